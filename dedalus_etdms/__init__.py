@@ -1,0 +1,21 @@
+"""Variable-step exponential multistep (ETD-MS) time stepping for Dedalus."""
+
+from .errors import NonFiniteStateError, UnsupportedProblemError
+from .regularization import DupontDouglas
+from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ETDMS",
+    "ETDMS1",
+    "ETDMS2",
+    "ETDMS3",
+    "ETDMS4",
+    "ETDMS5",
+    "ETDMS6",
+    "DupontDouglas",
+    "NonFiniteStateError",
+    "UnsupportedProblemError",
+    "__version__",
+]

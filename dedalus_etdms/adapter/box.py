@@ -1,0 +1,126 @@
+"""The geometry of a periodic box: which Fourier modes and grid points this rank holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+from dedalus.core.basis import ComplexFourier, RealFourier
+from dedalus.core.distributor import Transpose
+from dedalus.core.domain import Domain
+from dedalus.tools.config import config
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One axis of the array of modes. The defaults describe an axis that the box does not have."""
+
+    indices: np.ndarray  # This rank's wavenumbers, in units of the lowest.
+    carried: np.ndarray  # Which of them the transforms carry: not the Nyquist mode, and not −0.
+    spacing: float = 0.0
+    highest: int = 0
+    grid_size: int = 1
+    grid_range: tuple[int, int] = (0, 1)
+    comm: Any = None  # The ranks among which the wavenumbers are divided.
+
+    @property
+    def wavenumbers(self) -> np.ndarray:
+        return self.indices * np.longdouble(self.spacing)
+
+    @property
+    def runs(self) -> list[tuple[int, int, int]]:
+        """(start, stop, place in a transform's array) for the wavenumbers of each sign."""
+        found = [np.flatnonzero(self.carried & sign) for sign in (self.indices >= 0, self.indices < 0)]
+        return [(int(i[0]), int(i[-1]) + 1, int(self.indices[i[0]] % self.grid_size)) for i in found if i.size]
+
+
+class Box:
+    """A product of one to three Fourier bases.
+
+    Arrays of modes always have three axes. A 2D box uses the first and the last, a 1D box the first.
+    """
+
+    def __init__(self, dist: Any, bases: list[Any], real: bool) -> None:
+        self.dist = dist
+        self.real = real
+        self.domain = Domain(dist, bases)
+        places = {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(bases)]
+        #: For each of Dedalus's axes that has a basis, our axis.
+        self.places = {dist.get_basis_axis(basis): place for basis, place in zip(self.domain.bases, places)}
+        self.axes = [Axis(np.zeros(1, int), np.ones(1, bool))] * 3
+        for axis, place in self.places.items():
+            self.axes[place] = self._describe(axis, place)
+        # Dedalus leaves ranks empty along a distributed axis that has no basis.
+        local = dist.coeff_layout.local_shape(self.domain, 1)
+        if any(size == 0 for axis, size in enumerate(local) if axis not in self.places):
+            self.axes[0] = Axis(np.zeros(0, int), np.zeros(0, bool))
+        self.shape = tuple(len(axis.indices) for axis in self.axes)
+        self.size = prod(self.shape)
+        self.origin = tuple(bool(axis.indices.size and axis.indices[0] == 0) for axis in self.axes)
+        self.grid_points = prod(axis.grid_size for axis in self.axes)
+        self.planning_flag = "FFTW_" + config["transforms-fftw"]["PLANNING_RIGOR"].upper()
+
+    @classmethod
+    def around(cls, operands: list[Any], dtype: type) -> Box | None:
+        """The box in which all the operands live, or None if their bases do not make one."""
+        bases = list(dict.fromkeys(basis for operand in operands for basis in operand.domain.bases))
+        real = not np.issubdtype(dtype, np.complexfloating)
+        kind = RealFourier if real else ComplexFourier
+        if (
+            1 <= len(bases) <= 3
+            and all(type(basis) is kind and basis.size > 1 and not (real and basis.size % 2) for basis in bases)
+            and len({basis.coord for basis in bases}) == len(bases)
+            and all(operand.dtype == dtype for operand in operands)
+        ):
+            return cls(operands[0].dist, bases, real)
+        return None
+
+    def carried(self) -> np.ndarray:
+        """Which modes the transforms carry."""
+        x, y, z = (axis.carried for axis in self.axes)
+        return x[:, None, None] & y[:, None] & z
+
+    def holds(self, operand: Any) -> bool:
+        return all(basis in self.domain.bases for basis in operand.domain.bases)
+
+    def transform_obstacle(self) -> str | None:
+        """Why this box cannot be transformed outside Dedalus, if it cannot."""
+        if any(scale < 1 for scale in self.domain.dealias):
+            return "a dealias factor is below 1"
+        if self.dist.comm.size > 1 and len(self.places) < self.dist.dim:
+            return "a coordinate has no basis, which MPI runs need"
+        return None
+
+    def three_axes(self, data: np.ndarray) -> np.ndarray:
+        """A view of a field's local data, indexed by component and our three axes."""
+        rank = data.ndim - self.dist.dim
+        shape = [1, 1, 1]
+        for axis, place in self.places.items():
+            shape[place] = data.shape[rank + axis]
+        if not data.size and prod(shape):
+            shape[0] = 0
+        return data.reshape(prod(data.shape[:rank]), *shape)
+
+    def _describe(self, axis: int, place: int) -> Axis:
+        basis, dealias = self.domain.full_bases[axis], self.domain.dealias
+        indices = basis.native_wavenumbers[self.dist.coeff_layout.local_elements(self.domain, 1)[axis]]
+        highest = (basis.size - 1) // 2
+        carried = abs(indices) <= highest
+        if self.real:
+            indices, carried = indices[::2], carried[::2]
+            if place > 0:
+                carried = np.concatenate([carried, indices[::-1] > 0])
+                indices = np.concatenate([indices, -indices[::-1]])
+        points = self.dist.grid_layout.slices(self.domain, dealias)[axis]
+        comms = [path.comm_sub for path in self.dist.paths if isinstance(path, Transpose) and path.axis == axis]
+        return Axis(
+            indices,
+            carried,
+            spacing=1 / basis.COV.stretch,
+            highest=highest,
+            grid_size=int(basis.grid_shape((dealias[axis],))[0]),
+            grid_range=(int(points.start), int(points.stop)),
+            comm=comms[0] if comms else None,
+        )

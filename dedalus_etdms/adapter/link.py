@@ -1,0 +1,152 @@
+"""The stepper's one connection to a Dedalus solver: its fields, its clock and its handlers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from dedalus.core import timesteppers
+
+from ..errors import UnsupportedProblemError
+from ..numerics.systems import BlockSystem, PencilSystem
+from ..numerics.team import Team
+from .box import Box
+from .lowering import NotASymbolError
+from .matrices import left_side_pencils
+from .packing import ModePacking, Packing
+from .symbols import left_side_symbols
+from .trees import coefficient_copy, fields_in, is_expression, is_literal, is_zero
+from .watch import Fingerprints, ParameterWatch, within_round_off
+
+register_scheme = timesteppers.add_scheme
+
+
+def connect(solver: Any, operator: Any) -> tuple[Link, BlockSystem | PencilSystem]:
+    """Choose how to hold the state, and read the left side in that form."""
+    if solver.dtype not in (np.float64, np.complex128):
+        raise UnsupportedProblemError(f"The dtype {solver.dtype} is not supported. Use float64 or complex128.")
+    team = Team(solver.dist.comm_cart)
+    operator = _one_for_each_variable(solver, operator)
+    outputs = [equation["F"] for equation in solver.problem.equations]
+    if box := Box.around([*solver.state, *outputs], solver.dtype):
+        modes = ModePacking(solver.state, box), ModePacking(outputs, box)
+        try:
+            return Link(solver, team, *modes, box), left_side_symbols(solver, *modes, operator)
+        except NotASymbolError:
+            pass
+    packings = Packing(solver.state, solver.dtype), Packing(outputs, solver.dtype)
+    return Link(solver, team, *packings, None), left_side_pencils(solver, *packings, operator, team)
+
+
+def _one_for_each_variable(solver: Any, operator: Any) -> list[Any] | None:
+    if operator is None:
+        return None
+    given = list(operator) if isinstance(operator, list | tuple) else [operator]
+    given = [eval(x, dict(solver.problem.namespace)) if isinstance(x, str) else x for x in given]
+    if len(given) < len(solver.state) and all(is_expression(x) for x in given):
+        readers = [[x for x in given if x.has(variable)] for variable in solver.state]
+        if sum(map(len, readers)) == len(given) and max(map(len, readers)) == 1:
+            given = [found[0] if found else 0 for found in readers]
+    if len(given) != len(solver.state) or not all(
+        is_zero(x) or (is_expression(x) and x.tensorsig == variable.tensorsig and x.has(*solver.state))
+        for x, variable in zip(given, solver.state)
+    ):
+        raise ValueError(
+            "operator must be 𝓛 applied to the variable, such as lap(lap(u)), "
+            f"or a list with such an expression or 0 for each of the {len(solver.state)} variables."
+        )
+    return given
+
+
+class Link:
+    """Moves the state between the solver's fields and packed vectors, and knows when someone else changed the fields."""
+
+    def __init__(self, solver: Any, team: Team, variables: Packing, equations: Packing, box: Box | None) -> None:
+        self.solver, self.team, self.box = solver, team, box
+        self.variables, self.equations = variables, equations
+        self.live = [*solver.state, solver.problem.time]
+        self.right_sides = [0 if is_zero(eq["RHS"]) else eq["F"] for eq in solver.problem.equations]
+        self.left_parameters = self.watch([eq["LHS"] for eq in solver.problem.equations])
+        self.left_parameters.changed()
+        self.fingerprints = Fingerprints(solver.state)
+        self._layout = solver.dist.coeff_layout
+        self._dealias = [field.domain.dealias for field in solver.state]
+        self._before_trials: tuple[float, list[Any]] | None = None
+        self._start_time = float(solver.problem.time.allgather_data().real.sum())
+        if self._start_time < 0:
+            team.warn(
+                f"Dedalus turns the start time {self._start_time:g} into {-self._start_time:g}. The first step turns "
+                f"it back; set solver.sim_time = {self._start_time:g} if you read the time or solver.proceed before that."
+            )
+
+    def watch(self, expressions: list[Any]) -> ParameterWatch:
+        """A watch on the fields in the expressions that a user may change."""
+        fields = [field for field in fields_in(expressions) if field not in self.live and not is_literal(field)]
+        return ParameterWatch(fields, self.team)
+
+    def correct_start_time(self) -> None:
+        """Undo the absolute value that Dedalus takes of the start time, unless the user has set the time since."""
+        solver = self.solver
+        if self._start_time < 0 and solver.sim_time is solver.initial_sim_time and solver.sim_time == -self._start_time:
+            solver.sim_time = solver.initial_sim_time = self._start_time
+
+    def read(self, state: np.ndarray, compare: bool = True) -> bool:
+        """Take the fields into `state`, and tell whether they differ from it by more than transforms explain."""
+        edited = not compare
+        for index, field in enumerate(self.solver.state):
+            data = field.data if field.layout is self._layout else coefficient_copy(field).data
+            edited = edited or not self._explained(field, data, self.variables.coefficients(index, state))
+            self.variables.pack(index, data, state)
+        self.fingerprints.remember()
+        return edited
+
+    def _explained(self, field: Any, new: np.ndarray, old: np.ndarray) -> bool:
+        if within_round_off(new, old, self.team):
+            return True
+        # Transforms also drop what the grid cannot hold, such as the Nyquist mode of ComplexFourier.
+        copy = field.copy()
+        for scales in {field.domain.dealias: 0, self.solver.dist.remedy_scales(1): 0}:
+            copy["c", scales] = old
+            copy.change_layout("g")
+            if within_round_off(new, copy["c"], self.team):
+                return True
+        return False
+
+    def write(self, state: np.ndarray, time: float) -> None:
+        """Make this the solver's state. As with Dedalus's own schemes, the fields are left at their dealias scales."""
+        self._fill(state, time, self._dealias)
+        self._before_trials = None
+        self.fingerprints.remember()
+
+    def lend(self, state: np.ndarray, time: float) -> None:
+        """Put a trial state in the fields, for Dedalus to evaluate something. `restore` undoes it."""
+        if self._before_trials is None:
+            self._before_trials = (self.solver.sim_time, [field.scales for field in self.solver.state])
+        self._fill(state, time, self._dealias)
+
+    def restore(self, state: np.ndarray) -> None:
+        if self._before_trials is not None:
+            self._fill(state, *self._before_trials)
+            self._before_trials = None
+            self.fingerprints.remember()
+
+    def _fill(self, state: np.ndarray, time: float, scales: list[Any]) -> None:
+        for index, field in enumerate(self.solver.state):
+            if field.layout is not self._layout:
+                field.preset_layout(self._layout)
+            if field.scales != scales[index]:
+                field.preset_scales(scales[index])
+            self.variables.unpack(index, state, field.data)
+        self.solver.sim_time = time
+
+    def fire_handlers(self, state: np.ndarray, step: float, wall_time: float) -> None:
+        """Evaluate the user's handlers that are due, on the state before the step."""
+        solver = self.solver
+        if len(solver.evaluator.handlers) == 1:
+            return
+        time = solver.sim_time if self._before_trials is None else self._before_trials[0]
+        now = {"iteration": solver.iteration, "wall_time": wall_time, "sim_time": time, "timestep": step}
+        due = [handler for handler in solver.evaluator.handlers if handler.group != "F" and handler.check_schedule(**now)]
+        if due:
+            self.restore(state)
+            solver.evaluator.evaluate_handlers(due, **now)

@@ -1,0 +1,72 @@
+"""The left side on any bases: Dedalus's sparse matrices for each subproblem, assembled without `entry_cutoff`."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from ..numerics.systems import Pencil, PencilSystem
+from ..numerics.team import Team
+from .packing import Packing
+from .trees import Evaluation, fields_in, is_zero, preserving
+
+
+def left_side_pencils(solver: Any, variables: Packing, equations: Packing, operator: Any, team: Team) -> PencilSystem:
+    """M and L of each local subproblem, and the regularizing operator's diagonal if there is one."""
+    settings = copy.copy(solver)
+    settings.entry_cutoff, settings.store_expanded_matrices = 0, False
+    row_numbers, column_numbers = _numbering(equations), _numbering(variables)
+    pencils = []
+    for subproblem in solver.subproblems:
+        if not subproblem.size:
+            continue
+        uncut = copy.copy(subproblem)
+        uncut.solver = settings
+        uncut.build_matrices(["M", "L"])
+        # Back from Dedalus's interleaved order to one field after another, in which equal blocks look equal.
+        row_order, column_order = np.argsort(uncut.pre_left.indices), np.argsort(uncut.pre_right_pinv.indices)
+        mass, stiffness = (matrix[row_order][:, column_order] for matrix in (uncut.M_min, uncut.L_min))
+        mass.eliminate_zeros()
+        stiffness.eliminate_zeros()
+        rows = _positions(subproblem, equations, row_numbers)[np.sort(uncut.pre_left.indices)]
+        columns = _positions(subproblem, variables, column_numbers)[np.sort(uncut.pre_right_pinv.indices)]
+        group = ", ".join(f"{name} = {value}" for name, value in subproblem.group_dict.items())
+        pencils.append(Pencil(mass, stiffness, rows, columns, f"the subproblem {group}" if group else "the problem"))
+    diagonal = _diagonal_of(operator, solver, variables, team) if operator else None
+    return PencilSystem(pencils, diagonal, variables.size)
+
+
+def _numbering(packing: Packing) -> list[np.ndarray]:
+    return [np.arange(part.start, part.stop).reshape(shape) for part, shape in zip(packing.slices, packing.shapes)]
+
+
+def _positions(subproblem: Any, packing: Packing, numbers: list[np.ndarray]) -> np.ndarray:
+    """Where a subproblem's entries lie in a packed vector: one column for each subsystem that shares its matrices."""
+    columns = [
+        np.concatenate([table[subsystem.field_slices(x)].ravel() for x, table in zip(packing.operands, numbers)])
+        for subsystem in subproblem.subsystems
+    ]
+    return np.stack(columns, axis=1)
+
+
+def _diagonal_of(operator: list[Any], solver: Any, variables: Packing, team: Team) -> np.ndarray | None:
+    """The operator's diagonal, or None if it has other entries too."""
+    given = [i for i, expression in enumerate(operator) if not is_zero(expression)]
+    evaluation = Evaluation(solver, [operator[i] for i in given])
+    valid = np.concatenate([variable.valid_modes.ravel() for variable in solver.state])
+
+    def apply(vector: np.ndarray) -> np.ndarray:
+        result = variables.zeros()
+        with preserving(dict.fromkeys([*solver.state, *fields_in(operator)])):
+            for i, variable in enumerate(solver.state):
+                variable["c"] = variables.coefficients(i, vector)
+            for i, output in zip(given, evaluation()):
+                variables.pack(i, output["c"], result)
+        return result * valid
+
+    diagonal = apply(valid.astype(variables.dtype))
+    probe = np.random.default_rng(0).uniform(1, 2, variables.size) * valid
+    scale = team.max(np.abs(diagonal).max(initial=0))
+    return diagonal if team.all(np.allclose(apply(probe), diagonal * probe, rtol=0, atol=1e-11 * scale)) else None

@@ -1,0 +1,124 @@
+"""Between the coefficients of several fields and the one flat vector that the stepper works on."""
+
+from __future__ import annotations
+
+from itertools import accumulate
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..numerics import real_modes
+from .box import Box
+from .trees import tensor_shape
+
+
+class Packing:
+    """The local coefficients of the operands, one after another."""
+
+    def __init__(self, operands: list[Any], dtype: type) -> None:
+        self.operands = operands
+        self.dtype = dtype
+        self.shapes = [tensor_shape(x) + x.dist.coeff_layout.local_shape(x.domain, 1) for x in operands]
+        ends = list(accumulate(self._sizes(), initial=0))
+        self.slices = [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+        self.size = ends[-1]
+
+    def _sizes(self) -> list[int]:
+        return [prod(shape) for shape in self.shapes]
+
+    def zeros(self) -> np.ndarray:
+        return np.zeros(self.size, self.dtype)
+
+    def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
+        """Put the coefficients of one operand in their place."""
+        vector[self.slices[index]] = data.ravel()
+
+    def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
+        """Take the coefficients of one operand out."""
+        data.ravel()[:] = vector[self.slices[index]]
+
+    def coefficients(self, index: int, vector: np.ndarray) -> np.ndarray:
+        data = np.empty(self.shapes[index], self.operands[index].dtype)
+        self.unpack(index, vector, data)
+        return data
+
+
+class ModePacking(Packing):
+    """The complex Fourier modes of each component. An operand that lacks a basis is a full array with zeros."""
+
+    def __init__(self, operands: list[Any], box: Box) -> None:
+        self.box = box
+        self.components = [prod(tensor_shape(operand)) for operand in operands]
+        super().__init__(operands, np.complex128)
+        self._mode_shapes = [(count, *box.shape) for count in self.components]
+        self._data_shapes = [box.three_axes(np.empty(shape, bool)).shape for shape in self.shapes]
+        self._missing = [
+            [place for axis, place in box.places.items() if operand.domain.full_bases[axis] is None]
+            for operand in operands
+        ]
+
+    def _sizes(self) -> list[int]:
+        return [count * self.box.size for count in self.components]
+
+    def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
+        modes = vector[self.slices[index]].reshape(self._mode_shapes[index])
+        if self._missing[index]:
+            modes[:] = 0
+        if not data.size:
+            return
+        data = data.reshape(self._data_shapes[index])
+        if not self.box.real:
+            modes[_corner(data.shape)] = data
+        elif not self._missing[index]:
+            real_modes.to_modes(data, modes, self.box.origin, modes.shape[1])
+        else:
+            paired_data, paired_modes, shared = self._paired(index)
+            paired_data[_corner(data.shape)] = data
+            real_modes.to_modes(paired_data, paired_modes, self.box.origin, paired_modes.shape[1])
+            modes[shared] = paired_modes[shared]
+
+    def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
+        if not data.size:
+            return
+        modes = vector[self.slices[index]].reshape(self._mode_shapes[index])
+        data = data.reshape(self._data_shapes[index])
+        if not self.box.real:
+            data[:] = modes[_corner(data.shape)]
+        elif not self._missing[index]:
+            real_modes.to_coefficients(modes, data, self.box.origin)
+            if self.box.origin[0] and modes.shape[3] > 1:
+                # At kx = 0 the modes ±k are both stored. What breaks their symmetry is invisible, and would grow unchecked.
+                real_modes.to_modes(data, modes, self.box.origin, 1)
+        else:
+            paired_data, paired_modes, shared = self._paired(index)
+            paired_modes[shared] = modes[shared]
+            real_modes.to_coefficients(paired_modes, paired_data, self.box.origin)
+            data[:] = paired_data[_corner(data.shape)]
+            self.pack(index, data, vector)
+
+    def mask(self, index: int, valid: np.ndarray) -> np.ndarray:
+        """Which modes of an operand are valid, by component, given which of its coefficients are."""
+        valid = valid.reshape(self._data_shapes[index])
+        if self.box.real:
+            valid = valid[:, ::2, ::2, ::2]
+            for place in set(self.box.places.values()) - {0, *self._missing[index]}:
+                valid = np.concatenate([valid, np.flip(valid, 1 + place)], axis=1 + place)
+        modes = np.zeros(self._mode_shapes[index], bool)
+        if valid.size:
+            modes[_corner(valid.shape)] = valid
+        if self.box.real:
+            modes &= self.box.carried()
+        return modes.reshape(self.components[index], self.box.size)
+
+    def _paired(self, index: int) -> tuple[np.ndarray, np.ndarray, tuple[slice, ...]]:
+        """Arrays for an operand in which each missing axis has the one cosine/sine pair of wavenumber 0."""
+        data_shape, mode_shape = list(self._data_shapes[index]), list(self._mode_shapes[index])
+        shared = [slice(None)] * 4
+        for place in self._missing[index]:
+            data_shape[1 + place], mode_shape[1 + place], shared[1 + place] = 2, 2 if place else 1, slice(1)
+        return np.zeros(data_shape), np.zeros(mode_shape, complex), tuple(shared)
+
+
+def _corner(shape: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(size) for size in shape)

@@ -1,0 +1,66 @@
+"""The left side on a periodic box: for each mode, small matrices of polynomials in the wavenumber.
+
+They come from the expressions, so Dedalus's `entry_cutoff` has no hold on them.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from ..numerics.expressions import evaluate_symbol, evaluate_uniform, walk
+from ..numerics.systems import BlockSystem, Entries
+from .box import Box
+from .lowering import Lowering, NotASymbolError
+from .packing import ModePacking
+
+
+def left_side_symbols(solver: Any, variables: ModePacking, equations: ModePacking, operator: Any) -> BlockSystem:
+    """M and L, and the regularizing operator if there is one. Raises NotASymbolError if they couple modes."""
+    box, problem = variables.box, solver.problem
+    lowering = Lowering(solver, box, frozen=True)
+    mass, stiffness = (
+        _entries(lowering, box, [equation[side] for equation in problem.equations], equations.operands) for side in "ML"
+    )
+    valid_variables = [variables.mask(i, variable.valid_modes) for i, variable in enumerate(solver.state)]
+    valid_equations = [equations.mask(i, _where_imposed(solver, eq)) for i, eq in enumerate(problem.equations)]
+    try:
+        regularizer = operator and _entries(lowering, box, operator, solver.state)
+    except NotASymbolError as error:
+        raise ValueError(f"operator must be linear, with constant coefficients, but it holds {error}.") from None
+    indices = [axis.indices for axis in box.axes]
+    places = list(box.places.values())
+
+    def name(mode: int) -> str:
+        position = np.unravel_index(mode, box.shape)
+        return f"the Fourier mode {tuple(int(indices[place][position[place]]) for place in places)}"
+
+    return BlockSystem(mass, stiffness, regularizer, np.vstack(valid_equations), np.vstack(valid_variables), name)
+
+
+def _entries(lowering: Lowering, box: Box, expressions: list[Any], shapes: list[Any]) -> Entries:
+    polynomials = defaultdict(list)
+    rows = [spectrum for expression, like in zip(expressions, shapes) for spectrum in lowering.spectra(expression, like)]
+    for row, spectrum in enumerate(rows):
+        for term, coefficient in spectrum.items():
+            if term.source.kind != "state":
+                raise NotASymbolError("a term that is not linear in the variables")
+            if term.factor and any(node.kind == "time" for node in walk([term.factor])):
+                raise NotASymbolError("the time")
+            factor = evaluate_uniform(term.factor, 0, {}) if term.factor else 1
+            polynomials[row, term.source.detail].append((term.orders, complex(coefficient * factor)))
+    wavenumbers = [axis.wavenumbers for axis in box.axes]
+    return {place: evaluate_symbol(terms, wavenumbers).ravel() for place, terms in polynomials.items()}
+
+
+def _where_imposed(solver: Any, equation: dict[str, Any]) -> np.ndarray:
+    """The coefficients of an equation that are valid and meet its `condition`."""
+    imposed = equation["valid_modes"].copy()
+    if equation["condition"] != "True":
+        for subproblem in solver.subproblems:
+            if not subproblem.check_condition(equation):
+                for subsystem in subproblem.subsystems:
+                    imposed[subsystem.field_slices(equation["eqn"])] = False
+    return imposed

@@ -1,0 +1,117 @@
+"""Questions about Dedalus expressions, and their evaluation by Dedalus."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from dedalus.core import operators
+from dedalus.core.evaluator import SystemHandler
+from dedalus.core.field import Field, LockedField, Operand
+from dedalus.core.future import Future
+
+
+def is_expression(value: Any) -> bool:
+    return isinstance(value, Operand)
+
+
+def is_zero(value: Any) -> bool:
+    return isinstance(value, Number) and value == 0
+
+
+def is_locked(field: Any) -> bool:
+    return isinstance(field, LockedField)
+
+
+def is_literal(field: Any) -> bool:
+    """Whether Dedalus made this field to hold a number in an expression, so that nobody can change it."""
+    try:
+        complex(field.name)
+    except (TypeError, ValueError):
+        return False
+    return not field.domain.bases and not field.name[0].isalpha()
+
+
+def tensor_shape(operand: Any) -> tuple[int, ...]:
+    return tuple(coordinates.dim for coordinates in operand.tensorsig)
+
+
+def subtrees(expressions: Iterable[Any]) -> list[Any]:
+    """Each operator and field in the expressions, once."""
+    found: dict[int, Any] = {}
+    pending = list(expressions)[::-1]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Operand) and id(node) not in found:
+            found[id(node)] = node
+            pending.extend(reversed(getattr(node, "original_args", ())))
+    return list(found.values())
+
+
+def fields_in(expressions: Iterable[Any]) -> list[Any]:
+    return [node for node in subtrees(expressions) if isinstance(node, Field)]
+
+
+def calls_user_code(expressions: Iterable[Any]) -> bool:
+    """Whether the value may depend on things that the expression does not show."""
+    return any(
+        isinstance(node, operators.GeneralFunction)
+        or (isinstance(node, operators.UnaryGridFunction) and not isinstance(node.func, np.ufunc))
+        for node in subtrees(expressions)
+    )
+
+
+def coefficient_copy(field: Any) -> Any:
+    """A copy of the field in coefficient space. The original keeps its layout and its bits."""
+    copy = field.copy()
+    copy.change_layout("c")
+    return copy
+
+
+@contextmanager
+def preserving(fields: Iterable[Any]) -> Iterator[None]:
+    """Put the fields back as they were, bit for bit."""
+    saved = [(field, field.scales, field.layout, field.data.copy()) for field in fields]
+    try:
+        yield
+    finally:
+        for field, scales, layout, data in saved:
+            field.preset_scales(scales)
+            field[layout] = data
+
+
+class Evaluation:
+    """Expressions that Dedalus's evaluator computes together, outside any schedule."""
+
+    def __init__(self, solver: Any, expressions: list[Any]) -> None:
+        self._evaluator = solver.evaluator
+        self._handler = SystemHandler(solver.dist, {})
+        for expression in expressions:
+            self._handler.add_task(expression, name="")
+        self._operators = [node for node in subtrees(expressions) if isinstance(node, Future)]
+        self._fields = [field for field in fields_in(expressions) if not is_locked(field)]
+
+    def settle_layouts(self) -> None:
+        """Start from fixed layouts. Where Dedalus truncates a product depends on those that it finds."""
+        for field in self._fields:
+            field.change_layout("c" if field.domain.bases else "g")
+
+    def __call__(self) -> list[Any]:
+        """The results, in coefficient space unless locked elsewhere. The next call overwrites them."""
+        try:
+            self._evaluator.evaluate_handlers([self._handler])
+        except BaseException:
+            for node in self._operators:  # An interrupted operator holds on to stale arguments.
+                node.reset()
+            raise
+        return [task["out"] for task in self._handler.tasks]
+
+    def release_memory(self) -> None:
+        """Drop the intermediate results. Dedalus allocates them again if it needs them."""
+        roots = {id(task["operator"]) for task in self._handler.tasks}
+        for node in self._operators:
+            if id(node) not in roots:
+                node.out = node.last_out = node.last_id = None

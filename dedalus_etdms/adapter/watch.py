@@ -1,0 +1,73 @@
+"""Noticing that a user changed a field."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..numerics.jit import Kernel, uint
+from ..numerics.team import Team
+from .trees import coefficient_copy, is_locked
+
+#: A trip to the grid and back changes the coefficients by less than this, relative to their norm.
+_ROUND_OFF = 100 * np.finfo(float).eps
+
+
+@Kernel
+def _checksum(words: np.ndarray) -> int:
+    total = position = uint(0)
+    for i in range(words.size):
+        position += uint(0x9E3779B97F4A7C15)
+        mixed = words[i] + position
+        mixed = (mixed ^ (mixed >> uint(32))) * uint(0xD6E8FEB86659FD93)
+        total += mixed ^ (mixed >> uint(29))
+    return total  # type: ignore[return-value]
+
+
+class Fingerprints:
+    """Tells, at the cost of reading them, whether any bit of some fields changed on this rank."""
+
+    def __init__(self, fields: list[Any]) -> None:
+        self._fields = fields
+        self._known: list[Any] | None = None
+
+    def _take(self) -> list[Any]:
+        return [(field.layout, _checksum(field.data.ravel().view(uint))) for field in self._fields]
+
+    def remember(self) -> None:
+        self._known = self._take()
+
+    def touched(self) -> bool:
+        return self._take() != self._known
+
+
+def within_round_off(new: np.ndarray, old: np.ndarray, team: Team) -> bool:
+    """Whether two distributed arrays differ by no more than transforms would make them."""
+    difference = new - old
+    change, size = team.sum(np.array([np.vdot(difference, difference).real, np.vdot(old, old).real]))
+    return bool(change <= _ROUND_OFF**2 * size < np.inf)
+
+
+class ParameterWatch(Fingerprints):
+    """Keeps a private copy of each parameter field, so that the originals are never transformed."""
+
+    def __init__(self, fields: list[Any], team: Team) -> None:
+        super().__init__(fields)
+        self._team = team
+        self.copies: dict[Any, Any] = {}
+        self.versions = dict.fromkeys(fields, 0)
+
+    def changed(self) -> list[Any]:
+        """The fields whose values changed since the last call. Collective."""
+        current, known = self._take(), self._known or [None] * len(self._fields)
+        changed = []
+        for field, now, before in zip(self._fields, current, known):
+            if self._team.any(now != before):
+                copy = field.unlock() if is_locked(field) else coefficient_copy(field)
+                if field not in self.copies or not within_round_off(copy.data, self.copies[field].data, self._team):
+                    self.copies[field] = copy
+                    self.versions[field] += 1
+                    changed.append(field)
+        self._known = current
+        return changed

@@ -1,0 +1,89 @@
+"""Past values of F and their times."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .numerics.lagrange import growing_nodes, interpolant
+
+#: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
+_SLIVER = 1e-8
+
+
+class Stencil(NamedTuple):
+    """The values of F that one step interpolates, newest first."""
+
+    slots: tuple[int, ...]
+    nodes: tuple[float, ...]  # Their times, from the start of the step and in units of it.
+
+
+class History:
+    """A fixed pool of arrays for F, and which of them hold which past time.
+
+    Times are kept as the gaps between neighbours, which stay exact however large the clock is.
+    """
+
+    def __init__(self, order: int, size: int, dtype: type, max_ratio: float) -> None:
+        self.order = order
+        # One old value more than a step needs stands in for a node that a sliver step doubled. The last is for trials.
+        self.values = np.zeros((order + 2, size), dtype)
+        self.slots: list[int] = [0]
+        self.gaps: list[float] = []
+        self.last_step: float | None = None
+        # Histories that the energy theorem covers are always used as they are.
+        fastest_growth = growing_nodes(order, max(max_ratio, 1.5))
+        self._closest = min(1e-2, 0.5 * max_ratio ** (1 - order))
+        self._noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth)[1])
+        self._recent: tuple[float, list[float], tuple[int, ...], tuple[float, ...]] = (0.0, [], (), ())
+
+    @property
+    def current(self) -> np.ndarray:
+        """F at the present state."""
+        return self.values[self.slots[0]]
+
+    @property
+    def spare_slot(self) -> int:
+        """Where F at the next state goes."""
+        slot = 0
+        while slot in self.slots:
+            slot += 1
+        return slot
+
+    def clear(self) -> None:
+        """Forget all but the present."""
+        self.slots, self.gaps, self.last_step = self.slots[:1], [], None
+
+    def stencil(self, step: float) -> Stencil:
+        """As many values as can be extrapolated safely over `step`, up to the order."""
+        recent_step, recent_gaps, places, nodes = self._recent
+        if step != recent_step or self.gaps != recent_gaps:
+            places, nodes = self._select(step)
+            self._recent = (step, self.gaps, places, nodes)
+        return Stencil(tuple([self.slots[place] for place in places]), nodes)
+
+    def _select(self, step: float) -> tuple[tuple[int, ...], tuple[float, ...]]:
+        places, nodes, age = [0], [0.0], 0.0
+        for place, gap in enumerate(self.gaps, start=1):
+            age += gap / step
+            if len(nodes) < self.order and nodes[-1] + age >= self._closest:
+                places.append(place)
+                nodes.append(-age)
+        while interpolant(tuple(nodes))[1] > self._noise_limit:
+            places.pop()
+            nodes.pop()
+        return tuple(places), tuple(nodes)
+
+    def advance(self, step: float) -> None:
+        """Move on by `step`. The spare slot becomes the present, and values that this step passed over are dropped."""
+        slots, gaps, gap = [self.spare_slot, self.slots[0]], [step], 0.0
+        for slot, further in zip(self.slots[1:], self.gaps):
+            gap += further
+            if gap >= self._closest * step and len(slots) <= self.order:
+                slots.append(slot)
+                gaps.append(gap)
+                gap = 0.0
+        self.slots, self.gaps = slots, gaps
+        if self.last_step is None or step > _SLIVER * self.last_step:
+            self.last_step = step

@@ -1,0 +1,1 @@
+"""Mathematics and machinery that know nothing of Dedalus."""

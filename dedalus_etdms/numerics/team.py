@@ -1,0 +1,62 @@
+"""The few collective operations that keep all ranks deciding alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import logger
+
+
+class Team:
+    """The ranks of one communicator. Every method is collective, and nearly free on one rank."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.size: int = comm.size
+        self.is_root: bool = comm.rank == 0
+        self._flags = np.zeros(1, np.int64)
+
+    def union(self, flags: int) -> int:
+        """The bitwise or of every rank's flags."""
+        if self.size == 1:
+            return flags
+        self._flags[0] = flags
+        self.comm.Allreduce(MPI.IN_PLACE, self._flags, op=MPI.BOR)
+        return int(self._flags[0])
+
+    def any(self, condition: Any) -> bool:
+        return bool(self.union(int(bool(condition))))
+
+    def all(self, condition: Any) -> bool:
+        return not self.any(not condition)
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Sum an array over the ranks, in place."""
+        if self.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.SUM)
+        return values
+
+    def max(self, value: float) -> float:
+        return float(self.comm.allreduce(float(value), op=MPI.MAX))
+
+    def warn(self, message: str) -> None:
+        """Log a warning once, not once for each rank."""
+        if self.is_root:
+            logger.warning(message)
+
+    @contextmanager
+    def sharing_errors(self) -> Iterator[None]:
+        """Raise on every rank what the block raises on any. The block itself must not communicate."""
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        if self.any(failure is not None):
+            first = next(error for error in self.comm.allgather(failure) if error is not None)
+            raise failure or first

@@ -1,0 +1,69 @@
+"""What the stepper asks of the linear part."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import UnsupportedProblemError
+from ..numerics.lagrange import restrict
+
+
+class Forcing(NamedTuple):
+    """The polynomial P(t + θh) = Σⱼ Pⱼ θʲ/j!, where Pⱼ = Σᵢ taylor[j, i] values[slots[i]]."""
+
+    taylor: np.ndarray
+    values: np.ndarray
+    slots: tuple[int, ...]
+
+    def restricted(self, fraction: float) -> Forcing:
+        """The same polynomial, for a step that covers only the first `fraction` of this one."""
+        return self._replace(taylor=restrict(self.taylor, fraction))
+
+
+class Damping(NamedTuple):
+    """The part of D = I + strength 𝓛^power that is the same in every step. Without `epsilon`, 𝓛 is the user's own."""
+
+    epsilon: float | None
+    power: float
+
+
+class Propagator(ABC):
+    """Solves M D X′ + L X = P(t) over one step, exactly. `strength` is the Aτᵏ in D, and 0 without regularization."""
+
+    description: str
+    #: Whether some equations or variables have no time derivative.
+    constrained = False
+
+    @abstractmethod
+    def advance(
+        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+    ) -> bool:
+        """Write the solution after `step` to `out`, and tell whether it is finite on this rank. None is a zero state."""
+
+
+def operator_powers(eigenvalues: np.ndarray, damping: Damping, noise: float | np.ndarray = 0.0) -> np.ndarray:
+    """The eigenvalues of 𝓛^power, from those of the user's operator or of M⁻¹L. `noise` bounds their round-off."""
+    allowed = noise + 1e-12 * abs(eigenvalues)
+    wrong = (eigenvalues.real < -allowed) | (abs(eigenvalues.imag) > allowed)
+    if wrong.any():
+        example = eigenvalues[wrong].flat[0]
+        kind = "complex" if abs(example.imag) > 1e-6 * abs(example) else "negative"
+        which, remedy = "operator", "Choose another, such as lap(lap(u))"
+        if damping.epsilon is not None:
+            which = "the left side"
+            remedy = "Move the terms that cause it to the right side, or give DupontDouglas an operator for epsilon"
+        raise UnsupportedProblemError(
+            f"Regularization needs real eigenvalues that are not negative, but {which} has the {kind} eigenvalue "
+            f"{example if kind == 'complex' else example.real:.4g}. {remedy}, or run without regularization."
+        )
+    return (np.where(eigenvalues.real > noise, eigenvalues.real, 0) / (damping.epsilon or 1)) ** damping.power
+
+
+def singular_pencil(name: str) -> UnsupportedProblemError:
+    return UnsupportedProblemError(
+        f"The equations do not determine the solution in {name}: M + σL is singular for every σ. "
+        "Add the missing gauge or boundary condition, or remove the redundant one."
+    )

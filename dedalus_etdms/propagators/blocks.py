@@ -1,0 +1,174 @@
+"""The propagator for Fourier modes whose components are coupled or constrained: all small blocks at once."""
+
+from __future__ import annotations
+
+from math import factorial
+
+import numpy as np
+
+from ..errors import UnsupportedProblemError
+from ..numerics.jit import Kernel, summing_kernel
+from ..numerics.phi import matrix_phi, phi
+from ..numerics.systems import BlockSystem, Entries, distinct
+from ..numerics.weierstrass import SingularPencilError, split
+from .base import Damping, Forcing, operator_powers, singular_pencil
+from .tabulated import TabulatedPropagator
+
+#: Blocks whose eigenvectors are worse conditioned take the slower matrix functions, which lose no digits to them.
+_CONDITION_LIMIT = 300
+
+
+class BlockPropagator(TabulatedPropagator):
+    description = "block propagator"
+
+    def __init__(self, system: BlockSystem, damping: Damping | None) -> None:
+        super().__init__()
+        (self._equations, modes), self._variables = system.valid_equations.shape, len(system.valid_variables)
+        columns = [*system.stiffness.values(), *system.mass.values(), *(system.operator or {}).values()]
+        examples, self._kinds = distinct([*columns, *system.valid_equations, *system.valid_variables], modes)
+        valid = system.valid_variables[:, examples].T
+        selection = _pair_equations(system.valid_equations[:, examples].T, valid)
+        mass, stiffness = (
+            selection @ self._stack(entries, self._equations, examples) * valid[:, None, :]
+            for entries in (system.mass, system.stiffness)
+        )
+        identity = np.eye(self._variables)
+        try:
+            parts = split(mass + identity * ~valid[:, None, :], stiffness)  # X′ = 0 stands in for what is not there.
+        except SingularPencilError as error:
+            raise singular_pencil(system.name(examples[error.args[0]])) from None
+        self.constrained = bool(parts.algebraic)
+        self._scales, self._rates = parts.scales[:, :, None], parts.rates
+        # All that acts on the state or on F is kept as one wide matrix, with the state's columns first.
+        self._entry = np.concatenate([parts.projector * (valid / parts.scales)[:, None, :], parts.gains @ selection], 2)
+        self._algebraic = [self._scales * response @ selection for response in parts.algebraic]
+
+        operator = self._rates
+        if system.operator is not None:
+            operator = self._stack(system.operator, self._variables, examples) * valid[:, None, :] * valid[:, :, None]
+            operator = parts.projector @ (operator * parts.scales[:, None, :] / self._scales) @ parts.projector
+            commutator = operator @ self._rates - self._rates @ operator
+            if (_norms(commutator) > 1e-10 * _norms(operator) * _norms(self._rates)).any():
+                raise UnsupportedProblemError("operator does not commute with the left side. Choose one that does.")
+        self._diagonalize(operator, damping)
+
+    def _stack(self, entries: Entries, rows: int, examples: np.ndarray) -> np.ndarray:
+        matrices = np.zeros((len(examples), rows, self._variables), complex)
+        for (row, column), values in entries.items():
+            matrices[:, row, column] = values[examples]
+        return matrices
+
+    def _diagonalize(self, operator: np.ndarray, damping: Damping | None) -> None:
+        """Find eigenvectors that the rates and the operator share, and set aside the blocks that have too few."""
+        mix = self._rates
+        if operator is not self._rates:
+            mix = _unit(self._rates) + np.euler_gamma * _unit(operator)
+        vectors, inverse, sound = _eigenvectors(mix)
+        diagonal = lambda matrices: np.einsum("bij,bji->bi", inverse[sound], matrices[sound] @ vectors[sound])
+        self._modal, self._defective = np.flatnonzero(sound), np.flatnonzero(~sound)
+        self._eigenvalues = diagonal(self._rates)
+        self._eigenvalues[abs(self._eigenvalues) < 1e-15 * _norms(self._rates[sound])[:, None]] = 0
+        self._vectors, self._projections = (self._scales * vectors)[sound], (inverse @ self._entry)[sound]
+        self._powers = np.zeros(self._eigenvalues.shape)
+        self._power_matrices = np.zeros_like(operator[~sound])
+        if damping:
+            noise = 1e-13 * _norms(operator)[:, None]
+            self._powers = operator_powers(diagonal(operator), damping, noise[sound])
+            vectors, inverse, diagonalizable = _eigenvectors(operator[~sound])
+            values = np.einsum("bij,bji->bi", inverse, operator[~sound] @ vectors)
+            self._power_matrices = vectors * operator_powers(values, damping, noise[~sound])[:, None, :] @ inverse
+            if not diagonalizable.all():
+                raise UnsupportedProblemError(
+                    "Regularization needs an operator with a full set of eigenvectors, and this one is defective. "
+                    "Give DupontDouglas a self-adjoint operator, or run without regularization."
+                )
+
+    def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
+        n = self._variables
+        responses = np.zeros((terms + 1, len(self._rates), n, max(n, self._equations)), complex)
+        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+            slowed = step / (1 + strength * self._powers)
+            factors = phi(-slowed * self._eigenvalues, terms)
+            factors[1:] *= slowed
+            _assemble(self._vectors, factors, self._projections, self._modal, responses)
+            if (blocks := self._defective).size:
+                slowed = step * np.linalg.inv(np.eye(n) + strength * self._power_matrices)
+                functions = self._scales[blocks] * matrix_phi(-slowed @ self._rates[blocks], terms)
+                responses[0, blocks, :, :n] = functions[0] @ self._entry[blocks, :, :n]
+                responses[1:, blocks, :, : self._equations] = functions[1:] @ (slowed @ self._entry[blocks, :, n:])
+        for i, response in enumerate(self._algebraic):
+            for j in range(i, terms):
+                responses[j + 1, :, :, : self._equations] += response / (step**i * factorial(j - i))
+        return responses
+
+    def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
+        return _combine(weights, self._kinds, self._equations, state, forcing.values, np.array(forcing.slots), out)
+
+
+def _pair_equations(valid_equations: np.ndarray, valid_variables: np.ndarray) -> np.ndarray:
+    """For each block, the 0/1 matrix that puts its i-th valid equation in the place of its i-th valid variable."""
+    pairs = valid_variables.cumsum(axis=1)[:, :, None] == valid_equations.cumsum(axis=1)[:, None, :]
+    return (pairs & valid_variables[:, :, None] & valid_equations[:, None, :]).astype(float)
+
+
+def _norms(matrices: np.ndarray) -> np.ndarray:
+    return np.abs(matrices).sum(axis=1).max(axis=1, initial=0)
+
+
+def _unit(matrices: np.ndarray) -> np.ndarray:
+    return matrices / np.maximum(_norms(matrices), 1e-300)[:, None, None]
+
+
+def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eigenvectors, their inverse, and whether they are sound. Unsound ones are replaced by the identity."""
+    # Round-off between equal eigenvalues would look like a Jordan block.
+    cleaned = np.where(abs(matrices) > 1e-15 * _norms(matrices)[:, None, None], matrices, 0)
+    vectors = np.linalg.eig(cleaned)[1].astype(complex)
+    extremes = np.linalg.svd(vectors, compute_uv=False)
+    sound = extremes[:, 0] < _CONDITION_LIMIT * extremes[:, -1]
+    vectors[~sound] = np.eye(matrices.shape[-1])
+    return vectors, np.linalg.inv(vectors), sound
+
+
+@Kernel
+def _assemble(
+    vectors: np.ndarray, factors: np.ndarray, projections: np.ndarray, blocks: np.ndarray, responses: np.ndarray
+) -> None:
+    """responses[j] = vectors · diag(factors[j]) · projections: the state's columns for j = 0, and F's after that."""
+    n = vectors.shape[1]
+    for j in range(len(factors)):
+        first, count = (0, n) if j == 0 else (n, projections.shape[2] - n)
+        for b in range(len(blocks)):
+            for row in range(n):
+                for mode in range(n):
+                    weight = vectors[b, row, mode] * factors[j, b, mode]
+                    if weight != 0:
+                        for column in range(count):
+                            responses[j, blocks[b], row, column] += weight * projections[b, mode, first + column]
+
+
+@summing_kernel
+def _combine(
+    weights: np.ndarray,
+    kinds: np.ndarray,
+    equations: int,
+    state: np.ndarray | None,
+    values: np.ndarray,
+    slots: np.ndarray,
+    out: np.ndarray,
+) -> bool:
+    modes, n = len(kinds), weights.shape[2]
+    check = 0.0
+    for m in range(modes):
+        kind = kinds[m]
+        for row in range(n):
+            total = 0j
+            if state is not None:
+                for column in range(n):
+                    total += weights[0, kind, row, column] * state[column * modes + m]
+            for i in range(len(slots)):
+                for column in range(equations):
+                    total += weights[i + 1, kind, row, column] * values[slots[i], column * modes + m]
+            out[row * modes + m] = total
+            check += abs(total.real) + abs(total.imag)
+    return check < np.inf

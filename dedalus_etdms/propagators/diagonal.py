@@ -1,0 +1,85 @@
+"""The propagator for left sides that act on each coefficient alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics.jit import summing_kernel, times, uint
+from ..numerics.phi import phi
+from ..numerics.systems import DiagonalSystem, distinct
+from .base import Damping, Forcing, operator_powers
+from .tabulated import TabulatedPropagator
+
+
+class DiagonalPropagator(TabulatedPropagator):
+    description = "diagonal propagator"
+
+    def __init__(self, system: DiagonalSystem, damping: Damping | None) -> None:
+        super().__init__()
+        columns = [system.stiffness, system.mass] + ([] if system.operator is None else [system.operator])
+        examples, self._kinds = distinct(columns, system.mass.size)
+        mass = system.mass[examples]
+        self._meaningful = mass != 0
+        self._gains = _real_if_possible(self._meaningful / np.where(self._meaningful, mass, 1))
+        self._rates = _real_if_possible(system.stiffness[examples] * self._gains)
+        if np.iscomplexobj(self._gains):
+            self._rates = self._rates.astype(complex)
+        self._powers = np.zeros(len(examples))
+        if damping:
+            self._powers = operator_powers(self._rates if system.operator is None else system.operator[examples], damping)
+        self._segments = _segments(system)
+
+    def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
+        slowed = step / (1 + strength * self._powers) if strength else step
+        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+            responses = phi(-slowed * self._rates, terms)
+            responses[0] *= self._meaningful
+            responses[1:] *= slowed * self._gains
+        return responses
+
+    def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
+        return _combine(weights, self._kinds, self._segments, state, forcing.values, forcing.slots, out)
+
+
+def _real_if_possible(values: np.ndarray) -> np.ndarray:
+    return values if values.imag.any() else values.real.copy()
+
+
+def _segments(system: DiagonalSystem) -> np.ndarray:
+    """(start, stop, start in F) of the stretches of X whose equations follow one another."""
+    used = np.flatnonzero(system.mass)
+    shifts = system.rows[used] - used
+    firsts = np.flatnonzero(np.diff(shifts, prepend=np.inf))
+    starts, stops = used[firsts], used[np.append(firsts[1:], used.size)[: firsts.size] - 1] + 1
+    return np.stack([starts, stops, system.rows[starts]], axis=1).astype(uint)
+
+
+@summing_kernel
+def _combine(
+    weights: np.ndarray,
+    kinds: np.ndarray,
+    segments: np.ndarray,
+    state: np.ndarray | None,
+    values: np.ndarray,
+    slots: tuple[int, ...],
+    out: np.ndarray,
+) -> bool:
+    check = 0.0
+    done = uint(0)
+    for n in range(len(segments)):
+        start, stop, row = segments[n, 0], segments[n, 1], segments[n, 2]
+        for m in range(done, start):
+            out[m] = 0
+        for m in range(start, stop):
+            kind, source = kinds[m], m - start + row
+            total = times(weights[1, kind], values[uint(slots[0]), source])
+            for i in range(1, len(slots)):
+                total += times(weights[i + 1, kind], values[uint(slots[i]), source])
+            if state is not None:
+                total += times(weights[0, kind], state[m])
+            out[m] = total
+            check += abs(total.real) + abs(total.imag)
+        done = stop
+    for m in range(done, uint(out.size)):
+        out[m] = 0
+    return check < np.inf

@@ -1,0 +1,35 @@
+"""What the stepper asks of the nonlinear part."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from ..adapter.link import Link
+from ..adapter.trees import calls_user_code
+
+
+class RightSide(ABC):
+    """Evaluates the equations' right sides, if `with_equations`, and with them some scalar expressions.
+
+    The parameter fields are taken as `parameters.changed()` last saw them.
+    """
+
+    description: str
+
+    def __init__(self, link: Link, scalars: list[Any], with_equations: bool) -> None:
+        self.link = link
+        self.sides = link.right_sides if with_equations else []
+        self.scalar_expressions = scalars
+        self.parameters = link.watch([*self.sides, *scalars])
+        #: Whether two evaluations at one state may differ.
+        self.volatile = calls_user_code([*self.sides, *scalars])
+        #: This rank's share of each scalar, from the latest evaluation. They sum to its value.
+        self.scalars = np.zeros(len(scalars))
+        self.evaluations = 0
+
+    @abstractmethod
+    def evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
+        """Write F to `out`, which must start as zeros or as an earlier F. The fields may be left holding `state`."""

@@ -1,0 +1,160 @@
+"""Multidimensional transforms in pieces that stay in the processor's cache.
+
+Modes go to the grid in two passes. The first takes a *chunk* of wavenumbers of the first axis, and transforms the other
+axes. The second takes a *block* of the resulting columns, and transforms the first axis. A block is worked on and
+transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed.
+Modes and grid points are divided among the ranks as Dedalus divides them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyfftw
+
+from ..adapter.box import Axis, Box
+from .exchange import Exchange, Region
+
+Action = Callable[[], Any]
+_CHUNK_MODES = 4096
+_BLOCK_POINTS = 8192
+
+
+class Chunk(NamedTuple):
+    """Some wavenumbers of the first axis, in `buffer`, and the transforms to run after filling or before reading it."""
+
+    description: np.ndarray  # The loop bounds that a mode kernel reads.
+    buffer: np.ndarray
+    actions: list[Action]
+
+
+class Block(NamedTuple):
+    offset: int  # Where its points start among this rank's, and how many there are.
+    count: int
+    to_grid: list[Action]
+    from_grid: list[Action]
+
+
+class Transforms:
+    """The buffers and plans for `backward` transforms to the grid and `forward` transforms from it."""
+
+    def __init__(self, box: Box, backward: int, forward: int) -> None:
+        self._box, self._counts = box, {True: backward, False: forward}
+        x, y, z = box.axes
+        self._depth = z.grid_range[1] - z.grid_range[0] if y.comm else z.grid_size
+        self._all_columns = y.grid_size * self._depth
+        self._my_columns = self._column_range()
+        self.columns = self._my_columns[1] - self._my_columns[0]
+        self._width = max(1, min(self.columns, max(8, _BLOCK_POINTS // x.grid_size // 4 * 4)))
+        #: The distance between the slots of the grid buffer. Few values occur, so kernels are shared across sizes.
+        self.stride = max(_BLOCK_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
+
+        slots, rows = max(backward, forward), x.grid_size // 2 + 1 if box.real else x.grid_size
+        # Rows that lie a power of two apart would evict one another from the cache.
+        pitch = self.columns if z.grid_size == 1 else (self.columns + 3) // 8 * 8 + 4
+        self._spectra = self._allocate(slots, rows, pitch)
+        self._outbox = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else None
+        self._padding = self._spectra[:backward, x.highest + 1 : rows if box.real else rows - x.highest]
+
+    @staticmethod
+    def _allocate(*shape: int) -> np.ndarray:
+        return pyfftw.zeros_aligned(shape, complex, n=64)
+
+    def _column_range(self) -> tuple[int, int]:
+        x, y, z = self._box.axes
+        if not x.comm:
+            return 0, self._all_columns
+        return z.grid_range if y.grid_size == 1 else (y.grid_range[0] * self._depth, y.grid_range[1] * self._depth)
+
+    def _plan(self, modes: np.ndarray, grid: np.ndarray, axis: int, to_grid: bool, keep: bool = False) -> list[Action]:
+        if not grid.size:
+            return []
+        source, target = (modes, grid) if to_grid else (grid, modes)
+        flags = [self._box.planning_flag] + ([] if keep else ["FFTW_DESTROY_INPUT"])
+        direction = "FFTW_BACKWARD" if to_grid else "FFTW_FORWARD"
+        plan = pyfftw.FFTW(source, target, axes=(axis,), direction=direction, flags=flags)
+        source[...] = target[...] = 0  # Planning writes to both.
+        return [plan.execute]
+
+    def chunks(self, to_grid: bool) -> list[Chunk]:
+        """The first pass, or its inverse."""
+        (x, y, z), count = self._box.axes, self._counts[to_grid]
+        _, n1, n2 = self._box.shape
+        describe = partial(self._describe, n1, n2)
+        if z.grid_size == 1:
+            return [Chunk(describe(*run), self._spectra[:, :, :, None], []) for run in x.runs]
+        height = max(1, self._box.shape[0] if y.comm else _CHUNK_MODES // self._all_columns)
+        lines = self._allocate(count, height, n1, z.grid_size)
+        planes = self._allocate(count, height, y.grid_size, self._depth) if y.grid_size > 1 else None
+        chunks = []
+        for first, last, row in _pieces(x.runs, height):
+            home = self._spectra[:count, row:] if self._outbox is None else self._outbox[:count, first:]
+            home = home[:, : last - first, : self._all_columns].reshape(count, last - first, y.grid_size, self._depth)
+            if planes is None:
+                actions = self._plan(lines[:, : last - first], home, 3, to_grid, keep=to_grid)
+            else:
+                actions = self._last_axis(lines, planes, last - first, to_grid)
+                actions += self._plan(planes[:, : last - first], home, 2, to_grid, keep=to_grid)
+            chunks.append(Chunk(describe(first, last, 0), lines, actions if to_grid else actions[::-1]))
+        return chunks
+
+    def _last_axis(self, lines: np.ndarray, planes: np.ndarray, height: int, to_grid: bool) -> list[Action]:
+        """In 3D: between the modes in `lines` and their rows of `planes`, where the last axis is on the grid."""
+        _, y, z = self._box.axes
+        actions: list[Action] = []
+        transformed = self._allocate(*lines.shape) if y.comm else planes
+        for start, stop, place in y.runs:
+            first = start if y.comm else place
+            target = transformed[:, :height, first : first + stop - start]
+            actions += self._plan(lines[:, :height, start:stop], target, 3, to_grid, keep=to_grid)
+        if y.comm:
+            outer = ((0, len(lines)), (0, height))
+            actions.append(_exchange(y, outer, z.grid_range, transformed, planes, to_grid))
+        return actions
+
+    def _describe(self, n1: int, n2: int, first: int, last: int, row: int) -> np.ndarray:
+        middle, inner = ([*axis.runs, (0, 0, 0), (0, 0, 0)] for axis in self._box.axes[1:])
+        bounds = [first, last, row, n1, n2, self._box.size, *middle[0][:2], *middle[1][:2], *inner[0], *inner[1]]
+        return np.array(bounds, np.uint64)
+
+    def between_passes(self, to_grid: bool) -> list[Action]:
+        x, count = self._box.axes[0], self._counts[to_grid]
+        actions: list[Action] = [partial(self._padding.fill, 0)] if to_grid and self._padding.size else []
+        if self._outbox is not None and count:
+            actions.append(_exchange(x, ((0, count),), self._my_columns, self._outbox, self._spectra, to_grid))
+        return actions
+
+    def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[Block]:
+        """The second pass and its inverse. Results arrive in the first slots of `grid` and leave from `first_output`."""
+        length = self._box.axes[0].grid_size
+        slots = grid.reshape(-1, self.stride)
+        for first in range(0, self.columns, self._width):
+            width = min(self._width, self.columns - first)
+            plans = []
+            for to_grid, slot in ((True, 0), (False, first_output)):
+                count = self._counts[to_grid]
+                points = slots[slot : slot + count, : width * length].reshape(count, width, length).swapaxes(1, 2)
+                plans.append(self._plan(self._spectra[:count, :, first : first + width], points, 1, to_grid))
+            yield Block(first * length, width * length, *plans)
+
+
+def _pieces(runs: list[tuple[int, int, int]], height: int) -> Iterator[tuple[int, int, int]]:
+    for start, stop, place in runs:
+        for first in range(start, stop, height):
+            yield first, min(first + height, stop), place + first - start
+
+
+def _exchange(
+    axis: Axis, outer: Region, my_points: tuple[int, int], divided: np.ndarray, whole: np.ndarray, to_grid: bool
+) -> Exchange:
+    """Between `divided`, with this rank's wavenumbers of `axis` and all points of the next, and `whole`, the reverse."""
+    peers = axis.comm.allgather((axis.runs, my_points))
+    mine = (0, my_points[1] - my_points[0])
+    in_divided = [[(*outer, (start, stop), points) for start, stop, _ in axis.runs] for _, points in peers]
+    in_whole = [[(*outer, (place, place + stop - start), mine) for start, stop, place in runs] for runs, _ in peers]
+    if to_grid:
+        return Exchange(axis.comm, divided, in_divided, whole, in_whole)
+    return Exchange(axis.comm, whole, in_whole, divided, in_divided)

@@ -1,0 +1,52 @@
+"""The schemes that `problem.build_solver` takes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .adapter.link import register_scheme
+from .errors import logger, require_integer
+from .regularization import DupontDouglas
+from .timestepper import Stepper
+
+_HIGHEST_USEFUL_ORDER = 12
+
+
+class ETDMS:
+    """The variable-step exponential multistep scheme of any order.
+
+    Parameters
+    ----------
+    order : int
+        The order of accuracy, which is also the number of values of the right side that a step interpolates.
+    regularization : DupontDouglas, optional
+        The term that makes a gradient flow energy stable at any step size.
+    compile : bool
+        Whether to compile the right side where that is possible. False uses Dedalus's own evaluator.
+    """
+
+    def __init__(self, order: int, *, regularization: DupontDouglas | None = None, compile: bool = True) -> None:
+        self.order = require_integer("order", order, 1)
+        if regularization is not None:
+            if not isinstance(regularization, DupontDouglas):
+                raise ValueError(f"regularization must be a DupontDouglas or None, not {regularization!r}.")
+            regularization.coefficient(order)
+        if compile not in (True, False):
+            raise ValueError(f"compile must be True or False, not {compile!r}.")
+        if order > _HIGHEST_USEFUL_ORDER:
+            logger.warning("Order %d loses more to round-off than it gains over order %d.", order, _HIGHEST_USEFUL_ORDER)
+        self.regularization, self.compile = regularization, bool(compile)
+
+    def __call__(self, solver: Any) -> Stepper:
+        return Stepper(solver, self.order, self.regularization, self.compile)
+
+
+def _named_scheme(order: int) -> type[Stepper]:
+    def initialize(self: Stepper, solver: Any) -> None:
+        Stepper.__init__(self, solver, order, None, True)
+
+    members = {"__init__": initialize, "__doc__": f"ETD-MS of order {order}, without regularization.", "order": order}
+    return register_scheme(type(f"ETDMS{order}", (Stepper,), {**members, "__module__": __name__}))
+
+
+ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6 = map(_named_scheme, range(1, 7))

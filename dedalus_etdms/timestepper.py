@@ -1,0 +1,169 @@
+"""Dedalus's timestepper protocol, as three moves: take in the solver's state, propose a step, commit it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .adapter.link import connect
+from .errors import NonFiniteStateError, logger, require_positive
+from .history import History
+from .numerics.lagrange import interpolant
+from .propagators import Damping, Forcing, build_propagator
+from .regularization import DupontDouglas
+from .rhs import build_right_side
+from .startup import collocation_ladder
+
+_STATE, _PARAMETERS, _LEFT_SIDE = 1, 2, 4
+_PROJECTION_ROUNDS = 5
+
+
+@dataclass(slots=True)
+class Proposal:
+    """A step that was computed but not taken. Its result is in `Stepper.trial` until the next proposal."""
+
+    step: float
+    end_time: float
+    order: int
+    strength: float
+    forcing: Forcing
+    finite: bool
+    lower: Forcing | None = None  # In a starting step, the polynomial of one order less.
+    evaluated: bool = False  # Whether the history's spare slot holds F at its result.
+
+
+class Stepper:
+    """The timestepper of one solver. Of its members, only `reset` and `order` are meant for users."""
+
+    stages = 1
+
+    def __init__(self, solver: Any, order: int, regularization: DupontDouglas | None, compile: bool) -> None:
+        self.solver, self.order, self.regularization, self.compile = solver, order, regularization, compile
+        self.link, system = connect(solver, regularization and regularization.operator)
+        self.team = self.link.team
+        damping = regularization and Damping(regularization.epsilon, regularization.power(order))
+        self._coefficient = regularization.coefficient(order) if regularization else 0.0
+        self.propagator = build_propagator(system, damping, self.team)
+        del system  # As large as several fields, and set-up is when memory peaks.
+        self.rhs = build_right_side(self.link, compile)
+        logger.info("ETD-MS of order %d: %s, %s", order, self.propagator.description, self.rhs.description)
+        # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
+        self.steps = 0 if self.link.box else 1
+
+        self.state, self.trial = self.link.variables.zeros(), self.link.variables.zeros()
+        self.time = math.nan
+        equations = self.link.equations
+        self.history = History(order, equations.size, equations.dtype, regularization.max_ratio if regularization else 1)
+        self._present_known = self._consistent = self._started = self._warned = False
+
+    def reset(self) -> None:
+        """Drop the history. The next steps start the scheme afresh, at full order."""
+        self.history.clear()
+        self._present_known = self._consistent = False
+
+    def step(self, dt: float, wall_time: float) -> None:
+        """Advance the solver by exactly `dt`. Dedalus calls this."""
+        if type(dt) is not float or not dt > 0:
+            dt = require_positive("The timestep dt", dt)
+        try:
+            self.take_in()
+            proposal = self.propose(dt)
+            if not proposal.finite:
+                raise self._not_finite(dt)
+            self.link.fire_handlers(self.state, dt, wall_time)
+        except BaseException:
+            self.link.restore(self.state)
+            raise
+        self._commit(proposal)
+
+    def take_in(self) -> None:
+        """Catch up with whatever the user did to the fields, the parameters and the time since the last call."""
+        link = self.link
+        touched = self.team.union(
+            link.fingerprints.touched() * _STATE
+            | self.rhs.parameters.touched() * _PARAMETERS
+            | link.left_parameters.touched() * _LEFT_SIDE
+        )
+        if not self._started:
+            link.correct_start_time()
+        if touched & _STATE and link.read(self.state, compare=self._started):
+            self.reset()
+        if touched & _PARAMETERS and self.rhs.parameters.changed():
+            self._present_known = False
+        if touched & _LEFT_SIDE and (changed := link.left_parameters.changed()):
+            self.team.warn(
+                f"The left side keeps the values that {', '.join(map(str, changed))} had when the solver was built. "
+                "To change a parameter during a run, build a new solver or move its term to the right side."
+            )
+        if self.solver.sim_time != self.time:
+            time = float(self.solver.sim_time)
+            # Rounding the clock, or setting it to a stop time that a step was meant to reach, is no jump.
+            if not abs(time - self.time) <= max(4 * math.ulp(time), 1e-9 * (self.history.last_step or 0)):
+                self.reset()
+            self.time = time
+        self._started = True
+
+    def propose(self, step: float) -> Proposal:
+        """Compute the state after `step` in `trial`, and change nothing else that matters."""
+        self._evaluate_present()
+        tau = self.regularization.tau or step if self.regularization else 0.0
+        strength = self._coefficient * tau**self.order
+        slots, nodes = self.history.stencil(step)
+        lower = None
+        if len(slots) == self.order:
+            forcing = Forcing(interpolant(nodes)[0], self.history.values, slots)
+        else:
+            present = self.history.current
+            for rung in collocation_ladder(
+                self.propagator, self.rhs, self.state, present, self.time, step, strength, self.order
+            ):
+                forcing = rung
+        finite = self.team.all(self.propagator.advance(step, strength, forcing, self.state, self.trial))
+        return Proposal(step, self.time + step, self.order, strength, forcing, finite, lower)
+
+    def _evaluate_present(self) -> None:
+        if not self._present_known:
+            self.rhs.evaluate(self.state, self.time, self.history.current)
+            if self.propagator.constrained and not self._consistent:
+                self._project()
+            self._present_known = self._consistent = True
+
+    def _project(self) -> None:
+        """Make the state meet the constraints. F may read what that changes, so it can take several rounds."""
+        forcing = Forcing(interpolant((0.0,))[0], self.history.values, (self.history.slots[0],))
+        for _ in range(_PROJECTION_ROUNDS):
+            if not self.team.all(self.propagator.advance(0.0, 0.0, forcing, self.state, self.trial)):
+                return
+            self.state, self.trial = self.trial, self.state
+            self.link.lend(self.state, self.time)
+            before = self.history.current.copy()
+            self.rhs.evaluate(self.state, self.time, self.history.current)
+            change, size = (self.team.max(abs(x).max(initial=0)) for x in (self.history.current - before, before))
+            if change <= 1e-13 * size:
+                return
+
+    def _commit(self, proposal: Proposal) -> None:
+        warning = self.regularization and self.regularization._uncovered(self.order, proposal.step, self.history.last_step)
+        if warning and not self._warned:
+            self._warned = True
+            self.team.warn(f"The energy guarantee does not cover the step at t = {self.time:g}: {warning}.")
+        self.history.advance(proposal.step)
+        self._present_known = proposal.evaluated
+        self.state, self.trial, self.time = self.trial, self.state, proposal.end_time
+        self.link.write(self.state, self.time)
+
+    def _not_finite(self, step: float) -> NonFiniteStateError:
+        if not self.team.all(np.isfinite(self.state).all()):
+            cause = "The state was not finite before it: check the initial data and any edits."
+        elif not self.team.all(np.isfinite(self.history.current).all()):
+            cause = "The right side is not finite there: check its parameters and functions, or take smaller steps."
+        else:
+            cause = "Take smaller steps, let Adaptive choose them, lower the order, or add DupontDouglas regularization."
+        self._present_known = False
+        return NonFiniteStateError(
+            f"The step of {step:g} from t = {self.time:.10g} gives a state that is not finite. {cause} "
+            "The fields hold the state from before this step."
+        )

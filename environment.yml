@@ -1,0 +1,25 @@
+name: dedalus-etdms
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - dedalus=3.0.5
+  - numpy
+  - scipy
+  - mpi4py
+  - h5py
+  - matplotlib-base
+  - numba
+  - pyfftw
+  - tqdm
+  - pip
+  - setuptools>=77
+  # Tests and checks
+  - pytest
+  - pytest-xdist
+  - hypothesis
+  - mpmath
+  - xarray
+  - ruff
+  - mypy
