@@ -28,7 +28,7 @@ class History:
     def __init__(self, order: int, size: int, dtype: type, max_ratio: float) -> None:
         self.order = order
         # One old value more than a step needs stands in for a node that a sliver step doubled. The last is for trials.
-        self.values = np.zeros((order + 2, size), dtype)
+        self.values: np.ndarray = np.zeros((order + 2, size), dtype)
         self.slots: list[int] = [0]
         self.gaps: list[float] = []
         self.last_step: float | None = None

@@ -9,7 +9,7 @@ from .errors import logger, require_integer
 from .regularization import DupontDouglas
 from .timestepper import Stepper
 
-_HIGHEST_USEFUL_ORDER = 12
+_HIGHEST_USEFUL_ORDER = 9
 
 
 class ETDMS:
@@ -34,7 +34,9 @@ class ETDMS:
         if compile not in (True, False):
             raise ValueError(f"compile must be True or False, not {compile!r}.")
         if order > _HIGHEST_USEFUL_ORDER:
-            logger.warning("Order %d loses more to round-off than it gains over order %d.", order, _HIGHEST_USEFUL_ORDER)
+            logger.warning(
+                "Order %d is stable only at steps for which order %d is exact already.", order, _HIGHEST_USEFUL_ORDER
+            )
         self.regularization, self.compile = regularization, bool(compile)
 
     def __call__(self, solver: Any) -> Stepper:

@@ -21,15 +21,16 @@ def collocation_ladder(
     strength: float,
     order: int,
 ) -> Iterator[Forcing]:
-    """Yield polynomials for F over [time, time + step] that give steps of order 1, 2, … `order`.
+    """Yield polynomials for F over [time, time + step] that give steps of order 1, 2, … `order`, and `order` again.
 
     `present` is F at the start. Each rung solves with the polynomial of the rung below to one more point inside the
-    step, and interpolates F there: order (order − 1)/2 evaluations in all.
+    step, and interpolates F there. Repeating the last rung leaves only the small error of collocation, which matters
+    because unstable solutions amplify the first steps most. That makes (order + 2)(order − 1)/2 evaluations.
     """
     forcing = Forcing(interpolant((0.0,))[0], present[None], (0,))
     yield forcing
     inner = np.empty_like(state)
-    for count in range(2, order + 1):
+    for count in (*range(2, order + 1), order):
         nodes = tuple(lobatto_nodes(count).tolist())
         values = np.zeros((count, present.size), present.dtype)
         values[0] = present

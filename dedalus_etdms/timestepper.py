@@ -44,7 +44,7 @@ class Stepper:
         self.solver, self.order, self.regularization, self.compile = solver, order, regularization, compile
         self.link, system = connect(solver, regularization and regularization.operator)
         self.team = self.link.team
-        damping = regularization and Damping(regularization.epsilon, regularization.power(order))
+        damping = Damping(regularization.epsilon, regularization.power(order)) if regularization else None
         self._coefficient = regularization.coefficient(order) if regularization else 0.0
         self.propagator = build_propagator(system, damping, self.team)
         del system  # As large as several fields, and set-up is when memory peaks.
@@ -56,7 +56,9 @@ class Stepper:
         self.state, self.trial = self.link.variables.zeros(), self.link.variables.zeros()
         self.time = math.nan
         equations = self.link.equations
-        self.history = History(order, equations.size, equations.dtype, regularization.max_ratio if regularization else 1)
+        self.history = History(
+            order, equations.size, equations.dtype, regularization.max_ratio if regularization else 1
+        )
         self._present_known = self._consistent = self._started = self._warned = False
 
     def reset(self) -> None:
@@ -146,7 +148,9 @@ class Stepper:
                 return
 
     def _commit(self, proposal: Proposal) -> None:
-        warning = self.regularization and self.regularization._uncovered(self.order, proposal.step, self.history.last_step)
+        warning = self.regularization and self.regularization._uncovered(
+            self.order, proposal.step, self.history.last_step
+        )
         if warning and not self._warned:
             self._warned = True
             self.team.warn(f"The energy guarantee does not cover the step at t = {self.time:g}: {warning}.")
@@ -161,7 +165,9 @@ class Stepper:
         elif not self.team.all(np.isfinite(self.history.current).all()):
             cause = "The right side is not finite there: check its parameters and functions, or take smaller steps."
         else:
-            cause = "Take smaller steps, let Adaptive choose them, lower the order, or add DupontDouglas regularization."
+            cause = (
+                "Take smaller steps, let Adaptive choose them, lower the order, or add DupontDouglas regularization."
+            )
         self._present_known = False
         return NonFiniteStateError(
             f"The step of {step:g} from t = {self.time:.10g} gives a state that is not finite. {cause} "

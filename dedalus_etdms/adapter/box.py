@@ -99,7 +99,7 @@ class Box:
         shape = [1, 1, 1]
         for axis, place in self.places.items():
             shape[place] = data.shape[rank + axis]
-        if not data.size and prod(shape):
+        if not data.size and 0 not in shape:
             shape[0] = 0
         return data.reshape(prod(data.shape[:rank]), *shape)
 

@@ -146,7 +146,9 @@ class Link:
             return
         time = solver.sim_time if self._before_trials is None else self._before_trials[0]
         now = {"iteration": solver.iteration, "wall_time": wall_time, "sim_time": time, "timestep": step}
-        due = [handler for handler in solver.evaluator.handlers if handler.group != "F" and handler.check_schedule(**now)]
+        due = [
+            handler for handler in solver.evaluator.handlers if handler.group != "F" and handler.check_schedule(**now)
+        ]
         if due:
             self.restore(state)
             solver.evaluator.evaluate_handlers(due, **now)

@@ -132,7 +132,7 @@ class Lowering:
             raise NotASymbolError(str(node))
         if self._frozen or (isinstance(node, Field) and is_literal(node)):
             constants = self._constant(node)
-            return Tensor(_each(lambda n: self._uniform(graph.number(constants[n])), numbers), 0)
+            return Tensor(_each(lambda n: self._uniform(graph.number(constants.item(n))), numbers), 0)
 
         index = len(self.outside)
         self.outside.append(node)
@@ -154,7 +154,9 @@ class Lowering:
         if not arguments:
             return 0, False
         layout = getattr(node, "layout", None)
-        space = GRID if isinstance(node, operators.UnaryGridFunction) or layout is node.dist.grid_layout else COEFFICIENTS
+        space = (
+            GRID if isinstance(node, operators.UnaryGridFunction) or layout is node.dist.grid_layout else COEFFICIENTS
+        )
         sweep = max((self._lower(x).sweep for x in arguments if self._box.holds(x)), default=0)
         return sweep + (sweep - space) % 2, space == GRID
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any
 
@@ -21,7 +21,7 @@ class Packing:
         self.dtype = dtype
         self.shapes = [tensor_shape(x) + x.dist.coeff_layout.local_shape(x.domain, 1) for x in operands]
         ends = list(accumulate(self._sizes(), initial=0))
-        self.slices = [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+        self.slices = [slice(start, stop) for start, stop in pairwise(ends)]
         self.size = ends[-1]
 
     def _sizes(self) -> list[int]:

@@ -42,7 +42,9 @@ def left_side_symbols(solver: Any, variables: ModePacking, equations: ModePackin
 
 def _entries(lowering: Lowering, box: Box, expressions: list[Any], shapes: list[Any]) -> Entries:
     polynomials = defaultdict(list)
-    rows = [spectrum for expression, like in zip(expressions, shapes) for spectrum in lowering.spectra(expression, like)]
+    rows = [
+        spectrum for expression, like in zip(expressions, shapes) for spectrum in lowering.spectra(expression, like)
+    ]
     for row, spectrum in enumerate(rows):
         for term, coefficient in spectrum.items():
             if term.source.kind != "state":

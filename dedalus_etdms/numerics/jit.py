@@ -55,7 +55,7 @@ class Kernel:
 
     def _specialize(self, signature: tuple[Any, ...]) -> None:
         try:
-            dispatcher = self._dispatcher or numba.njit(self._function, cache=True, **self._options)
+            dispatcher: Any = self._dispatcher or numba.njit(self._function, cache=True, **self._options)
             with open(Path(dispatcher.stats.cache_path) / "compile.lock", "w") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 self._extend(dispatcher, [signature])

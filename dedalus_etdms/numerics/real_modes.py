@@ -69,7 +69,9 @@ def to_modes(data: np.ndarray, modes: np.ndarray, origin: Origin, rows: int) -> 
 
 
 @inline
-def _store_pair(up: complex, down: complex, data: np.ndarray, c: int, i: int, j: int, m: int, x0: bool, z0: bool) -> None:
+def _store_pair(
+    up: complex, down: complex, data: np.ndarray, c: int, i: int, j: int, m: int, x0: bool, z0: bool
+) -> None:
     cosine, sine = _join(up, down, z0)
     _store(cosine, data, c, i, j, 2 * m, x0)
     _store(sine, data, c, i, j, 2 * m + 1, x0)

@@ -26,7 +26,9 @@ class DiagonalPropagator(TabulatedPropagator):
             self._rates = self._rates.astype(complex)
         self._powers = np.zeros(len(examples))
         if damping:
-            self._powers = operator_powers(self._rates if system.operator is None else system.operator[examples], damping)
+            self._powers = operator_powers(
+                self._rates if system.operator is None else system.operator[examples], damping
+            )
         self._segments = _segments(system)
 
     def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:

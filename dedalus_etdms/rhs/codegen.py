@@ -130,7 +130,13 @@ class PointKernels:
     """
 
     def __init__(
-        self, inputs: list[Node], outputs: list[Node], stored: dict[Node, int], kept: list[Node], stride: int, real: bool
+        self,
+        inputs: list[Node],
+        outputs: list[Node],
+        stored: dict[Node, int],
+        kept: list[Node],
+        stride: int,
+        real: bool,
     ) -> None:
         self._stored, self._stride, self._real = stored, stride, real
         self._slots = {node: slot for slot, node in enumerate(inputs)}

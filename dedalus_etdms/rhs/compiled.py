@@ -58,7 +58,9 @@ class CompiledRightSide(RightSide):
         self._plan.run(state, time, out, self.scalars)
 
     def _check_then_evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
-        stock = StockRightSide(self.link, self.scalar_expressions, bool(self.sides), "the compiled plan failed its check")
+        stock = StockRightSide(
+            self.link, self.scalar_expressions, bool(self.sides), "the compiled plan failed its check"
+        )
         stock.parameters, stock.scalars = self.parameters, self.scalars
         parameters = [x for x in fields_in([*self.sides, *self.scalar_expressions]) if x in self.parameters.versions]
         with preserving(x for x in parameters if not is_locked(x)), np.errstate(all="ignore"):

@@ -1,8 +1,16 @@
-"""A transpose between ranks that moves only the modes, straight from one array to its place in another."""
+"""Transposes between ranks: by messages that hold only the modes, or within one node by sharing the array.
+
+Dedalus's FFTW transposes need contiguous arrays without padding, and take three times as long as these messages.
+"""
 
 from __future__ import annotations
 
+import mmap
+import os
+import tempfile
 import weakref
+from contextlib import ExitStack, suppress
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,6 +18,26 @@ from mpi4py import MPI
 
 #: (start, stop) along each axis.
 Region = tuple[tuple[int, int], ...]
+
+
+def shared_zeros(comm: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    """One complex array that all ranks see, or None if they are on several nodes or shared memory is short."""
+    size = 16 * prod(shape)
+    if not size or os.environ.get("DEDALUS_ETDMS_SHARED_MEMORY") == "0":
+        return None
+    # A mapped file, because an MPI window could only be freed by all ranks together, and not by garbage collection.
+    memory = path = None
+    with ExitStack() as files:
+        if comm.rank == 0:
+            with suppress(OSError, AttributeError):
+                file = files.enter_context(tempfile.NamedTemporaryFile(dir="/dev/shm", prefix="dedalus_etdms_"))
+                os.posix_fallocate(file.fileno(), 0, size)  # Fails now, where a full /dev/shm would crash later.
+                path = file.name
+        if path := comm.bcast(path):
+            with suppress(OSError), open(path, "r+b") as opened:
+                memory = mmap.mmap(opened.fileno(), size)
+        everywhere = comm.allreduce(memory is not None, op=MPI.LAND)
+    return np.frombuffer(memory, complex).reshape(shape) if everywhere and memory else None
 
 
 class Exchange:

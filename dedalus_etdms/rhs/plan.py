@@ -48,6 +48,7 @@ class Plan:
         self._varying: list[Constants] = []
         for stage in stages:
             self._add_stage(stage, outputs if stage is stages[-1] else [])
+        box.dist.comm_cart.Barrier()  # Planning writes to arrays that the ranks may share.
 
     def inputs(self, kind: str) -> list[Node]:
         """The nodes of one kind (scalar, modes or grid) that `supply` must fill."""
@@ -91,12 +92,14 @@ class Plan:
         if stage.backward:
             targets = [(_in_buffer(slot), node.detail) for slot, node in enumerate(stage.backward)]
             self._add_mode_loop(targets, {}, transforms.chunks(to_grid=True), transform_first=False)
-            self._add(transforms.between_passes(to_grid=True))
         if stage.forward or stage.means:
+            self._add(transforms.between_passes(to_grid=True))
             self._add_point_loops(stage, transforms)
             self._add(transforms.between_passes(to_grid=False))
         targets = [(self._in_work(node), [(Term(node), 1)]) for node in stage.kept_modes]
-        targets += [(f"out[uint({row}) * size + mode]", spectrum.items()) for row, spectrum in enumerate(outputs) if spectrum]
+        targets += [
+            (f"out[uint({row}) * size + mode]", spectrum.items()) for row, spectrum in enumerate(outputs) if spectrum
+        ]
         if targets:
             fresh = {node: slot for slot, node in enumerate(stage.forward)}
             self._add_mode_loop(targets, fresh, transforms.chunks(to_grid=False), transform_first=True)
@@ -135,13 +138,13 @@ class Plan:
         for block in transforms.blocks(grid, code.first_output):
             self._add(block.to_grid)
             for kernel, phase in zip(kernels, code.phases):
-                bounds = uint(block.offset), uint(block.count)
+                bounds = uint(block.offset), uint(block.points)
                 self._add([partial(kernel, grid, self._stored, phase.constants.values, *bounds)])
                 for function, slot in phase.functions:
-                    values = slots[slot, : block.count]
+                    values = slots[slot, : block.points]
                     self._add([partial(function, values, values)])
             for slot, node in enumerate(stage.means, start=code.first_output + len(stage.forward)):
-                arguments = slots[slot, : block.count], self._sums, self._means.index(node), block.offset == 0
+                arguments = slots[slot, : block.points], self._sums, self._means.index(node), block.offset == 0
                 self._add([partial(_add_up, *arguments)])
             self._add(block.from_grid)
 

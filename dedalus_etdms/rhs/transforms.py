@@ -16,7 +16,7 @@ import numpy as np
 import pyfftw
 
 from ..adapter.box import Axis, Box
-from .exchange import Exchange, Region
+from .exchange import Exchange, Region, shared_zeros
 
 Action = Callable[[], Any]
 _CHUNK_MODES = 4096
@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
 
 class Block(NamedTuple):
     offset: int  # Where its points start among this rank's, and how many there are.
-    count: int
+    points: int
     to_grid: list[Action]
     from_grid: list[Action]
 
@@ -53,10 +53,15 @@ class Transforms:
         self.stride = max(_BLOCK_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
 
         slots, rows = max(backward, forward), x.grid_size // 2 + 1 if box.real else x.grid_size
-        # Rows that lie a power of two apart would evict one another from the cache.
-        pitch = self.columns if z.grid_size == 1 else (self.columns + 3) // 8 * 8 + 4
-        self._spectra = self._allocate(slots, rows, pitch)
-        self._outbox = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else None
+        # Between the passes the data is indexed by slot, wavenumber and column. The first pass sees it as `_rows`, the
+        # second as `_spectra`. They are one array, unless messages must carry the data.
+        shared = shared_zeros(x.comm, (slots, rows, _pitch(self._all_columns))) if x.comm else None
+        self._messages = bool(x.comm) and shared is None
+        if shared is not None:
+            self._rows, self._spectra = shared, shared[:, :, slice(*self._my_columns)]
+        else:
+            self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
+            self._rows = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else self._spectra
         self._padding = self._spectra[:backward, x.highest + 1 : rows if box.real else rows - x.highest]
 
     @staticmethod
@@ -91,7 +96,7 @@ class Transforms:
         planes = self._allocate(count, height, y.grid_size, self._depth) if y.grid_size > 1 else None
         chunks = []
         for first, last, row in _pieces(x.runs, height):
-            home = self._spectra[:count, row:] if self._outbox is None else self._outbox[:count, first:]
+            home = self._rows[:count, first if self._messages else row :]
             home = home[:, : last - first, : self._all_columns].reshape(count, last - first, y.grid_size, self._depth)
             if planes is None:
                 actions = self._plan(lines[:, : last - first], home, 3, to_grid, keep=to_grid)
@@ -123,8 +128,10 @@ class Transforms:
     def between_passes(self, to_grid: bool) -> list[Action]:
         x, count = self._box.axes[0], self._counts[to_grid]
         actions: list[Action] = [partial(self._padding.fill, 0)] if to_grid and self._padding.size else []
-        if self._outbox is not None and count:
-            actions.append(_exchange(x, ((0, count),), self._my_columns, self._outbox, self._spectra, to_grid))
+        if self._messages and count:
+            actions.append(_exchange(x, ((0, count),), self._my_columns, self._rows, self._spectra, to_grid))
+        elif x.comm and not self._messages:
+            actions.append(x.comm.Barrier)
         return actions
 
     def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[Block]:
@@ -139,6 +146,11 @@ class Transforms:
                 points = slots[slot : slot + count, : width * length].reshape(count, width, length).swapaxes(1, 2)
                 plans.append(self._plan(self._spectra[:count, :, first : first + width], points, 1, to_grid))
             yield Block(first * length, width * length, *plans)
+
+
+def _pitch(columns: int) -> int:
+    """Room for a row. Rows that lie a power of two apart would evict one another from the cache."""
+    return (columns + 3) // 8 * 8 + 4
 
 
 def _pieces(runs: list[tuple[int, int, int]], height: int) -> Iterator[tuple[int, int, int]]:

@@ -1,0 +1,187 @@
+"""The compiled right side against Dedalus's evaluator, and its cache."""
+
+import os
+import subprocess
+import sys
+
+import dedalus.public as d3
+import numpy as np
+import pytest
+import scipy.special
+from conftest import environment, run_python
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from problems import box, film, grid, march, relative_error, solver_for
+
+import dedalus_etdms as etd
+from dedalus_etdms.rhs import plan
+
+
+def stock_and_compiled(space, variables, sides):
+    """Each right side by plain Dedalus and by one Euler step of the plan, on data that is not resolved."""
+    rates = [space.dist.Field(name=f"rate{i}", bases=space.bases, tensorsig=x.tensorsig) for i, x in enumerate(sides)]
+    equations = [(d3.dt(x), 0) for x in variables] + [(d3.dt(rate), side) for rate, side in zip(rates, sides)]
+    results = []
+    for scheme in (etd.ETDMS1, d3.SBDF1):
+        solver = solver_for(space, variables + rates, equations, scheme)
+        solver.sim_time = 0.3
+        for seed, field in enumerate(variables):
+            field.fill_random("g", scales=1, seed=seed, distribution="uniform", low=-0.5, high=0.5)
+        for rate in rates:
+            rate["c"] = 0
+        solver.step(1.0)
+        results.append((np.concatenate([grid(rate).ravel() for rate in rates]), solver.timestepper))
+    (ours, stepper), (theirs, _) = results
+    assert stepper.rhs.description.startswith("compiled")
+    assert abs(ours - theirs).max() <= 1e-11 * max(1, abs(theirs).max())
+    return stepper.rhs.description
+
+
+def parameters(space):
+    f, g, a = space.field("f"), space.field("g", space.bases[-1]), space.field("a", ())
+    f.fill_random("g", seed=7)
+    g.fill_random("g", seed=8)
+    a["g"] = 0.7
+    f["c"], g["c"]
+    return f, g, a
+
+
+def random_tree(generator, space, leaves, depth, rank=0):
+    """A random scalar or vector expression."""
+    scalar = lambda: random_tree(generator, space, leaves, depth - 1)
+    vector = lambda: random_tree(generator, space, leaves, depth - 1, rank=1)
+    choose = lambda options: options[generator.integers(len(options))]
+    if depth == 0:
+        return choose(leaves[rank])
+    f, g, a = leaves[2]
+    if rank == 1:
+        rules = [lambda: d3.grad(scalar()), lambda: scalar() * vector(), lambda: vector() - vector()]
+        rules += [lambda: vector() @ d3.grad(vector()), lambda: d3.grad(vector()).T @ vector()]
+        rules += {
+            1: [],
+            2: [lambda: d3.skew(vector())],
+            3: [lambda: d3.curl(vector()), lambda: d3.cross(vector(), vector())],
+        }[space.dist.dim]
+        return choose(rules)()
+    rules = [
+        lambda: scalar() + 2 * scalar(),
+        lambda: scalar() * scalar(),
+        lambda: scalar() * f + g * scalar(),
+        lambda: a * scalar() + np.cos(space.t),
+        lambda: (scalar() + g) ** choose([2, 3]),
+        lambda: scalar() / (3 + abs(scalar())) ** choose([1, 0.5, 1.3]),
+        lambda: choose([np.square, np.conj, np.arcsinh])(scalar()),
+        lambda: d3.Differentiate(scalar(), choose(space.coords.coords)),
+        lambda: d3.lap(scalar()) / 9,
+        lambda: d3.div(vector()),
+        lambda: vector() @ vector(),
+        lambda: d3.trace(d3.grad(vector())),
+        lambda: scalar() * d3.ave(scalar(), choose(space.coords.coords)),
+    ]
+    return choose(rules)()
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "dealias"),
+    [
+        ((12,), float, 1.5),
+        ((8, 10), float, 1),
+        ((6, 4, 8), float, 1.5),
+        ((7, 8), complex, 1.5),
+        ((4, 5, 6), complex, 1),
+    ],
+)
+@settings(max_examples=int(os.environ.get("RANDOM_TREES", 3)), phases=[Phase.generate])
+@given(seed=st.integers(0, 10**6))
+def test_random_trees(shape, dtype, dealias, seed):
+    space = box(shape, length=9, dtype=dtype, dealias=dealias)
+    u, v, w = space.field(), space.field("v"), space.vector()
+    generator = np.random.default_rng([seed, *shape])
+    leaves = [[u, v], [w], parameters(space)]
+    stock_and_compiled(space, [u, v, w], [random_tree(generator, space, leaves, depth=3)])
+
+
+@pytest.mark.parametrize(
+    ("side", "transforms"),
+    [
+        (lambda u, s: -d3.div(d3.grad(u) / (1 + d3.grad(u) @ d3.grad(u))), 4),
+        (lambda u, s: d3.lap((u - 0.3) * (0.7 - u) * (1 - 2 * u)), 2),
+        (lambda u, s: s.dx(u**2) + 3 * s.dx(u**3) + d3.lap(u), 2),
+        (lambda u, s: np.sin(s.t) * d3.lap(u), 0),
+        (lambda u, s: u * s.dx(u * u), 4),
+    ],
+)
+def test_each_distinct_input_is_transformed_once(side, transforms):
+    space = box((8, 8), dealias=1.5)
+    u = space.field()
+    assert f"with {transforms} transforms" in stock_and_compiled(space, [u], [side(u, space)])
+
+
+def test_unknown_subtrees_are_left_to_dedalus():
+    space = box((8, 8), dealias=1.5)
+    u = space.field()
+    f, _, _ = parameters(space)
+    clipped = d3.GeneralFunction(space.dist, u.domain, (), np.float64, "g", lambda x: np.clip(x["g"], 0, 0.1), args=[u])
+    locked = d3.Grid(f).evaluate()
+    sides = [space.dx(clipped * u) + u * u(x=1) + u(x=0, y=2), locked * scipy.special.erf(u) + d3.Grid(u * u) * u]
+    assert "Dedalus's evaluator does" in stock_and_compiled(space, [u], sides)
+
+
+def test_random_forcing_runs_without_a_warning(warnings_logged):
+    space = box((8, 8))
+    u = space.field()
+    draws = []
+
+    def noise():
+        draws.append(np.random.default_rng(len(draws)).normal())
+        return draws[-1]
+
+    forcing = d3.GeneralFunction(space.dist, u.domain, (), np.float64, "g", noise)
+    march(solver_for(space, [u], "dt(u) = forcing", etd.ETDMS1, forcing=forcing), [1, 1, 1])
+    np.testing.assert_allclose(grid(u), sum(draws[-3:]))
+    assert not warnings_logged()
+
+
+def test_a_wrong_plan_is_caught(monkeypatch, warnings_logged):
+    reference, expected = film(etd.ETDMS2)
+    march(reference, [0.01] * 5)
+    wrong = lambda graph, outputs: [{term: 1.001 * c for term, c in spectrum.items()} for spectrum in outputs]
+    monkeypatch.setattr(plan, "merge_transforms", wrong)
+    solver, u = film(etd.ETDMS2)
+    march(solver, [0.01] * 5)
+    assert len(warnings_logged()) == 1 and "Falling back" in warnings_logged()[0]
+    assert relative_error(grid(u), grid(expected)) < 1e-13
+
+
+@pytest.mark.parametrize("shape", [(160, 144), (24, 20, 36)])
+def test_boxes_of_many_chunks_and_blocks(shape):
+    runs = [film(etd.ETDMS(1, compile=compile), shape, dealias=1.5) for compile in (True, False)]
+    for solver, _ in runs:
+        march(solver, [1e-4] * 2)
+    assert runs[0][0].timestepper.rhs.description.startswith("compiled")
+    assert relative_error(grid(runs[0][1]), grid(runs[1][1])) < 1e-13
+
+
+USE_A_KERNEL = """
+import numpy as np
+from dedalus_etdms.numerics.jit import kernel_from_source
+kernel = kernel_from_source("def kernel(x):\\n    return 2 * x[0]\\n")
+assert kernel(np.array([1.5])) == 3 and kernel(np.array([2j])) == 4j
+print(sum(kernel._dispatcher.stats.cache_hits.values()))
+"""
+
+
+def test_cache_is_shared_and_optional(tmp_path):
+    cache = tmp_path / "cache"
+    settings = environment(DEDALUS_ETDMS_CACHE=str(cache), NUMBA_CACHE_DIR="")
+    together = [
+        subprocess.Popen([sys.executable, "-c", USE_A_KERNEL], env=settings, stdout=subprocess.PIPE) for _ in "ab"
+    ]
+    assert sum(int(process.communicate()[0]) for process in together) == 2  # Each signature was compiled once.
+
+    hits = lambda cache: int(run_python("-c", USE_A_KERNEL, DEDALUS_ETDMS_CACHE=str(cache), NUMBA_CACHE_DIR="").stdout)
+    for index in cache.rglob("*.nbi"):
+        index.write_bytes(b"damaged")
+    assert hits(cache) == 0
+    (tmp_path / "file").touch()
+    assert hits(tmp_path / "file" / "cannot be made, even by root") == 0

@@ -1,0 +1,88 @@
+"""The same answers and the same errors on any number of ranks, under a real mpiexec."""
+
+import os
+
+import dedalus.public as d3
+import numpy as np
+import pytest
+from mpi4py import MPI
+from problems import NSS, box, film, grid, march, nss_stabilizer, random_steps, relative_error, solver_for
+
+import dedalus_etdms as etd
+
+STEPS = random_steps(4, 0.04, spread=0.1)
+
+
+def solutions():
+    ranks = MPI.COMM_WORLD.size
+    if ranks > 1:
+        os.environ["DEDALUS_ETDMS_SHARED_MEMORY"] = "0"
+    results = {}
+    for dtype in (float, complex):
+        solver, u = film(etd.ETDMS2, (12, 12), amplitude=0.05, dtype=dtype, dealias=1.5)
+        march(solver, STEPS[:2])
+        assert solver.timestepper.rhs.description.startswith("compiled")
+        results[f"messages, as between nodes, {dtype}"] = grid(u)
+    os.environ.pop("DEDALUS_ETDMS_SHARED_MEMORY", None)
+
+    cases = {
+        "a rank without modes": {"shape": (12, 12)},
+        "slabs": {"shape": (8, 6, 10), "dealias": 1.5},
+        "pencils": {"shape": (8, 6, 10), "dealias": 1.5, "mesh": {1: None, 2: (1, 2), 4: (2, 2)}[ranks]},
+        "complex pencils": {
+            "shape": (7, 8, 6),
+            "dtype": complex,
+            "amplitude": 0.05,
+            "mesh": (2, 2) if ranks == 4 else None,
+        },
+    }
+    for name, options in cases.items():
+        solver, u = film(etd.ETDMS(2, regularization=nss_stabilizer(0.1)), **options)
+        march(solver, STEPS)
+        assert solver.timestepper.rhs.description.startswith("compiled")
+        results[name] = grid(u)
+
+    space = box((12, 12), dealias=1.5)
+    u, v, a, g = space.field(), space.field("v"), space.field("a", ()), space.field("g", space.bases[1])
+    a["g"], g["g"] = 0.3, np.cos(space.y)
+    equations = ["dt(u) - v = 0", "dt(v) - a*lap(u) + dx(v) = a*g*u*np.cos(t) - ave(u*u)"]
+    solver = solver_for(space, [u, v], equations, etd.ETDMS2, a=a, g=g)
+    u.fill_random("g", seed=2)
+    march(solver, STEPS)
+    u["c"][: 1 if MPI.COMM_WORLD.rank == 0 else 0, 0] += 1  # An edit that only one rank sees.
+    march(solver, STEPS)
+    assert solver.timestepper.rhs.description.startswith("compiled")
+    results["blocks and parameters"] = grid(v)
+
+    coords = d3.S2Coordinates("phi", "theta")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    s = dist.Field(name="s", bases=d3.SphereBasis(coords, (16, 8), dealias=1.5, dtype=np.float64))
+    problem = d3.IVP([s], namespace=locals())
+    problem.add_equation("dt(s) - lap(s) = s*s")
+    solver = problem.build_solver(etd.ETDMS2)
+    s.fill_random("g", seed=3)
+    march(solver, STEPS[:2])
+    results["sphere"] = grid(s)
+    return results, failures()
+
+
+def failures():
+    """Faults that begin on one rank."""
+    space = box((12, 12))
+    u = space.field()
+    solver = solver_for(space, [u], "dt(u) - lap(u) = 0", etd.ETDMS2)
+    u["c"][: 1 if MPI.COMM_WORLD.rank == 0 else 0, 0] = np.nan
+    with pytest.raises(etd.NonFiniteStateError) as not_finite:
+        solver.step(0.1)
+    with pytest.raises(ValueError) as negative:
+        solver_for(space, [u], NSS.replace(" = ", " - u/100 = "), etd.ETDMS(2, regularization=nss_stabilizer(1)), eps=1)
+    return str(not_finite.value), str(negative.value)
+
+
+@pytest.mark.parametrize("ranks", [2, 4])
+def test_ranks_agree(on_ranks, ranks):
+    serial, errors = solutions()
+    for results, errors_of_rank in on_ranks(ranks, solutions):
+        assert errors_of_rank == errors
+        for name, values in serial.items():
+            assert relative_error(results[name], values) < 1e-12, name
