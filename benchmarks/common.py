@@ -92,3 +92,35 @@ def report(what, value, at_most=None, at_least=None, unit=""):
     if at_least is not None:
         verdict = f"target ≥ {at_least:g}: {'met' if value >= at_least else 'MISSED'}"
     print(f"{what:68} {value:10.4g} {unit:3} {verdict}", flush=True)
+
+
+def waves_data(x, y):
+    return sum(
+        0.02 * np.sin(((7 * j) % 23 - 11) * x / 2 + ((5 * j * j) % 19 - 9) * y / 2 + j * j) for j in range(1, 17)
+    )
+
+
+def waves(scheme):
+    """NSS at 128² from sixteen waves, to t = 100."""
+    solver = film(scheme, (128, 128))
+    (u,) = solver.state
+    u["g"] = waves_data(*u.dist.local_grids(*u.domain.bases))
+    solver.stop_sim_time = 100
+    return solver
+
+
+def film_energy(solver, eps=0.005):
+    (u,) = solver.state
+    return d3.integ(eps / 2 * d3.lap(u) ** 2 - np.log(1 + d3.grad(u) @ d3.grad(u)) / 2)
+
+
+def finish(control):
+    """Run to the stop time, and return the first variable's values."""
+    solver = control.solver
+    while solver.proceed:
+        solver.step(control.compute_timestep())
+    return solver.state[0]["g", 1].copy()
+
+
+def relative_error(values, reference):
+    return float(np.linalg.norm(values - reference) / np.linalg.norm(reference))

@@ -1,6 +1,7 @@
 """Variable-step exponential multistep (ETD-MS) time stepping for Dedalus."""
 
-from .errors import NonFiniteStateError, UnsupportedProblemError
+from .control import Adaptive, EulerComparison, ModifiedEnergy
+from .errors import EnergyRiseError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
 from .regularization import DupontDouglas
 from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6
 
@@ -14,8 +15,13 @@ __all__ = [
     "ETDMS4",
     "ETDMS5",
     "ETDMS6",
+    "Adaptive",
     "DupontDouglas",
+    "EnergyRiseError",
+    "EulerComparison",
+    "ModifiedEnergy",
     "NonFiniteStateError",
+    "StepSizeError",
     "UnsupportedProblemError",
     "__version__",
 ]

@@ -18,6 +18,14 @@ class NonFiniteStateError(FloatingPointError, RuntimeError):
     """A step produced NaN or infinity. The fields still hold the last good state."""
 
 
+class StepSizeError(RuntimeError):
+    """No step that the clock can resolve meets a controller's demands. The fields hold the last accepted state."""
+
+
+class EnergyRiseError(StepSizeError):
+    """The energy given to a controller rises however small the step."""
+
+
 def require_integer(name: str, value: Any, minimum: int) -> int:
     """Return `value` as an int, or raise a ValueError that names it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
@@ -38,6 +46,15 @@ def require_positive(name: str, value: Any, *, infinite: bool = False) -> float:
     if not _is_number(value, infinite) or value <= 0:
         raise ValueError(f"{name} must be a positive {'' if infinite else 'finite '}number, not {value!r}.")
     return float(value)
+
+
+def one_for_each(name: str, value: Any, fields: list[Any]) -> list[Any]:
+    """Spread one value over the fields, or check that a list has one for each."""
+    if not isinstance(value, list | tuple):
+        return [value] * len(fields)
+    if len(value) != len(fields):
+        raise ValueError(f"{name} lists {len(value)} values, but there are {len(fields)} fields.")
+    return list(value)
 
 
 def _is_number(value: Any, infinite: bool) -> bool:

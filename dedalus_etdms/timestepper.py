@@ -10,7 +10,7 @@ import numpy as np
 
 from .adapter.link import connect
 from .errors import NonFiniteStateError, logger, require_positive
-from .history import History
+from .history import History, Stencil
 from .numerics.lagrange import interpolant
 from .propagators import Damping, Forcing, build_propagator
 from .regularization import DupontDouglas
@@ -29,10 +29,11 @@ class Proposal:
     end_time: float
     order: int
     strength: float
+    stencil: Stencil
     forcing: Forcing
     finite: bool
     lower: Forcing | None = None  # In a starting step, the polynomial of one order less.
-    evaluated: bool = False  # Whether the history's spare slot holds F at its result.
+    scalars: np.ndarray | None = None  # Set once F was evaluated at its result.
 
 
 class Stepper:
@@ -59,12 +60,22 @@ class Stepper:
         self.history = History(
             order, equations.size, equations.dtype, regularization.max_ratio if regularization else 1
         )
+        #: The right side's scalars at the present state.
+        self.scalars = np.zeros(0)
+        #: The proposal that a controller accepted, until it is committed or something that it rests on changes.
+        self.pending: Proposal | None = None
+        self.controller: Any = None
+        #: Their `_observe` is called with each proposal just before it is committed.
+        self.observers: list[Any] = []
+        #: Counts the times that the user changed the state, the time or a parameter.
+        self.revision = 0
         self._present_known = self._consistent = self._started = self._warned = False
 
     def reset(self) -> None:
         """Drop the history. The next steps start the scheme afresh, at full order."""
         self.history.clear()
-        self._present_known = self._consistent = False
+        self._consistent = False
+        self._forget_present()
 
     def step(self, dt: float, wall_time: float) -> None:
         """Advance the solver by exactly `dt`. Dedalus calls this."""
@@ -72,14 +83,23 @@ class Stepper:
             dt = require_positive("The timestep dt", dt)
         try:
             self.take_in()
-            proposal = self.propose(dt)
+            proposal = self.pending
+            if proposal is None or proposal.step != dt:
+                proposal = self.controller._impose(dt) if self.controller else self.propose(dt)
             if not proposal.finite:
-                raise self._not_finite(dt)
+                raise self.not_finite(dt)
             self.link.fire_handlers(self.state, dt, wall_time)
         except BaseException:
             self.link.restore(self.state)
             raise
         self._commit(proposal)
+
+    def evaluate_with_right_side(self, scalars: list[Any]) -> None:
+        """From now on compute these scalar expressions with every F, sharing its transforms."""
+        evaluations = self.rhs.evaluations
+        self.rhs = build_right_side(self.link, self.compile, scalars)
+        self.rhs.evaluations = evaluations
+        self._forget_present()
 
     def take_in(self) -> None:
         """Catch up with whatever the user did to the fields, the parameters and the time since the last call."""
@@ -94,7 +114,7 @@ class Stepper:
         if touched & _STATE and link.read(self.state, compare=self._started):
             self.reset()
         if touched & _PARAMETERS and self.rhs.parameters.changed():
-            self._present_known = False
+            self._forget_present()
         if touched & _LEFT_SIDE and (changed := link.left_parameters.changed()):
             self.team.warn(
                 f"The left side keeps the values that {', '.join(map(str, changed))} had when the solver was built. "
@@ -108,29 +128,45 @@ class Stepper:
             self.time = time
         self._started = True
 
-    def propose(self, step: float) -> Proposal:
-        """Compute the state after `step` in `trial`, and change nothing else that matters."""
-        self._evaluate_present()
-        tau = self.regularization.tau or step if self.regularization else 0.0
-        strength = self._coefficient * tau**self.order
-        slots, nodes = self.history.stencil(step)
-        lower = None
-        if len(slots) == self.order:
-            forcing = Forcing(interpolant(nodes)[0], self.history.values, slots)
-        else:
-            present = self.history.current
-            for rung in collocation_ladder(
-                self.propagator, self.rhs, self.state, present, self.time, step, strength, self.order
-            ):
-                forcing = rung
-        finite = self.team.all(self.propagator.advance(step, strength, forcing, self.state, self.trial))
-        return Proposal(step, self.time + step, self.order, strength, forcing, finite, lower)
+    def _forget_present(self) -> None:
+        self._present_known, self.pending = False, None
+        self.revision += 1
 
-    def _evaluate_present(self) -> None:
+    def propose(self, step: float, order: int | None = None) -> Proposal:
+        """Compute the state after `step` in `trial`, and change nothing that a user can see.
+
+        With an `order`, go no higher than that or than the history allows. Without one, keep the scheme's order by a
+        starting step if need be.
+        """
+        self.pending = None
+        self.evaluate_present()
+        regularization = self.regularization
+        strength = self._coefficient * (regularization.tau or step) ** self.order if regularization else 0.0
+        stencil = self.history.stencil(step)
+        used = min(order, len(stencil.slots)) if order else self.order
+        lower = None
+        if used <= len(stencil.slots):
+            forcing = Forcing(interpolant(stencil.nodes[:used])[0], self.history.values, stencil.slots[:used])
+        else:
+            start = self.state, self.history.current, self.time
+            for rung, forcing in enumerate(collocation_ladder(self.propagator, self.rhs, *start, step, strength, used)):
+                lower = forcing if rung == used - 2 else lower
+        finite = self.team.all(self.propagator.advance(step, strength, forcing, self.state, self.trial))
+        return Proposal(step, self.time + step, used, strength, stencil, forcing, finite, lower)
+
+    def evaluate_trial(self, proposal: Proposal) -> None:
+        """Put F at the proposal's result in the history's spare slot, where the next step finds it."""
+        self.rhs.evaluate(self.trial, proposal.end_time, self.history.values[self.history.spare_slot])
+        proposal.scalars = self.team.sum(self.rhs.scalars.copy()) if self.rhs.scalars.size else self.rhs.scalars
+
+    def evaluate_present(self) -> None:
+        """Make sure that the history holds F at the present state."""
         if not self._present_known:
             self.rhs.evaluate(self.state, self.time, self.history.current)
             if self.propagator.constrained and not self._consistent:
                 self._project()
+            if self.rhs.scalars.size:
+                self.scalars = self.team.sum(self.rhs.scalars.copy())
             self._present_known = self._consistent = True
 
     def _project(self) -> None:
@@ -154,12 +190,19 @@ class Stepper:
         if warning and not self._warned:
             self._warned = True
             self.team.warn(f"The energy guarantee does not cover the step at t = {self.time:g}: {warning}.")
+        for observer in self.observers:
+            observer._observe(proposal)
+        if self.controller:
+            self.controller._committed(proposal)
         self.history.advance(proposal.step)
-        self._present_known = proposal.evaluated
+        self.pending, self._present_known = None, proposal.scalars is not None and not self.rhs.volatile
+        if proposal.scalars is not None:
+            self.scalars = proposal.scalars
         self.state, self.trial, self.time = self.trial, self.state, proposal.end_time
         self.link.write(self.state, self.time)
 
-    def _not_finite(self, step: float) -> NonFiniteStateError:
+    def not_finite(self, step: float) -> NonFiniteStateError:
+        """The error for a step whose result is not finite."""
         if not self.team.all(np.isfinite(self.state).all()):
             cause = "The state was not finite before it: check the initial data and any edits."
         elif not self.team.all(np.isfinite(self.history.current).all()):
@@ -173,3 +216,13 @@ class Stepper:
             f"The step of {step:g} from t = {self.time:.10g} gives a state that is not finite. {cause} "
             "The fields hold the state from before this step."
         )
+
+
+def stepper_of(solver: Any, user: str) -> Stepper:
+    """The solver's timestepper, which must be ours."""
+    stepper = getattr(solver, "timestepper", None)
+    if not isinstance(stepper, Stepper):
+        raise ValueError(
+            f"{user} needs a solver that was built with an ETDMS scheme, such as build_solver(etd.ETDMS4)."
+        )
+    return stepper

@@ -91,3 +91,46 @@ def manufactured_film(scheme, size=64, length=2 * np.pi, epsilon=0.01):
     forcing = -np.sin(space.t) * shape + 4 * epsilon * exact + d3.div(slope / (1 + slope @ slope))
     solver = solver_for(space, [u], NSS + " + forcing", scheme, eps=epsilon, forcing=forcing)
     return solver, lambda: length * np.sqrt(np.mean((grid(u) - np.cos(solver.sim_time) * grid(shape)) ** 2))
+
+
+def waves(scheme, size=128, offset=0):
+    """NSS from sixteen waves. At 128² and t = 100 its energy is WAVES_ENERGY."""
+    space = box((size, size), 4 * np.pi)
+    u = space.field()
+    solver = solver_for(space, [u], NSS, scheme, eps=0.005)
+    phase = lambda j: ((7 * j) % 23 - 11) * space.x / 2 + ((5 * j * j) % 19 - 9) * space.y / 2 + j * j
+    u["g"] = offset + sum(0.02 * np.sin(phase(j)) for j in range(1, 17))
+    return solver, u
+
+
+WAVES_ENERGY = -220.28852
+
+
+def run_to(time, control, each_step=lambda: None):
+    """Step until `time`, and return the steps."""
+    solver, steps = control.solver, []
+    solver.stop_sim_time = time
+    while solver.sim_time < time:
+        steps.append(control.compute_timestep())
+        solver.step(steps[-1])
+        each_step()
+    return np.array(steps)
+
+
+def wandering_steps(count, ratio, seed=0, low=1e-3, high=100):
+    """Steps that climb from `low` to `high`, by at most `ratio` each, with falls along the way."""
+    generator, steps = np.random.default_rng(seed), [low]
+    for _ in range(count - 1):
+        factor = generator.uniform(0.3, 1) if generator.random() < 0.1 else ratio ** generator.uniform(0.7, 1)
+        steps.append(np.clip(steps[-1] * factor, low, high))
+    return steps
+
+
+def largest_rise(solver, modified, steps):
+    """The largest relative rise of the modified energy from step k on."""
+    values = []
+    for step in steps:
+        solver.step(step)
+        values.append(modified.value())
+    values = np.array(values[solver.timestepper.order - 2 :])
+    return np.max(np.diff(values) / np.abs(values[1:]))

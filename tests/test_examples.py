@@ -8,6 +8,9 @@ EXAMPLES = TESTS.parent / "examples"
 #: For each example: its ranks, its options and the pictures that it leaves.
 RUNS = {
     "nss_coarsening": (2, "--size 16 --stop 0.2", ["surface", "diagnostics"]),
+    "paper_convergence": (2, "--size 8 --rows 2 --stop 0.05", ["convergence"]),
+    "paper_coarsening": (2, "--size 16 --stop 2", ["snapshots", "scaling_laws"]),
+    "paper_adaptive": (2, "--size 16 --stop 0.3", ["adaptive"]),
 }
 
 

@@ -84,6 +84,15 @@ class Link:
         fields = [field for field in fields_in(expressions) if field not in self.live and not is_literal(field)]
         return ParameterWatch(fields, self.team)
 
+    def differential_variables(self) -> list[bool]:
+        """For each variable, whether some equation holds its time derivative."""
+        masses = [equation["M"] for equation in self.solver.problem.equations if not is_zero(equation["M"])]
+        return [any(mass.has(variable) for mass in masses) for variable in self.solver.state]
+
+    def output_intervals(self) -> list[float]:
+        """The `sim_dt` of the user's handlers."""
+        return [handler.sim_dt for handler in self.solver.evaluator.handlers if handler.sim_dt]
+
     def correct_start_time(self) -> None:
         """Undo the absolute value that Dedalus takes of the start time, unless the user has set the time since."""
         solver = self.solver

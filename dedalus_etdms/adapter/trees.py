@@ -18,6 +18,16 @@ def is_expression(value: Any) -> bool:
     return isinstance(value, Operand)
 
 
+def require_scalar(name: str, expression: Any, dist: Any) -> Any:
+    """Return an expression whose value is one number, or raise a ValueError that names it."""
+    if not is_expression(expression) or expression.tensorsig or expression.domain.bases or expression.dist is not dist:
+        raise ValueError(
+            f"{name} must be a Dedalus expression of the solver's fields whose value is one number, such as "
+            f"d3.integ(density), not {expression}."
+        )
+    return expression
+
+
 def is_zero(value: Any) -> bool:
     return isinstance(value, Number) and value == 0
 

@@ -52,3 +52,30 @@ def growing_nodes(count: int, ratio: float) -> tuple[float, ...]:
 def lobatto_nodes(count: int) -> np.ndarray:
     """Chebyshev-Lobatto points on [0, 1]."""
     return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+
+
+@functools.lru_cache(maxsize=64)
+def next_correction(nodes: tuple[float, ...]) -> np.ndarray:
+    """What a value at θ = 1 adds to the interpolant at `nodes`, as a matrix that acts on that value and then theirs."""
+    matrix = np.empty((len(nodes) + 1, len(nodes) + 1))
+    _expand_correction(np.array((1.0, *nodes)), matrix)
+    return matrix
+
+
+@Kernel
+def _expand_correction(nodes: np.ndarray, matrix: np.ndarray) -> None:
+    """Newton's form: the divided difference over all nodes, times the product of θ − θᵢ over all but the first."""
+    count = nodes.size
+    product = np.zeros(count)
+    product[0] = 1.0
+    for m in range(1, count):
+        for j in range(m, 0, -1):
+            product[j] = j * product[j - 1] - nodes[m] * product[j]
+        product[0] *= -nodes[m]
+    for i in range(count):
+        weight = 1.0
+        for m in range(count):
+            if m != i:
+                weight /= nodes[i] - nodes[m]
+        for j in range(count):
+            matrix[j, i] = product[j] * weight

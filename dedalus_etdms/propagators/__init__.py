@@ -5,11 +5,11 @@ from __future__ import annotations
 from ..errors import UnsupportedProblemError
 from ..numerics.systems import BlockSystem, PencilSystem
 from ..numerics.team import Team
-from .base import Damping, Forcing, Propagator
+from .base import Damping, Forcing, ModeFunction, Propagator
 from .blocks import BlockPropagator
 from .diagonal import DiagonalPropagator
 
-__all__ = ["Damping", "Forcing", "Propagator", "build_propagator"]
+__all__ = ["Damping", "Forcing", "ModeFunction", "Propagator", "build_propagator"]
 
 
 def build_propagator(system: BlockSystem | PencilSystem, damping: Damping | None, team: Team) -> Propagator:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import UnsupportedProblemError
 from ..numerics.lagrange import restrict
+from ..numerics.phi import phi
 
 
 class Forcing(NamedTuple):
@@ -30,6 +31,16 @@ class Damping(NamedTuple):
     power: float
 
 
+class ModeFunction(NamedTuple):
+    """scale φ₁(−step M⁻¹L) 𝓛^power, which for a step of 0 is a multiple of 𝓛^power."""
+
+    step: float
+    scale: float
+
+    def __call__(self, rates: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        return self.scale * powers * phi(-self.step * rates, 1)[1]
+
+
 class Propagator(ABC):
     """Solves M D X′ + L X = P(t) over one step, exactly. `strength` is the Aτᵏ in D, and 0 without regularization."""
 
@@ -42,6 +53,14 @@ class Propagator(ABC):
         self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
     ) -> bool:
         """Write the solution after `step` to `out`, and tell whether it is finite on this rank. None is a zero state."""
+
+    @abstractmethod
+    def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
+        """Multiply each mode of a regularized problem by a function of its eigenvalues."""
+
+    @abstractmethod
+    def fastest_rate(self, strength: float) -> float:
+        """The largest eigenvalue of D⁻¹M⁻¹L on this rank, in size."""
 
 
 def operator_powers(eigenvalues: np.ndarray, damping: Damping, noise: float | np.ndarray = 0.0) -> np.ndarray:

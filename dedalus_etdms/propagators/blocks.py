@@ -11,7 +11,7 @@ from ..numerics.jit import Kernel, summing_kernel
 from ..numerics.phi import matrix_phi, phi
 from ..numerics.systems import BlockSystem, Entries, distinct
 from ..numerics.weierstrass import SingularPencilError, split
-from .base import Damping, Forcing, operator_powers, singular_pencil
+from .base import Damping, Forcing, ModeFunction, operator_powers, singular_pencil
 from .tabulated import TabulatedPropagator
 
 #: Blocks whose eigenvectors are worse conditioned take the slower matrix functions, which lose no digits to them.
@@ -103,6 +103,18 @@ class BlockPropagator(TabulatedPropagator):
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         return _combine(weights, self._kinds, self._equations, state, forcing.values, np.array(forcing.slots), out)
+
+    def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
+        n, blocks = self._variables, self._defective
+        table = np.zeros((1, len(self._rates), n, n), complex)
+        _assemble(self._vectors, function(self._eigenvalues, self._powers)[None], self._projections, self._modal, table)
+        matrices = function.scale * matrix_phi(-function.step * self._rates[blocks], 1)[1] @ self._power_matrices
+        table[0, blocks] = self._scales[blocks] * matrices @ self._entry[blocks, :, :n]
+        _combine(table, self._kinds, self._equations, vector, vector[None], np.zeros(0, int), out)
+
+    def fastest_rate(self, strength: float) -> float:
+        modal = np.max(abs(self._eigenvalues) / (1 + strength * self._powers), initial=0)
+        return float(max(modal, _norms(self._rates[self._defective]).max(initial=0)))
 
 
 def _pair_equations(valid_equations: np.ndarray, valid_variables: np.ndarray) -> np.ndarray:

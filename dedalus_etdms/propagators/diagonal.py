@@ -7,7 +7,7 @@ import numpy as np
 from ..numerics.jit import summing_kernel, times, uint
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
-from .base import Damping, Forcing, operator_powers
+from .base import Damping, Forcing, ModeFunction, operator_powers
 from .tabulated import TabulatedPropagator
 
 
@@ -41,6 +41,13 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         return _combine(weights, self._kinds, self._segments, state, forcing.values, forcing.slots, out)
+
+    def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
+        factors = function(self._rates, self._powers) * self._meaningful
+        np.multiply(factors.take(self._kinds), vector, out=out)
+
+    def fastest_rate(self, strength: float) -> float:
+        return float(np.max(abs(self._rates) / (1 + strength * self._powers), initial=0))
 
 
 def _real_if_possible(values: np.ndarray) -> np.ndarray:

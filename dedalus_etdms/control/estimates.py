@@ -1,0 +1,81 @@
+"""Estimates of a proposal's error, in units of the tolerance."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..adapter.norms import mean_squares
+from ..errors import one_for_each, require_number
+from ..numerics.jit import Kernel
+from ..numerics.lagrange import next_correction
+from ..propagators import Forcing, ModeFunction
+from ..timestepper import Proposal, Stepper
+
+DEFAULT_ATOL = 1e-12
+_ROUND_OFF = 20 * float(np.finfo(float).eps)
+
+
+class ErrorEstimator:
+    def __init__(self, stepper: Stepper, rtol: float, atol: Any) -> None:
+        self._stepper, self._rtol = stepper, rtol
+        # Algebraic variables follow from the others, so no error of theirs is too large.
+        self._atol = np.where(stepper.link.differential_variables(), _by_variable(atol, stepper.solver.state), np.inf)
+        self._squares = mean_squares(stepper.link)
+        self._scratch = stepper.link.variables.zeros()
+        # The state, the proposal, up to three orders, and the regularization.
+        self._sums = np.zeros((6, len(self._atol), 2))
+        self._errors = np.zeros(4)
+
+    def __call__(self, proposal: Proposal, orders: list[int]) -> tuple[list[float], float]:
+        """The error that each of the orders would make in this step, and the error that the regularization adds.
+
+        F must have been evaluated at the proposal's result: only that shows what happened inside the step.
+        """
+        stepper, scratch, sums = self._stepper, self._scratch, self._sums
+        propagator, step, strength = stepper.propagator, proposal.step, proposal.strength
+        self._squares(stepper.state, sums[0])
+        self._squares(stepper.trial, sums[1])
+        slots, nodes = (stepper.history.spare_slot, *proposal.stencil.slots), proposal.stencil.nodes
+        for row, order in enumerate(orders, start=2):
+            if proposal.lower is None:
+                correction = Forcing(next_correction(nodes[:order]), stepper.history.values, slots[: order + 1])
+                propagator.advance(step, strength, correction, None, scratch)
+            else:
+                propagator.advance(step, strength, proposal.lower, stepper.state, scratch)
+                scratch -= stepper.trial
+            self._squares(scratch, sums[row])
+        if strength:
+            # Not filtered through D, which would hide exactly the modes that it freezes.
+            propagator.apply_function(ModeFunction(step, strength), stepper.trial - stepper.state, scratch)
+            self._squares(scratch, sums[5])
+        _scale(stepper.team.sum(sums), self._rtol, self._atol, self._errors)
+        errors = self._errors.tolist()
+        sums[2:] = 0
+        return errors[: len(orders)], errors[3]
+
+
+@Kernel
+def _scale(sums: np.ndarray, rtol: float, atol: np.ndarray, errors: np.ndarray) -> None:
+    """The worst ratio of error to tolerance, over the variables. The mean and the rest are judged apart."""
+    for row in range(len(errors)):
+        worst = 0.0
+        for v in range(len(atol)):
+            mean, spread = (math.sqrt(max(sums[0, v, 0], sums[1, v, 0])), math.sqrt(max(sums[0, v, 1], sums[1, v, 1])))
+            floor = max(_ROUND_OFF * (mean + spread), 1e-300)
+            of_mean = math.sqrt(sums[row + 2, v, 0]) / max(atol[v] + rtol * max(mean, spread), floor)
+            of_rest = math.sqrt(sums[row + 2, v, 1]) / max(atol[v] + rtol * spread, floor)
+            worst = max(worst, of_mean, of_rest) if of_mean + of_rest + mean + spread < np.inf else np.inf
+        errors[row] = worst
+
+
+def _by_variable(atol: Any, variables: list[Any]) -> list[float]:
+    if not isinstance(atol, Mapping):
+        atol = dict(zip(variables, one_for_each("atol", atol, variables)))
+    names = [variable.name for variable in variables]
+    if unknown := [str(key) for key in atol if key not in variables and key not in names]:
+        raise ValueError(f"atol names {', '.join(unknown)}, but the variables are {', '.join(map(str, variables))}.")
+    return [require_number(f"atol of {x}", atol.get(x, atol.get(x.name, DEFAULT_ATOL)), 0) for x in variables]

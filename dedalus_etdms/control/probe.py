@@ -1,0 +1,28 @@
+"""Scalar expressions of the present state, compiled like the right side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..rhs import build_right_side
+from ..timestepper import Stepper
+
+
+class Probe:
+    def __init__(self, stepper: Stepper, expressions: list[Any]) -> None:
+        self._stepper = stepper
+        self._evaluator = build_right_side(stepper.link, stepper.compile, expressions, with_equations=False)
+        self._no_equations = np.zeros(0, stepper.link.equations.dtype)
+
+    def __call__(self) -> np.ndarray:
+        """Their values, on every rank."""
+        stepper = self._stepper
+        stepper.take_in()
+        self._evaluator.parameters.changed()
+        try:
+            self._evaluator.evaluate(stepper.state, stepper.time, self._no_equations)
+        finally:
+            stepper.link.restore(stepper.state)
+        return stepper.team.sum(self._evaluator.scalars.copy())
