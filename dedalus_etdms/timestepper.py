@@ -139,6 +139,7 @@ class Stepper:
         starting step if need be.
         """
         self.pending = None
+        self.propagator.prepare(max([step, *self.history.gaps]))
         self.evaluate_present()
         regularization = self.regularization
         strength = self._coefficient * (regularization.tau or step) ** self.order if regularization else 0.0

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dedalus.core import timesteppers
 
 from ..errors import UnsupportedProblemError
-from ..numerics.systems import BlockSystem, PencilSystem
+from ..numerics.systems import BlockSystem, PencilSystem, Translation
 from ..numerics.team import Team
 from .box import Box
 from .lowering import NotASymbolError
@@ -28,14 +29,20 @@ def connect(solver: Any, operator: Any) -> tuple[Link, BlockSystem | PencilSyste
     team = Team(solver.dist.comm_cart)
     operator = _one_for_each_variable(solver, operator)
     outputs = [equation["F"] for equation in solver.problem.equations]
-    if box := Box.around([*solver.state, *outputs], solver.dtype):
-        modes = ModePacking(solver.state, box), ModePacking(outputs, box)
-        try:
-            return Link(solver, team, *modes, box), left_side_symbols(solver, *modes, operator)
-        except NotASymbolError:
-            pass
-    packings = Packing(solver.state, solver.dtype), Packing(outputs, solver.dtype)
-    return Link(solver, team, *packings, None), left_side_pencils(solver, *packings, operator, team)
+    variables, equations = Packing(solver.state, solver.dtype), Packing(outputs, solver.dtype)
+    box = Box.around([*solver.state, *outputs], solver.dtype)
+    if box is None:
+        return Link(solver, team, variables, equations, None), left_side_pencils(
+            solver, variables, equations, operator, team
+        )
+    link = Link(solver, team, ModePacking(solver.state, box), ModePacking(outputs, box), box)
+    try:
+        return link, left_side_symbols(solver, box, operator)
+    except NotASymbolError:
+        system = left_side_pencils(solver, variables, equations, operator, team)
+    of_state, of_forcing = partial(link.variables.convert, variables), partial(link.equations.convert, equations)
+    system.translation = Translation(of_state, of_forcing, partial(variables.convert, link.variables), variables.size)
+    return link, system
 
 
 def _one_for_each_variable(solver: Any, operator: Any) -> list[Any] | None:

@@ -32,10 +32,12 @@ def left_side_pencils(solver: Any, variables: Packing, equations: Packing, opera
         stiffness.eliminate_zeros()
         rows = _positions(subproblem, equations, row_numbers)[np.sort(uncut.pre_left.indices)]
         columns = _positions(subproblem, variables, column_numbers)[np.sort(uncut.pre_right_pinv.indices)]
-        group = ", ".join(f"{name} = {value}" for name, value in subproblem.group_dict.items())
+        group = ", ".join(f"n{x.name} = {n}" for x, n in zip(solver.dist.coords, subproblem.group) if n is not None)
         pencils.append(Pencil(mass, stiffness, rows, columns, f"the subproblem {group}" if group else "the problem"))
     diagonal = _diagonal_of(operator, solver, variables, team) if operator else None
-    return PencilSystem(pencils, diagonal, variables.size)
+    equation_ends, variable_ends = ([part.stop for part in packing.slices] for packing in (equations, variables))
+    dimensions = np.array([sum(variable.domain.nonconstant) for variable in solver.state])
+    return PencilSystem(pencils, diagonal, equation_ends, variable_ends, dimensions < dimensions.max())
 
 
 def _numbering(packing: Packing) -> list[np.ndarray]:

@@ -1,42 +1,85 @@
-"""The inner product in which a flow is a gradient flow: L² or H⁻¹ for each variable, over its mobility."""
+"""The norm in which a flow is a gradient flow: L² or H⁻¹ for each variable, over its mobility."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import dedalus.public as d3
 import numpy as np
+from dedalus.core.basis import Jacobi, SphereBasis
 
+from ..errors import UnsupportedProblemError
 from .link import Link
 from .norms import parseval_weights
+from .trees import Evaluation
+
+#: A collective function that gives this rank's share of a packed vector's squared norm.
+SquaredNorm = Callable[[np.ndarray], float]
 
 
-def flow_metric(
-    link: Link, mobilities: list[float], conserved: list[bool]
-) -> Callable[[np.ndarray, np.ndarray], float]:
-    """A collective function that gives this rank's share of the inner product of two packed vectors."""
-    weights = np.zeros(link.variables.size)
+def flow_norm(link: Link, mobilities: list[float], conserved: list[bool]) -> SquaredNorm:
+    parts = []
     for index, (field, differential) in enumerate(zip(link.solver.state, link.differential_variables())):
         if differential:
-            volumes, laplacian = _mode_weights(link) if link.box else _harmonic_weights(field)
-            if conserved[index]:
-                volumes = volumes / np.where(laplacian > 0, laplacian, np.inf)
-            part = link.variables.slices[index]
-            weights[part] = np.resize(volumes.ravel(), part.stop - part.start) / mobilities[index]
-    return lambda a, b: float(np.vdot(a, weights * b).real)
+            spectral = link.box or isinstance(field.domain.bases[-1], SphereBasis)
+            parts.append(
+                (mobilities[index], (_by_parseval if spectral else _by_quadrature)(link, index, conserved[index]))
+            )
+    return lambda vector: sum(part(vector) / mobility for mobility, part in parts)
 
 
-def _mode_weights(link: Link) -> tuple[np.ndarray, np.ndarray]:
-    """The integral of each mode's square, and its eigenvalue of −Δ."""
-    box = link.box
-    assert box is not None
-    x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
-    stands_for = np.where(box.real & (x > 0), 2.0, 1.0)[:, None, None]
-    return np.broadcast_to(box.domain.volume * stands_for, box.shape), x[:, None, None] + y[:, None] + z
+def _by_parseval(link: Link, index: int, conserved: bool) -> SquaredNorm:
+    """Weights from the integral of each mode's square, and its eigenvalue of −Δ."""
+    if box := link.box:
+        x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
+        laplacian = x[:, None, None] + y[:, None] + z
+        volumes = box.domain.volume * np.where(box.real & (x > 0), 2.0, 1.0)[:, None, None] * np.ones(box.shape)
+    else:
+        field = link.solver.state[index]
+        (sphere,) = field.domain.bases
+        degrees = np.asarray(field.dist.coeff_layout.local_group_arrays(field.domain, 1)[1])
+        laplacian = degrees * (degrees + 1) / sphere.radius**2
+        volumes = sphere.volume * sphere.constant_mode_value**2 * parseval_weights(field)
+    if conserved:
+        volumes = volumes / np.where(laplacian > 0, laplacian, np.inf)
+    part = link.variables.slices[index]
+    weights = np.resize(volumes.ravel(), part.stop - part.start)
+    return lambda vector: float(np.vdot(vector[part], weights * vector[part]).real)
 
 
-def _harmonic_weights(field: d3.Field) -> tuple[np.ndarray, np.ndarray]:
-    (sphere,) = field.domain.bases
-    degrees = np.asarray(field.dist.coeff_layout.local_group_arrays(field.domain, 1)[1])
-    volumes = sphere.volume * sphere.constant_mode_value**2 * parseval_weights(field)
-    return volumes, degrees * (degrees + 1) / sphere.radius**2
+def _by_quadrature(link: Link, index: int, conserved: bool) -> SquaredNorm:
+    field = link.solver.state[index].copy()
+    partner, poisson = _inverse_laplacian(field) if conserved else (field, None)
+    product = np.conj(field) @ partner if field.tensorsig else np.conj(field) * partner
+    integral = Evaluation(link.solver, [d3.integ(product)])
+
+    def squared_norm(vector: np.ndarray) -> float:
+        field["c"] = link.variables.coefficients(index, vector)
+        if poisson:
+            poisson.solve()
+        return float(integral()[0].data.real.sum())
+
+    return squared_norm
+
+
+def _inverse_laplacian(source: Any) -> tuple[Any, Any]:
+    """A field w, and the solver that makes −Δw the source less its mean, with no flux through the walls."""
+    dist, basis = source.dist, source.domain.bases[-1]
+    if source.tensorsig or not (isinstance(basis, Jacobi) or hasattr(basis, "radii") or hasattr(basis, "radius")):
+        raise UnsupportedProblemError("The H⁻¹ norm is not available on these bases. Use conserved=False.")
+    w, mean = (dist.Field(bases=bases, dtype=source.dtype) for bases in (source.domain.bases, ()))
+    if isinstance(basis, Jacobi):
+        fluxes = [d3.Interpolate(d3.Differentiate(w, basis.coord), basis.coord, wall) for wall in basis.bounds]
+    else:
+        walls = basis.radii if hasattr(basis, "radii") else [basis.radius]
+        fluxes = [d3.radial(d3.Interpolate(d3.grad(w), basis.coordsys.radius, wall)) for wall in walls]
+    taus = [dist.Field(bases=flux.domain.bases, dtype=source.dtype) for flux in fluxes]
+    lift_basis = basis.derivative_basis(2) if len(taus) == 2 else basis
+    problem = d3.LBVP([w, mean, *taus])
+    problem.add_equation(
+        (mean - d3.lap(w) + sum(d3.Lift(tau, lift_basis, -1 - n) for n, tau in enumerate(taus)), source)
+    )
+    for constraint in (*fluxes, d3.integ(w)):
+        problem.add_equation((constraint, 0))
+    return w, problem.build_solver()

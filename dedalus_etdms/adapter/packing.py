@@ -43,6 +43,13 @@ class Packing:
         self.unpack(index, vector, data)
         return data
 
+    def convert(self, other: Packing, vector: np.ndarray) -> np.ndarray:
+        """The same operands, as `other` packs them."""
+        converted = other.zeros()
+        for index in range(len(self.operands)):
+            other.pack(index, self.coefficients(index, vector), converted)
+        return converted
+
 
 class ModePacking(Packing):
     """The complex Fourier modes of each component. An operand that lacks a basis is a full array with zeros."""

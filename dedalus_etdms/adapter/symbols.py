@@ -17,9 +17,10 @@ from .lowering import Lowering, NotASymbolError
 from .packing import ModePacking
 
 
-def left_side_symbols(solver: Any, variables: ModePacking, equations: ModePacking, operator: Any) -> BlockSystem:
+def left_side_symbols(solver: Any, box: Box, operator: Any) -> BlockSystem:
     """M and L, and the regularizing operator if there is one. Raises NotASymbolError if they couple modes."""
-    box, problem = variables.box, solver.problem
+    problem = solver.problem
+    variables, equations = ModePacking(solver.state, box), ModePacking([eq["F"] for eq in problem.equations], box)
     lowering = Lowering(solver, box, frozen=True)
     mass, stiffness = (
         _entries(lowering, box, [equation[side] for equation in problem.equations], equations.operands) for side in "ML"

@@ -106,6 +106,8 @@ class Adaptive(Controller):
 
     def _find_step(self, stop: float) -> Proposal:
         step = self._bounded(self._next_step or self._rounded(_FIRST_TRIAL))
+        if self._next_step is None:
+            self._stepper.propagator.prepare(30 * step)  # One set-up should outlast the first steps' growth.
         self._may_grow = True
         while True:
             proposal = self._propose(step, stop, self._order if self._varies else None)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..adapter.metric import flow_metric
+from ..adapter.metric import flow_norm
 from ..adapter.trees import require_scalar
 from ..errors import one_for_each, require_positive
 from ..propagators import ModeFunction
@@ -49,7 +49,7 @@ class ModifiedEnergy:
         self._constants = stepper.regularization._theorem(stepper.order)
         self._lipschitz = stepper.regularization._hypothesis()[0]
         mobilities = [require_positive("mobility", x) for x in one_for_each("mobility", mobility, solver.state)]
-        self._inner = flow_metric(stepper.link, mobilities, one_for_each("conserved", conserved, solver.state))
+        self._squared_norm = flow_norm(stepper.link, mobilities, one_for_each("conserved", conserved, solver.state))
         self._energy = Probe(stepper, [require_scalar("energy", energy, solver.dist)])
         #: For each recent step, newest first: C₃ ∫‖u′‖² + C₄ τᵏ ∫‖𝓛^(p/2) u′‖².
         self._terms: deque[float] = deque(maxlen=stepper.order - 1)
@@ -71,7 +71,7 @@ class ModifiedEnergy:
             self._terms.appendleft(self._constants.C3 * plain + self._constants.C4 * tau**stepper.order * stiff)
 
     def _integrals(self, proposal: Proposal) -> np.ndarray:
-        """∫‖u′‖² and ∫⟨u′, 𝓛ᵖu′⟩, on panels that shrink toward the start until they resolve the stiffest mode."""
+        """∫‖u′‖² and ∫‖𝓛^(p/2) u′‖², on panels that shrink toward the start until they resolve the stiffest mode."""
         stepper, step = self._stepper, proposal.step
         propagator = stepper.propagator
         stiffness = step * stepper.team.max(propagator.fastest_rate(proposal.strength))
@@ -88,6 +88,6 @@ class ModifiedEnergy:
                 )
             half_width = (stop - start) * step / 2
             for weight, slope in zip(_WEIGHTS / half_width, _DIFFERENTIATE @ (samples - samples[0])):
-                propagator.apply_function(ModeFunction(0.0, 1.0), slope, powered)
-                integrals += weight * np.array([self._inner(slope, slope), self._inner(slope, powered)])
+                propagator.apply_function(ModeFunction(0.0, 1.0, root=True), slope, powered)
+                integrals += weight * np.array([self._squared_norm(slope), self._squared_norm(powered)])
         return integrals

@@ -78,14 +78,29 @@ class Pencil:
 
 
 @dataclass
+class Translation:
+    """Between the stepper's vectors and those that the pencils index, if they differ."""
+
+    of_state: Callable[[np.ndarray], np.ndarray]
+    of_forcing: Callable[[np.ndarray], np.ndarray]
+    to_state: Callable[[np.ndarray], np.ndarray]
+    size: int
+
+
+@dataclass
 class PencilSystem:
     pencils: list[Pencil]
     operator: np.ndarray | None
-    size: int
+    equation_ends: list[int]  # Where each equation ends in F, and each variable in X.
+    variable_ends: list[int]
+    is_tau: np.ndarray  # For each variable, whether it has fewer dimensions than the others.
+    translation: Translation | None = None
 
     def diagonal(self) -> DiagonalSystem | None:
         """The same system, if it falls apart into scalar differential equations."""
-        system = DiagonalSystem.empty(self.size, np.result_type(float, *{p.mass.dtype for p in self.pencils}))
+        system = DiagonalSystem.empty(
+            self.variable_ends[-1], np.result_type(float, *{p.mass.dtype for p in self.pencils})
+        )
         system.operator = self.operator
         for pencil in self.pencils:
             count, partner = len(pencil.rows), pencil.mass.indices

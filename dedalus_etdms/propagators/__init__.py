@@ -8,6 +8,8 @@ from ..numerics.team import Team
 from .base import Damping, Forcing, ModeFunction, Propagator
 from .blocks import BlockPropagator
 from .diagonal import DiagonalPropagator
+from .pencils import PencilPropagator
+from .translated import TranslatedPropagator
 
 __all__ = ["Damping", "Forcing", "ModeFunction", "Propagator", "build_propagator"]
 
@@ -25,8 +27,8 @@ def build_propagator(system: BlockSystem | PencilSystem, damping: Damping | None
         elif isinstance(system, BlockSystem):
             propagator = BlockPropagator(system, damping)
         else:
-            raise UnsupportedProblemError(
-                "The left side couples coefficients (walls, or coefficients that vary in space). Use a stock scheme."
-            )
+            propagator = PencilPropagator(system, damping, team)
     propagator.constrained = team.any(propagator.constrained)
+    if isinstance(system, PencilSystem) and system.translation:
+        return TranslatedPropagator(propagator, system.translation)
     return propagator

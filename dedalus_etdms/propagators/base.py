@@ -32,13 +32,14 @@ class Damping(NamedTuple):
 
 
 class ModeFunction(NamedTuple):
-    """scale φ₁(−step M⁻¹L) 𝓛^power, which for a step of 0 is a multiple of 𝓛^power."""
+    """scale φ₁(−step M⁻¹L) 𝓛^power, or with `root` the same with 𝓛^(power/2). A step of 0 leaves out φ₁."""
 
     step: float
     scale: float
+    root: bool = False
 
     def __call__(self, rates: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        return self.scale * powers * phi(-self.step * rates, 1)[1]
+        return self.scale * (np.sqrt(powers) if self.root else powers) * phi(-self.step * rates, 1)[1]
 
 
 class Propagator(ABC):
@@ -47,6 +48,11 @@ class Propagator(ABC):
     description: str
     #: Whether some equations or variables have no time derivative.
     constrained = False
+    #: The time scale σ for which an expensive set-up was made, or 0. Checkpoints keep it, to repeat the same round-off.
+    shift = 0.0
+
+    def prepare(self, span: float) -> None:  # noqa: B027
+        """Get ready for steps, and gaps between values of F, of about this length. Collective."""
 
     @abstractmethod
     def advance(

@@ -70,13 +70,16 @@ class BlockPropagator(TabulatedPropagator):
         self._eigenvalues[abs(self._eigenvalues) < 1e-15 * _norms(self._rates[sound])[:, None]] = 0
         self._vectors, self._projections = (self._scales * vectors)[sound], (inverse @ self._entry)[sound]
         self._powers = np.zeros(self._eigenvalues.shape)
-        self._power_matrices = np.zeros_like(operator[~sound])
+        self._power_matrices = self._root_matrices = np.zeros_like(operator[~sound])
         if damping:
             noise = 1e-13 * _norms(operator)[:, None]
             self._powers = operator_powers(diagonal(operator), damping, noise[sound])
             vectors, inverse, diagonalizable = _eigenvectors(operator[~sound])
             values = np.einsum("bij,bji->bi", inverse, operator[~sound] @ vectors)
-            self._power_matrices = vectors * operator_powers(values, damping, noise[~sound])[:, None, :] @ inverse
+            self._root_matrices = (
+                vectors * np.sqrt(operator_powers(values, damping, noise[~sound]))[:, None, :] @ inverse
+            )
+            self._power_matrices = self._root_matrices @ self._root_matrices
             if not diagonalizable.all():
                 raise UnsupportedProblemError(
                     "Regularization needs an operator with a full set of eigenvectors, and this one is defective. "
@@ -108,7 +111,8 @@ class BlockPropagator(TabulatedPropagator):
         n, blocks = self._variables, self._defective
         table = np.zeros((1, len(self._rates), n, n), complex)
         _assemble(self._vectors, function(self._eigenvalues, self._powers)[None], self._projections, self._modal, table)
-        matrices = function.scale * matrix_phi(-function.step * self._rates[blocks], 1)[1] @ self._power_matrices
+        powers = self._root_matrices if function.root else self._power_matrices
+        matrices = function.scale * matrix_phi(-function.step * self._rates[blocks], 1)[1] @ powers
         table[0, blocks] = self._scales[blocks] * matrices @ self._entry[blocks, :, :n]
         _combine(table, self._kinds, self._equations, vector, vector[None], np.zeros(0, int), out)
 

@@ -18,7 +18,7 @@ def build_right_side(link: Link, compile: bool, scalars: Sequence[Any] = (), wit
     if not compile:
         reason = "compile=False"
     elif link.box is None:
-        reason = "only problems with constant coefficients on Fourier bases are compiled"
+        reason = "only problems on Fourier bases are compiled"
     elif obstacle := link.box.transform_obstacle():
         reason = obstacle
     else:

@@ -1,0 +1,35 @@
+"""How much memory a rank may still take."""
+
+from __future__ import annotations
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import require_number
+
+_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
+
+
+def available_bytes(comm: Any) -> float:
+    """This rank's share of its node's free memory, or what DEDALUS_ETDMS_MEMORY_MB grants it. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    neighbours = node.size
+    node.Free()
+    if granted := os.environ.get("DEDALUS_ETDMS_MEMORY_MB"):
+        with suppress(ValueError):
+            return 2**20 * require_number("", float(granted), 0)
+        raise ValueError(f"DEDALUS_ETDMS_MEMORY_MB must be a number of megabytes, not {granted!r}.")
+    free = math.inf
+    with suppress(OSError, ValueError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        lines = dict(line.split(":") for line in Path("/proc/meminfo").read_text().splitlines())
+        free = 1024 * int(lines.get("MemAvailable", lines["MemFree"]).split()[0])
+    for limit in _LIMITS:  # Containers and batch jobs get less than the node has.
+        with suppress(OSError, ValueError):
+            free = min(free, int((Path("/sys/fs/cgroup") / limit).read_text()))
+    return free / neighbours

@@ -1,0 +1,134 @@
+"""The finite modes of one block, from the Schur form of B = (M + σL)⁻¹M."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from ..base import singular_pencil
+from .partition import Block
+
+_EPSILON = np.finfo(float).eps
+#: Sound blocks reproduce the resolvent to 1e-8 or better, and broken ones to 1e-7 or worse.
+PROBE_LIMIT = 3e-8
+
+
+@dataclass
+class Modes:
+    """(M + σL)⁻¹ acts on the finite modes as `vectors · projections`, and B as `inverse_rates` and then `cluster`.
+
+    Well-conditioned modes come first, one by one. The rest stay together as a triangular matrix.
+    """
+
+    differential: np.ndarray  # The rows that `vectors` has.
+    vectors: np.ndarray
+    projections: np.ndarray
+    inverse_rates: np.ndarray  # μ = 1/(1 + σλ)
+    cluster: np.ndarray
+    rates: np.ndarray
+    tau_driven: np.ndarray  # Whether a mode owes its eigenvalue to the tau terms, and not to the equation.
+    probe_error: float = np.inf
+
+
+def bytes_needed(block: Block) -> tuple[int, int]:
+    """Upper bounds on the memory that a block's modes keep, and on what finding them takes for a while."""
+    count = len(block.differential)
+    return 16 * count * (count + block.size), 16 * 8 * block.size**2
+
+
+def decompose(block: Block, shift: float, condition_limit: float) -> Modes:
+    mass, stiffness = block.mass.toarray(), block.stiffness.toarray()
+    scales = _field_scales(block, abs(mass + shift * stiffness))
+    mass, stiffness = mass * scales, stiffness * scales
+    row_scales = 1 / abs(mass + shift * stiffness).max(axis=1, keepdims=True)
+    mass, stiffness = row_scales * mass, row_scales * stiffness
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+        try:
+            inverse = scipy.linalg.inv(mass + shift * stiffness)
+        except np.linalg.LinAlgError:
+            raise singular_pencil(block.name) from None
+    if not (abs(inverse) * abs(mass + shift * stiffness).max(axis=0)[:, None]).max() < 0.1 / _EPSILON:
+        raise singular_pencil(block.name)
+
+    d = block.differential
+    images = inverse @ mass[:, d]
+    values, vectors, covectors, cluster = _finite_modes(images[d], condition_limit)
+    rates = (1 / values - 1) / shift
+    whole = images @ vectors[:, : len(values)]
+    of_taus, of_time = stiffness[:, block.is_tau] @ whole[block.is_tau], rates * (mass @ whole)
+    tau_driven = np.linalg.norm(of_taus / row_scales, axis=0) > 0.01 * np.linalg.norm(of_time / row_scales, axis=0)
+    modes = Modes(d, vectors, covectors @ inverse[d], values, cluster, rates, tau_driven)
+    modes.probe_error = _probe(modes, mass, stiffness, inverse, shift)
+    modes.vectors = np.ascontiguousarray(scales[d, None] * modes.vectors)
+    modes.projections = np.ascontiguousarray(modes.projections * row_scales.T)
+    return modes
+
+
+def _field_scales(block: Block, sizes: np.ndarray) -> np.ndarray:
+    """Powers of two for the columns, one for each variable, that make the result independent of the fields' units."""
+    equations, first_rows = np.unique(block.equations, return_index=True)
+    variables, first_columns, owners = np.unique(block.variables, return_index=True, return_inverse=True)
+    largest = np.maximum.reduceat(np.maximum.reduceat(sizes, first_rows, axis=0), first_columns, axis=1)
+    rows, columns = np.nonzero(largest)
+    incidence = np.hstack([np.eye(len(equations))[rows], np.eye(len(variables))[columns]])
+    exponents = np.linalg.lstsq(incidence, -np.log2(largest[rows, columns]), rcond=None)[0]
+    return np.exp2(np.round(exponents[len(equations) :]))[owners]
+
+
+def _finite_modes(matrix: np.ndarray, condition_limit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The eigenvalues that stand alone, bases V and W with WV = I for them and the cluster, and the cluster's matrix."""
+    if not matrix.size:
+        return np.zeros(0), matrix, matrix, matrix
+    # Schur, not eig, whose balancing spoils the algebraic variables.
+    triangle, basis = scipy.linalg.schur(matrix)
+    if np.diag(triangle, -1).any():
+        triangle, basis = scipy.linalg.rsf2csf(triangle, basis)
+    values = np.diag(triangle)
+    found, left, right = scipy.linalg.eig(triangle, left=True)
+    order = np.argsort(found, kind="stable")[np.argsort(np.argsort(values, kind="stable"))]
+    left, right = left[:, order].conj().T, right[:, order]
+    conditions = 1 / np.maximum(abs(np.einsum("ij,ji->i", left, right)), 1e-300)
+
+    # Round-off splits the infinite eigenvalues of a constraint by as much as their conditioning allows.
+    finite = abs(values) > np.maximum(1e-9, np.linalg.norm(matrix, 1) * np.minimum(1e-6, 1000 * _EPSILON * conditions))
+    alone, clustered = finite & (conditions <= condition_limit), finite & (conditions > condition_limit)
+    vectors = basis @ right[:, alone]
+    covectors = np.linalg.solve(left[alone] @ right[:, alone], left[alone] @ basis.conj().T)
+    count = int(clustered.sum())
+    if count:
+        reorder, sylvester = lapack.get_lapack_funcs(("trsen", "trsyl"), (triangle,))
+        triangle, basis = reorder(clustered, triangle, basis, job="N")[:2]
+        dual = basis[:, :count].conj().T
+        if count < len(values):
+            blocks = triangle[:count, :count], triangle[count:, count:], triangle[:count, count:]
+            coupling, scale, _ = sylvester(*blocks, isgn=-1)
+            dual = dual + coupling / scale @ basis[:, count:].conj().T
+        vectors, covectors = np.hstack([vectors, basis[:, :count]]), np.vstack([covectors, dual])
+    return values[alone], vectors, covectors, triangle[:count, :count].copy()
+
+
+def _probe(modes: Modes, mass: np.ndarray, stiffness: np.ndarray, inverse: np.ndarray, shift: float) -> float:
+    """The error of the step's formula for a forcing exp(zt) M x, for which one solve gives the exact answer."""
+    d, alone = modes.differential, len(modes.inverse_rates)
+    if not d.size:
+        return 0.0
+    x = np.random.default_rng(0).standard_normal(len(mass))
+    forcing = mass @ x
+    amplitudes, identity = modes.projections @ forcing, np.eye(len(modes.cluster))
+    errors = []
+    for z in (9 * (1 + 1j) / shift, (1 + 1j) / (3 * shift)):
+        s, mu, cluster = 1 - shift * z, modes.inverse_rates, modes.cluster
+        of_cluster = cluster @ cluster @ np.linalg.solve(identity - s * cluster, amplitudes[alone:])
+        inner = inverse @ (s * forcing + mass @ (inverse @ (s**2 * forcing)))
+        inner[d] += s**3 * modes.vectors @ np.concatenate([mu**2 / (1 - s * mu) * amplitudes[:alone], of_cluster])
+        result = shift * inverse @ (mass @ inner + forcing)
+        exact = np.linalg.solve(z * mass + stiffness, forcing)
+        errors.append(
+            np.linalg.norm((result - exact)[d]) / max(np.linalg.norm(exact[d]), np.linalg.norm(x[d]) / abs(z))
+        )
+    return float(np.max(errors))

@@ -1,0 +1,134 @@
+"""The exact step of a stack: its finite modes by φ functions, and its constraints by three sparse solves."""
+
+from __future__ import annotations
+
+import functools
+from math import comb, factorial
+
+import numpy as np
+
+from ...numerics.phi import matrix_phi, phi
+from ..base import Damping, Forcing, ModeFunction, operator_powers
+from .decomposition import Modes
+from .partition import Factorization, Stack
+
+#: Each solve covers one level of constraints. A pressure between moving walls needs three.
+_SOLVES = 3
+
+
+class ModalStack:
+    def __init__(
+        self, stack: Stack, modes: list[Modes], shift: float, damping: Damping | None, fastest_growth: float
+    ) -> None:
+        self._stack, self._shift = stack, shift
+        self._solve = Factorization(stack, shift)
+        self._parts, self._clusters = [], []
+        alone: list[int] = []
+        first = 0
+        for block, start, stop in zip(modes, stack.starts, stack.starts[1:]):
+            middle, last = first + len(block.rates), first + len(block.projections)
+            alone += range(first, middle)
+            if last > first:
+                self._parts.append((slice(start, stop), slice(first, last), start + block.differential, block))
+            if last > middle:
+                self._clusters.append((slice(middle, last), block.cluster))
+            first = last
+        self._count, self._alone = first, np.array(alone, int)
+        self._dtype = np.result_type(stack.mass.dtype, *{block.vectors.dtype for block in modes})
+        self._inverse_rates = np.concatenate([block.inverse_rates for block in modes])
+        self._rates = np.concatenate([block.rates for block in modes])
+        tau_driven = np.concatenate([block.tau_driven for block in modes])
+        self._spurious = tau_driven & (growth_rates(self._rates, shift) > fastest_growth)
+        self.spurious_growth = float(np.max(-self._rates.real[self._spurious], initial=0))
+        self._powers = np.zeros(len(self._rates))
+        if damping:
+            # The tau terms may bend the stiffest eigenvalues off the axis, which says nothing about the operator.
+            bent = self._spurious | (tau_driven & (self._rates.real > abs(self._rates.imag) / 10))
+            noise = 1e-10 / shift + 1e-6 * abs(self._rates)
+            self._powers = operator_powers(np.where(bent, abs(self._rates), self._rates), damping, noise)
+        self._weights = functools.lru_cache(maxsize=4)(self._compute_weights)
+
+    def advance(
+        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+    ) -> None:
+        stack, solve = self._stack, self._solve
+        polynomial, start = stack.residual_polynomial(forcing, state)
+        rows, occurrences, terms = polynomial.shape
+        derivatives, weights, cluster_weights = self._weights(step, strength, terms)
+        p = np.moveaxis((polynomial.reshape(-1, terms) @ derivatives.T).reshape(rows, occurrences, _SOLVES), 2, 0)
+
+        amplitudes = self._project(polynomial.reshape(rows, -1)).reshape(self._count, occurrences, terms)
+        modal = np.einsum("mij,mj->mi", amplitudes, weights)
+        for (place, _), matrices in zip(self._clusters, cluster_weights):
+            modal[place] = sum(matrix @ amplitudes[place, :, j] for j, matrix in enumerate(matrices))
+        inner = solve(p[1] + stack.mass @ solve(p[2]))
+        self._expand(modal, inner)
+        stack.scatter(start + solve(stack.mass @ inner + p[0]), out)
+
+    def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
+        values = self._stack.gather(vector)
+        rates = np.where(self._spurious, abs(self._rates), self._rates)
+        factors = function(rates, self._powers) / self._inverse_rates
+        modal = factors[:, None] * self._project(self._stack.mass @ values)
+        values[:] = 0
+        self._expand(modal, values)
+        self._stack.scatter(values, out)
+
+    def fastest_rate(self, strength: float) -> float:
+        return float(np.max(abs(self._rates) / (1 + strength * self._powers), initial=0))
+
+    def _project(self, forcing: np.ndarray) -> np.ndarray:
+        amplitudes = np.empty((self._count, forcing.shape[1]), self._dtype)
+        for rows, place, _, block in self._parts:
+            amplitudes[place] = block.projections @ forcing[rows]
+        return amplitudes
+
+    def _expand(self, modal: np.ndarray, total: np.ndarray) -> None:
+        real = not np.iscomplexobj(total)
+        for _, place, rows, block in self._parts:
+            values = block.vectors @ (modal[place] if np.iscomplexobj(block.vectors) or not real else modal[place].real)
+            total[rows] += values.real if real else values
+
+    def _compute_weights(
+        self, step: float, strength: float, terms: int
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """What multiplies the Pⱼ in the solves, in the single modes and in the clusters."""
+        shift, mu = self._shift, self._inverse_rates
+        # σ (1 − σ d/dt)ⁱ P at the end of the step. The solves act on the finite modes too, and `weights` takes that out.
+        derivatives = np.zeros((_SOLVES, terms))
+        for i, j in np.ndindex(derivatives.shape):
+            for n in range(min(i, j) + 1):
+                derivatives[i, j] += shift * comb(i, n) * ((-shift / step) ** n if n else 1) / factorial(j - n)
+
+        weights = np.zeros((self._count, terms), self._dtype)
+        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+            exact = self._responses(step, strength, terms)
+            weights[self._alone] = ((exact - derivatives.T @ mu ** np.arange(1, _SOLVES + 1)[:, None]) / mu**2).T
+            return (
+                derivatives,
+                weights,
+                [self._cluster_weights(matrix, step, derivatives) for _, matrix in self._clusters],
+            )
+
+    def _responses(self, step: float, strength: float, terms: int) -> np.ndarray:
+        """h g φⱼ₊₁(−h g λ) for each single mode."""
+        slowed = (step / (1 + strength * self._powers)).astype(self._rates.dtype)
+        # A spurious mode decays instead of growing, or follows its forcing at once if it is stiff.
+        stiff = self._spurious & (abs(slowed * self._rates) >= 10)
+        mild = self._spurious & ~stiff
+        slowed[mild] *= abs(self._rates[mild]) / self._rates[mild]
+        z = -slowed * self._rates
+        values = phi(np.where(stiff, -1e3, z), terms)
+        for j in range(terms):
+            values[j + 1, stiff] = (values[j, stiff] - 1 / factorial(j)) / z[stiff]
+        return slowed * values[1:]
+
+    def _cluster_weights(self, matrix: np.ndarray, step: float, derivatives: np.ndarray) -> np.ndarray:
+        inverse, identity = np.linalg.inv(matrix), np.eye(len(matrix))
+        exact = step * matrix_phi((-step / self._shift * (inverse - identity))[None], derivatives.shape[1])[1:, 0]
+        return inverse @ inverse @ exact - np.tensordot(derivatives.T, [inverse, identity, matrix], 1)
+
+
+def growth_rates(rates: np.ndarray, shift: float) -> np.ndarray:
+    """−Re λ where that is positive beyond round-off, and 0 elsewhere."""
+    return np.where(-rates.real > 1e-10 / shift + 1e-6 * abs(rates), -rates.real, 0)

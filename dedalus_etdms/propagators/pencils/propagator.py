@@ -1,0 +1,136 @@
+"""Sets up every block, exactly where that is sound and by the fallback elsewhere, and steps them all."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...errors import UnsupportedProblemError, logger
+from ...numerics.memory import available_bytes
+from ...numerics.systems import PencilSystem
+from ...numerics.team import Team
+from ..base import Damping, Forcing, ModeFunction, Propagator
+from .decomposition import PROBE_LIMIT, Modes, bytes_needed, decompose
+from .modal import ModalStack, growth_rates
+from .partition import Block, Stack, distinct_blocks
+from .rational import RationalStack
+
+#: σ/h at a set-up, which no user's rates are likely to resonate with, and the range in which that set-up is kept.
+#: Below that range constraints spoil the eigenvectors, and above it the solves amplify round-off.
+_SHIFT_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 91.37, 0.03, 1e4
+#: A set-up in which a block fails its check is tried once more, with σ this much larger.
+_RETRY_FACTOR = 47.3
+_LARGEST_DENSE_BLOCK = 4000
+
+
+class PencilPropagator(Propagator):
+    description = "pencil propagator"
+
+    def __init__(self, system: PencilSystem, damping: Damping | None, team: Team) -> None:
+        if damping and damping.epsilon is None:
+            raise UnsupportedProblemError("On these bases DupontDouglas takes no operator of its own. Give it epsilon.")
+        self._blocks, self._damping, self._team = distinct_blocks(system), damping, team
+        self.constrained = any(
+            len(block.differential) < block.size or not np.diff(block.mass.indptr).all() for block in self._blocks
+        )
+        self._modal: list[ModalStack] = []
+        self._rational: list[RationalStack] = []
+        self._built_for = 0.0
+        self._warned: set[str] = set()
+
+    def prepare(self, span: float) -> None:
+        if not self.shift or self.shift > _HIGHEST_RATIO * span:
+            self.shift = _SHIFT_RATIO * span
+        elif self.shift < _LOWEST_RATIO * span:
+            self.shift = 3 * _SHIFT_RATIO * span  # The steps are growing, and a set-up is dear.
+        if self._built_for != self.shift:
+            self._modal, self._rational, self._built_for = [], [], 0.0
+            self._set_up(may_retry=_RETRY_FACTOR * self.shift < _HIGHEST_RATIO * span)
+            self._built_for = self.shift
+
+    def _set_up(self, may_retry: bool) -> None:
+        team, shift = self._team, self.shift
+        budget = available_bytes(team.comm) / 2
+        with team.sharing_errors():
+            found, failures = self._decompose(budget)
+        if may_retry and team.any(any("memory" not in failure for failure in failures)):
+            found.clear()
+            self.shift *= _RETRY_FACTOR
+            return self._set_up(may_retry=False)
+        failures = [failure for of_rank in team.comm.allgather(failures) for failure in of_rank]
+        if failures and self._damping:
+            raise UnsupportedProblemError(
+                f"Regularization needs every mode of the left side, but {failures[0]}. "
+                "Keep only the self-adjoint part on the left, or run without regularization."
+            )
+        growth = [growth_rates(modes.rates[~modes.tau_driven], shift).max(initial=0) for modes in found.values()]
+        fastest_growth = team.max(max(growth, default=0))
+        with team.sharing_errors():
+            for stack in Stack.group([block for block in self._blocks if id(block) in found]):
+                modes = [found[id(block)] for block in stack.blocks]
+                self._modal.append(ModalStack(stack, modes, shift, self._damping, fastest_growth))
+            unsound = [block for block in self._blocks if id(block) not in found]
+            self._rational = [RationalStack(stack, shift) for stack in Stack.group(unsound)]
+        logger.debug("Pencils set up for σ = %g", shift)
+
+        if failures:
+            self._warn_once(
+                "fallback",
+                f"{len(failures)} blocks take the sparse fallback; the first because {failures[0]}. It is slow when dt "
+                "changes, and it damps waves that turn by more than about 3 radians in a step.",
+            )
+        if spurious := team.max(max((stack.spurious_growth for stack in self._modal), default=0)):
+            self._warn_once(
+                "spurious",
+                f"The tau terms create spurious modes that grow at rates up to {spurious:.3g}. They are damped, which is "
+                "only of first order if the wall data moves. Better: write the equations in first-order or (c, μ) form, "
+                "or lift the taus to lower derivative bases.",
+            )
+
+    def _decompose(self, budget: float) -> tuple[dict[int, Modes], list[str]]:
+        """The modes of each block for which they fit and pass the probe, and what is wrong with the others."""
+        found, failures = {}, []
+        for block in self._blocks:
+            kept, transient = bytes_needed(block)
+            if kept + transient > budget or block.size > _LARGEST_DENSE_BLOCK:
+                outcome: Modes | str = f"is too large: it needs {(kept + transient) / 2**20:.3g} MB of memory"
+            else:
+                outcome = self._sound_modes(block)
+            if isinstance(outcome, Modes):
+                found[id(block)] = outcome
+                budget -= outcome.vectors.nbytes + outcome.projections.nbytes + 16 * outcome.cluster.nbytes
+            else:
+                failures.append(f"{block.name} {outcome}")
+        return found, failures
+
+    def _sound_modes(self, block: Block) -> Modes | str:
+        try:
+            modes = decompose(block, self.shift, 1e6 if self._damping else 1e3)
+        except np.linalg.LinAlgError as error:
+            return f"could not be decomposed ({error})"
+        if not modes.probe_error <= PROBE_LIMIT:
+            return f"failed its check, with an error of {modes.probe_error:.1e}"
+        return "has no sound eigenvectors" if self._damping and modes.cluster.size else modes
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            self._team.warn(message)
+
+    def advance(
+        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+    ) -> bool:
+        out[:] = 0
+        with np.errstate(over="ignore", invalid="ignore"):
+            for stack in self._modal:
+                stack.advance(step, strength, forcing, state, out)
+            for fallback in self._rational:
+                fallback.advance(step, strength, forcing, state, out)
+        return bool(np.isfinite(out).all())
+
+    def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0
+        for stack in self._modal:
+            stack.apply_function(function, vector, out)
+
+    def fastest_rate(self, strength: float) -> float:
+        return max((stack.fastest_rate(strength) for stack in self._modal), default=0.0)

@@ -1,0 +1,44 @@
+"""A propagator that works on coefficients, for a stepper that holds Fourier modes.
+
+It lets a periodic problem whose left side varies in space keep the compiled right side.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..numerics.systems import Translation
+from .base import Forcing, ModeFunction, Propagator
+
+
+class TranslatedPropagator(Propagator):
+    def __init__(self, inner: Propagator, translation: Translation) -> None:
+        self._inner, self._translation = inner, translation
+        self.description, self.constrained = inner.description, inner.constrained
+
+    def prepare(self, span: float) -> None:
+        self._inner.shift = self.shift
+        self._inner.prepare(span)
+        self.shift = self._inner.shift
+
+    def advance(
+        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+    ) -> bool:
+        translation = self._translation
+        values = np.array([translation.of_forcing(forcing.values[slot]) for slot in forcing.slots])
+        result = np.empty(translation.size, values.dtype)
+        forcing = Forcing(forcing.taylor, values, tuple(range(len(values))))
+        finite = self._inner.advance(
+            step, strength, forcing, None if state is None else translation.of_state(state), result
+        )
+        out[:] = translation.to_state(result)
+        return finite
+
+    def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
+        coefficients = self._translation.of_state(vector)
+        result = np.empty_like(coefficients)
+        self._inner.apply_function(function, coefficients, result)
+        out[:] = self._translation.to_state(result)
+
+    def fastest_rate(self, strength: float) -> float:
+        return self._inner.fastest_rate(strength)
