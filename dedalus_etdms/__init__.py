@@ -1,7 +1,9 @@
 """Variable-step exponential multistep (ETD-MS) time stepping for Dedalus."""
 
+from . import models
 from .control import Adaptive, EulerComparison, ModifiedEnergy
 from .errors import EnergyRiseError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
+from .flows import GradientFlow
 from .regularization import DupontDouglas
 from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6
 
@@ -19,9 +21,11 @@ __all__ = [
     "DupontDouglas",
     "EnergyRiseError",
     "EulerComparison",
+    "GradientFlow",
     "ModifiedEnergy",
     "NonFiniteStateError",
     "StepSizeError",
     "UnsupportedProblemError",
     "__version__",
+    "models",
 ]

@@ -30,6 +30,8 @@ class DupontDouglas:
         The largest growth from one step to the next that the guarantee covers. 1 gives the paper's A.
     tau : float, optional
         A fixed bound on the steps, as in the paper. By default τ is the current step.
+    bound : (Dedalus expression, float), optional
+        If `lipschitz` holds only while the expression's size stays within the number, a run that passes it warns.
     """
 
     def __init__(
@@ -44,6 +46,7 @@ class DupontDouglas:
         p: float | None = None,
         max_ratio: float = 1.25,
         tau: float | None = None,
+        bound: tuple[Any, float] | None = None,
     ) -> None:
         if (epsilon is None) == (operator is None):
             raise ValueError("DupontDouglas needs exactly one of epsilon and operator.")
@@ -56,6 +59,9 @@ class DupontDouglas:
         self.p = None if p is None else require_number("p", p, 0)
         self.max_ratio = require_number("max_ratio", max_ratio, 1)
         self.tau = None if tau is None else require_positive("tau", tau)
+        if bound is not None and not (isinstance(bound, tuple | list) and len(bound) == 2):
+            raise ValueError(f"bound must be a pair of an expression and its limit, such as (u, 1.2), not {bound!r}.")
+        self.bound = None if bound is None else (bound[0], require_positive("The limit in bound", bound[1]))
         if A is None or p is None:
             self._hypothesis("Give them, or give both A and p.")
 

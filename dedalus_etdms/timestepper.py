@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from .adapter.link import connect
+from .adapter.notation import notation
+from .adapter.trees import excess_over
 from .errors import NonFiniteStateError, logger, require_positive
 from .history import History, Stencil
 from .numerics.lagrange import interpolant
@@ -49,7 +51,8 @@ class Stepper:
         self._coefficient = regularization.coefficient(order) if regularization else 0.0
         self.propagator = build_propagator(system, damping, self.team)
         del system  # As large as several fields, and set-up is when memory peaks.
-        self.rhs = build_right_side(self.link, compile)
+        self._excess = [excess_over(*regularization.bound)] if regularization and regularization.bound else []
+        self.rhs = build_right_side(self.link, compile, self._excess)
         logger.info("ETD-MS of order %d: %s, %s", order, self.propagator.description, self.rhs.description)
         # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
         self.steps = 0 if self.link.box else 1
@@ -69,7 +72,7 @@ class Stepper:
         self.observers: list[Any] = []
         #: Counts the times that the user changed the state, the time or a parameter.
         self.revision = 0
-        self._present_known = self._consistent = self._started = self._warned = False
+        self._present_known = self._consistent = self._started = self._warned = self._passed_bound = False
 
     def reset(self) -> None:
         """Drop the history. The next steps start the scheme afresh, at full order."""
@@ -97,7 +100,7 @@ class Stepper:
     def evaluate_with_right_side(self, scalars: list[Any]) -> None:
         """From now on compute these scalar expressions with every F, sharing its transforms."""
         evaluations = self.rhs.evaluations
-        self.rhs = build_right_side(self.link, self.compile, scalars)
+        self.rhs = build_right_side(self.link, self.compile, scalars + self._excess)
         self.rhs.evaluations = evaluations
         self._forget_present()
 
@@ -185,12 +188,8 @@ class Stepper:
                 return
 
     def _commit(self, proposal: Proposal) -> None:
-        warning = self.regularization and self.regularization._uncovered(
-            self.order, proposal.step, self.history.last_step
-        )
-        if warning and not self._warned:
-            self._warned = True
-            self.team.warn(f"The energy guarantee does not cover the step at t = {self.time:g}: {warning}.")
+        if self.regularization:
+            self._check_guarantee(self.regularization, proposal)
         for observer in self.observers:
             observer._observe(proposal)
         if self.controller:
@@ -201,6 +200,20 @@ class Stepper:
             self.scalars = proposal.scalars
         self.state, self.trial, self.time = self.trial, self.state, proposal.end_time
         self.link.write(self.state, self.time)
+
+    def _check_guarantee(self, regularization: DupontDouglas, proposal: Proposal) -> None:
+        if not self._warned and (
+            reason := regularization._uncovered(self.order, proposal.step, self.history.last_step)
+        ):
+            self._warned = True
+            self.team.warn(f"The energy guarantee does not cover the step at t = {self.time:g}: {reason}.")
+        if regularization.bound and not self._passed_bound and self.scalars[-1] > 0:
+            self._passed_bound = True
+            expression, limit = regularization.bound
+            self.team.warn(
+                f"At t = {self.time:g} the size of {notation(expression)} is past its bound of {limit:g}, so the energy "
+                "guarantee does not cover this run. Raise the bound, and with it lipschitz."
+            )
 
     def not_finite(self, step: float) -> NonFiniteStateError:
         """The error for a step whose result is not finite."""

@@ -13,6 +13,9 @@ RUNS = {
     "paper_adaptive": (2, "--size 16 --stop 0.3", ["adaptive"]),
     "cahn_hilliard_walls": (1, "--size 16 --stop 0.01", ["cahn_hilliard_walls"]),
     "rayleigh_benard": (2, "--size 16 --stop 0.05", ["rayleigh_benard"]),
+    "own_energy": (1, "--size 16 --stop 1", ["own_energy"]),
+    "cahn_hilliard_3d": (2, "--size 8 --stop 1", ["cahn_hilliard_3d"]),
+    "swift_hohenberg_sphere": (1, "--size 16 --stop 1", ["swift_hohenberg_sphere"]),
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from dedalus.core import operators
+from dedalus.core.basis import SphereBasis
 from dedalus.core.evaluator import SystemHandler
 from dedalus.core.field import Field, LockedField, Operand
 from dedalus.core.future import Future
@@ -20,12 +21,27 @@ def is_expression(value: Any) -> bool:
 
 def require_scalar(name: str, expression: Any, dist: Any) -> Any:
     """Return an expression whose value is one number, or raise a ValueError that names it."""
-    if not is_expression(expression) or expression.tensorsig or expression.domain.bases or expression.dist is not dist:
+    if not is_expression(expression) or expression.dist is not dist or not _is_one_number(expression):
         raise ValueError(
             f"{name} must be a Dedalus expression of the solver's fields whose value is one number, such as "
             f"d3.integ(density), not {expression}."
         )
     return expression
+
+
+def _is_one_number(expression: Any) -> bool:
+    """An average over the sphere keeps a basis, of one point."""
+    return not expression.tensorsig and set(expression.dist.grid_layout.global_shape(expression.domain, 1)) == {1}
+
+
+def excess_over(expression: Any, limit: float) -> Any:
+    """A number that is 0 while the size of a scalar or vector stays within the limit, and positive otherwise."""
+    if not is_expression(expression) or len(expression.tensorsig) > 1 or not expression.domain.bases:
+        raise ValueError(f"bound must start with a scalar or vector expression of the fields, not {expression}.")
+    conjugate = np.conj(expression) if expression.is_complex else expression
+    margin = (conjugate @ expression if expression.tensorsig else conjugate * expression) - limit**2
+    on_sphere = isinstance(expression.domain.bases[0], SphereBasis)
+    return (operators.Average if on_sphere else operators.Integrate)(margin * (1 + np.sign(margin)))
 
 
 def is_zero(value: Any) -> bool:

@@ -86,7 +86,9 @@ class CompiledRightSide(RightSide):
             out = self.link.equations.zeros()
             evaluate(probe, time, out)
             out = out.reshape(-1, *self._box.shape) * self._box.carried() if out.size else out
-            return [out.ravel()[part] for part in self.link.equations.slices] + [team.sum(self.scalars.copy())]
+            return [out.ravel()[part] for part in self.link.equations.slices] + [
+                team.sum(self.scalars / max(1, self._box.domain.volume))
+            ]
 
         def mismatch(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
             sizes = [team.max(np.abs(b).max(initial=0)) for b in theirs]

@@ -26,5 +26,5 @@ class StockRightSide(RightSide):
         results = self.evaluation()
         for index, field in zip(self._forced, results):
             self.link.equations.pack(index, (coefficient_copy(field) if is_locked(field) else field).data, out)
-        self.scalars[:] = [field.data.real.sum() for field in results[len(self._forced) :]]
+        self.scalars[:] = [field["g"].real.sum() for field in results[len(self._forced) :]]
         self.parameters.remember()  # Dedalus moved them between layouts, which is no change.

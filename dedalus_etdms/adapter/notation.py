@@ -1,0 +1,45 @@
+"""Dedalus expressions written the way a user would type them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dedalus.core import arithmetic, operators
+from dedalus.core.field import Field
+
+from .trees import is_expression, is_literal
+
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+
+
+def notation(node: Any, context: int = _SUM) -> str:
+    """The expression as text, in parentheses if it binds less tightly than `context`."""
+    text, binding = _write(node)
+    return f"({text})" if binding < context else text
+
+
+def _write(node: Any) -> tuple[str, int]:
+    if not is_expression(node):
+        return f"{node:.12g}", _ATOM if node.real >= 0 else _PRODUCT
+    if isinstance(node, Field):
+        return _write(float(node.name)) if is_literal(node) and "j" not in node.name else (node.name or "field", _ATOM)
+    a, b = (*node.original_args, None, None)[:2]
+    if isinstance(node, operators.Convert):
+        return _write(a)
+    if isinstance(node, arithmetic.Add):
+        return f"{notation(a)} + {notation(b)}".replace("+ -", "- "), _SUM
+    if isinstance(node, arithmetic.Multiply):
+        return ("-" if a == -1 else notation(a, _PRODUCT) + "*") + notation(b, _PRODUCT), _PRODUCT
+    if isinstance(node, arithmetic.DotProduct):
+        return f"({notation(a, _POWER)}@{notation(b, _POWER)})", _ATOM
+    if isinstance(node, operators.Power):
+        return f"{notation(a, _ATOM)}**{notation(b)}", _POWER
+    if isinstance(node, operators.Differentiate):
+        return f"d{node.coord.name}({notation(node.operand)})", _ATOM
+    arguments = (
+        [node.operand] if isinstance(node, operators.LinearOperator) else filter(is_expression, node.original_args)
+    )
+    name = {"Integrate": "integ", "Average": "ave", "TransposeComponents": "transpose"}.get(
+        node.name, node.name.lower()
+    )
+    return f"{name}({', '.join(map(notation, arguments))})", _ATOM

@@ -1,0 +1,190 @@
+"""The variational derivative of a density's integral, by moving every derivative off the variation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import dedalus.public as d3
+import numpy as np
+from dedalus.core import arithmetic, operators
+from dedalus.core.basis import RealFourier, SphereBasis
+from dedalus.core.field import Field
+
+from ..errors import UnsupportedProblemError
+from .notation import notation
+from .trees import is_expression, is_literal, is_zero
+
+_SUPPORTED = "grad, div, lap, curl, single derivatives, products, powers and NumPy's differentiable functions"
+
+
+def require_closed_domain(field: Any) -> None:
+    """Refuse anything but a real field on a periodic box or a sphere."""
+    if not isinstance(field, Field) or not field.domain.bases:
+        raise ValueError(f"fields must be Dedalus fields that have bases, not {field!r}.")
+    if field.dtype != np.float64:
+        raise UnsupportedProblemError(f"{field} is not of float64. Write a complex field as two real ones.")
+    for basis in field.domain.bases:
+        if not isinstance(basis, RealFourier | SphereBasis):
+            raise UnsupportedProblemError(
+                f"{field} lives on a {type(basis).__name__} basis, whose walls need conditions that an energy does not "
+                "state. Write the equation and its wall conditions as a d3.IVP; the ETDMS schemes step that too."
+            )
+
+
+def integral(density: Any, like: Any) -> Any:
+    """The integral of a density over the domain of the field `like`."""
+    density = operators.convert(density, like.domain.bases) if is_expression(density) else density + like - like
+    if isinstance(like.domain.bases[0], SphereBasis):
+        return like.domain.volume * d3.ave(density)  # Dedalus has no integ on the sphere.
+    return d3.integ(density)
+
+
+def term_that_is_not_quadratic(density: Any, fields: list[Any]) -> str | None:
+    """The first term of the density that is neither of degree 2 in the fields nor free of them."""
+    if isinstance(density, arithmetic.Add | arithmetic.MultiplyNumberField | operators.Convert):
+        found = (term_that_is_not_quadratic(argument, fields) for argument in density.original_args)
+        return next(filter(None, found), None)
+    return None if _degree(density, fields) in (0, 2) else notation(density)
+
+
+def _degree(node: Any, fields: list[Any]) -> float:
+    """The degree of a homogeneous polynomial in the fields, and NaN for anything else."""
+    if not is_expression(node) or not node.has(*fields):
+        return 0
+    if isinstance(node, Field):
+        return 1
+    if isinstance(node, operators.LinearOperator):
+        return _degree(node.operand, fields)
+    degrees = [_degree(argument, fields) for argument in node.original_args]
+    if isinstance(node, arithmetic.Add):
+        return degrees[0] if degrees[0] == degrees[1] else np.nan
+    if isinstance(node, arithmetic.Product):
+        return sum(degrees)
+    squares = getattr(node, "func", None) is np.square or (isinstance(node, operators.Power) and node.args[1] == 2)
+    return 2 * degrees[0] if squares else np.nan
+
+
+def variational_derivatives(density: Any, fields: list[Any]) -> list[Any]:
+    """δ/δu of the density's integral, for each field u. One that vanishes is the number 0."""
+    if not is_expression(density):
+        return [0] * len(fields)
+    keys: dict[Any, Any] = {}
+    order: dict[Any, Any] = {}  # One node for each distinct subtree, operands first.
+
+    def visit(node: Any) -> None:
+        if _key(node, keys) not in order and is_expression(node) and node.has(*fields):
+            for operand in _operands(node):
+                visit(operand)
+            order[_key(node, keys)] = node
+
+    visit(density)
+    # For each subtree, what multiplies its variation under the integral: like terms, and their coefficients.
+    weights: dict[Any, dict[Any, tuple[Any, Any]]] = {key: {} for key in order}
+    weights[_key(density, keys)] = {1: (1, 1)}
+    total = lambda node: sum(c * term for c, term in weights.get(_key(node, keys), {}).values())
+    for node in reversed(order.values()):
+        coefficient, weight = _split_number(total(node))
+        if isinstance(node, Field) or coefficient == 0:
+            continue
+        for operand, share in _adjoint(node, weight, fields):
+            number, term = _split_number(share)
+            like_terms, key = weights[_key(operand, keys)], _key(term, keys)
+            like_terms[key] = (like_terms.get(key, (0,))[0] + coefficient * number, term)
+    return [total(field) for field in fields]
+
+
+def _operands(node: Any) -> list[Any]:
+    return [node.operand] if isinstance(node, operators.LinearOperator) else list(getattr(node, "original_args", ()))
+
+
+def _key(node: Any, known: dict[Any, Any]) -> Any:
+    """Equal for subtrees that are written alike."""
+    if not is_expression(node) or isinstance(node, Field | operators.GeneralFunction):
+        return node.name if isinstance(node, Field) and is_literal(node) else node
+    if node not in known:
+        details = [
+            getattr(node, name, None) for name in ("func", "coord", "coordsys", "index", "indices", "position", "n")
+        ]
+        shape = (type(node), node.domain, repr([id(x) if callable(x) else x for x in details]))
+        known[node] = (*shape, *(_key(operand, known) for operand in _operands(node)))
+    return known[node]
+
+
+def _split_number(expression: Any) -> tuple[Any, Any]:
+    """A numeric factor, and the rest."""
+    if not is_expression(expression):
+        return expression, 1
+    if isinstance(expression, arithmetic.MultiplyNumberField):
+        number, rest = _split_number(expression.original_args[1])
+        return expression.original_args[0] * number, rest
+    return 1, expression
+
+
+def _times(a: Any, b: Any) -> Any:
+    (m, x), (n, y) = _split_number(a), _split_number(b)
+    return m * n * (x * y)
+
+
+def _adjoint(node: Any, weight: Any, fields: list[Any]) -> Iterator[tuple[Any, Any]]:
+    """For each operand that holds a field, what multiplies its variation, given what multiplies the node's."""
+    operands = _operands(node)
+    for position, operand in enumerate(operands):
+        if is_expression(operand) and operand.has(*fields):
+            share = _linear_adjoint(node, weight) if len(operands) == 1 else _binary_adjoint(node, weight, position)
+            if share is None:
+                raise UnsupportedProblemError(
+                    f"GradientFlow cannot take the variation of {notation(node)}. Write the density with {_SUPPORTED}, "
+                    "or state the equation as a d3.IVP."
+                )
+            if not is_zero(share):
+                yield operand, share
+
+
+def _linear_adjoint(node: Any, weight: Any) -> Any:
+    """The adjoint of an operator with one operand, linearized if it is a function."""
+    if isinstance(node, operators.Convert | operators.Copy):
+        return weight
+    if isinstance(node, operators.UnaryGridFunction):
+        return None if node.deriv is None or node.tensorsig else _times(weight, node.deriv(node.original_args[0]))
+    if isinstance(node, operators.Trace) and not node.tensorsig:
+        return weight * node.dist.IdentityTensor(node.coordsys, dtype=node.dtype)
+    if isinstance(node, operators.TransposeComponents):
+        return d3.TransposeComponents(weight, node.indices)
+    if isinstance(node, operators.Skew):
+        return -d3.Skew(weight, node.index)
+    derivatives = {
+        operators.Differentiate: lambda: -d3.Differentiate(weight, node.coord),
+        operators.Gradient: lambda: -d3.div(weight),
+        operators.Divergence: lambda: -d3.grad(weight, node.operand.tensorsig[0]),
+        operators.Laplacian: lambda: d3.lap(weight, node.coordsys),
+        operators.Curl: lambda: d3.curl(weight),
+    }
+    for kind, adjoint in derivatives.items():
+        if isinstance(node, kind) and not getattr(node, "index", 0):
+            return adjoint() if is_expression(weight) and weight.domain.bases else 0
+    return None
+
+
+def _binary_adjoint(node: Any, weight: Any, position: int) -> Any:
+    if isinstance(node, arithmetic.Add):
+        return weight
+    if isinstance(node, operators.Power) and not node.tensorsig:
+        base, exponent = node.original_args
+        return exponent * _times(weight, base ** (exponent - 1))
+    if not isinstance(node, arithmetic.Product):
+        return None
+    own, other = node.original_args[position], node.original_args[1 - position]
+    own_rank, other_rank = len(own.tensorsig), len(getattr(other, "tensorsig", ()))
+    ordered = lambda product, x: product(weight, x) if position == 0 else product(x, weight)
+    if isinstance(node, arithmetic.CrossProduct):
+        return -ordered(d3.cross, other)
+    if isinstance(node, arithmetic.DotProduct):
+        if node.indices != (len(node.original_args[0].tensorsig) - 1, 0) or max(own_rank, other_rank) > 2:
+            return None
+        return ordered(_times, other) if other_rank == 1 else ordered(d3.dot, other.T)
+    if other_rank == 0:
+        return _times(weight, other)
+    if other_rank == 1:
+        return ordered(d3.dot, other)
+    return d3.trace(weight @ other.T) if other_rank == 2 and own_rank == 0 else None
