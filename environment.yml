@@ -21,5 +21,6 @@ dependencies:
   - hypothesis
   - mpmath
   - xarray
+  - h5netcdf
   - ruff
   - mypy

@@ -2,9 +2,10 @@
 
 from . import models
 from .control import Adaptive, EulerComparison, ModifiedEnergy
-from .errors import EnergyRiseError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
+from .errors import EnergyRiseError, FileFormatError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
 from .flows import GradientFlow
 from .regularization import DupontDouglas
+from .runs import evolve, load_checkpoint, plot, read_history, save_checkpoint
 from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6
 
 __version__ = "0.1.0"
@@ -21,11 +22,17 @@ __all__ = [
     "DupontDouglas",
     "EnergyRiseError",
     "EulerComparison",
+    "FileFormatError",
     "GradientFlow",
     "ModifiedEnergy",
     "NonFiniteStateError",
     "StepSizeError",
     "UnsupportedProblemError",
     "__version__",
+    "evolve",
+    "load_checkpoint",
     "models",
+    "plot",
+    "read_history",
+    "save_checkpoint",
 ]

@@ -26,6 +26,10 @@ class EnergyRiseError(StepSizeError):
     """The energy given to a controller rises however small the step."""
 
 
+class FileFormatError(ValueError, OSError):
+    """A checkpoint or history file is damaged, too new, or belongs to another problem. Nothing was changed."""
+
+
 def require_integer(name: str, value: Any, minimum: int) -> int:
     """Return `value` as an int, or raise a ValueError that names it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:

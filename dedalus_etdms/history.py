@@ -55,6 +55,12 @@ class History:
         """Forget all but the present."""
         self.slots, self.gaps, self.last_step = self.slots[:1], [], None
 
+    def fill(self, past: list[np.ndarray], gaps: list[float], last_step: float | None) -> None:
+        """Take up saved values, newest first. The present one is left to be evaluated."""
+        self.slots, self.gaps, self.last_step = list(range(len(past) + 1)), gaps, last_step
+        for slot, values in enumerate(past, start=1):
+            self.values[slot] = values
+
     def stencil(self, step: float) -> Stencil:
         """As many values as can be extrapolated safely over `step`, up to the order."""
         recent_step, recent_gaps, places, nodes = self._recent

@@ -72,6 +72,11 @@ class Stepper:
         self.observers: list[Any] = []
         #: Counts the times that the user changed the state, the time or a parameter.
         self.revision = 0
+        #: The time at the end of the next step, if the main loop knows it better than a sum of steps does.
+        self.end_time: float | None = None
+        self.last_order = 0
+        #: What a checkpoint held for a controller or an observer, by its class, in case that is made after the load.
+        self.bequests: dict[str, Any] = {}
         self._present_known = self._consistent = self._started = self._warned = self._passed_bound = False
 
     def reset(self) -> None:
@@ -84,6 +89,7 @@ class Stepper:
         """Advance the solver by exactly `dt`. Dedalus calls this."""
         if type(dt) is not float or not dt > 0:
             dt = require_positive("The timestep dt", dt)
+        end_time, self.end_time = self.end_time, None
         try:
             self.take_in()
             proposal = self.pending
@@ -95,7 +101,16 @@ class Stepper:
         except BaseException:
             self.link.restore(self.state)
             raise
+        if end_time is not None:
+            proposal.end_time = end_time
         self._commit(proposal)
+
+    def resume(self, state: np.ndarray, time: float, consistent: bool) -> None:
+        """Take up a saved state, with an empty history that the caller may fill."""
+        self.take_in()
+        self.reset()
+        self.state, self.time, self._consistent = state, time, consistent
+        self.link.write(state, time)
 
     def evaluate_with_right_side(self, scalars: list[Any]) -> None:
         """From now on compute these scalar expressions with every F, sharing its transforms."""
@@ -195,6 +210,7 @@ class Stepper:
         if self.controller:
             self.controller._committed(proposal)
         self.history.advance(proposal.step)
+        self.last_order, self.bequests = proposal.order, {}
         self.pending, self._present_known = None, proposal.scalars is not None and not self.rhs.volatile
         if proposal.scalars is not None:
             self.scalars = proposal.scalars

@@ -96,6 +96,10 @@ def test_linear_growth_rates(k):
         assert np.log(grid(model.u).std() / (1e-6 / np.sqrt(2))) / 2 == pytest.approx(rate, abs=1e-7)
 
 
+def test_the_printed_equation():
+    assert str(small("NSS")) == "dt(u) + 0.1*lap(lap(u)) = -div((1 + (grad(u)@grad(u)))**-1*grad(u))"
+
+
 def test_diagnostics_of_known_shapes():
     film, stripes, phases = small("NSS"), small("SwiftHohenberg"), small("CahnHilliard", shape=(256,))
     for model in (film, stripes):

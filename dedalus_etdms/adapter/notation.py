@@ -7,7 +7,7 @@ from typing import Any
 from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field
 
-from .trees import is_expression, is_literal
+from .trees import is_expression, is_literal, split_number
 
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
@@ -28,8 +28,11 @@ def _write(node: Any) -> tuple[str, int]:
         return _write(a)
     if isinstance(node, arithmetic.Add):
         return f"{notation(a)} + {notation(b)}".replace("+ -", "- "), _SUM
+    if isinstance(node, arithmetic.MultiplyNumberField):
+        number, rest = split_number(node)
+        return {1: "", -1: "-"}.get(number, notation(number, _PRODUCT) + "*") + notation(rest, _PRODUCT), _PRODUCT
     if isinstance(node, arithmetic.Multiply):
-        return ("-" if a == -1 else notation(a, _PRODUCT) + "*") + notation(b, _PRODUCT), _PRODUCT
+        return f"{notation(a, _PRODUCT)}*{notation(b, _PRODUCT)}", _PRODUCT
     if isinstance(node, arithmetic.DotProduct):
         return f"({notation(a, _POWER)}@{notation(b, _POWER)})", _ATOM
     if isinstance(node, operators.Power):

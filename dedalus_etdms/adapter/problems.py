@@ -26,6 +26,9 @@ _CALCULUS = (
 class QuickIVP(d3.InitialValueProblem):
     """An IVP that has Dedalus assemble a few large matrices on a periodic box, and not one for each line of modes."""
 
+    #: The gradient flow that this problem was derived from.
+    flow: Any = None
+
     def build_solver(self, *arguments: Any, **options: Any) -> Any:
         periodic = all(isinstance(basis, RealFourier) for field in self.variables for basis in field.domain.bases)
         if periodic and self.dist.dim > 2 and not self.matrix_coupling.any():

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Number
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from dedalus.core import operators
+from dedalus.core import arithmetic, operators
 from dedalus.core.basis import SphereBasis
 from dedalus.core.evaluator import SystemHandler
 from dedalus.core.field import Field, LockedField, Operand
@@ -42,6 +43,27 @@ def excess_over(expression: Any, limit: float) -> Any:
     margin = (conjugate @ expression if expression.tensorsig else conjugate * expression) - limit**2
     on_sphere = isinstance(expression.domain.bases[0], SphereBasis)
     return (operators.Average if on_sphere else operators.Integrate)(margin * (1 + np.sign(margin)))
+
+
+def outer_arithmetic(expression: Any, leaves: list[Any]) -> Callable[[Sequence[float]], float]:
+    """Split a scalar such as sqrt(ave(a))/ave(b) into integrals, which join `leaves`, and a function of their values."""
+    if not is_expression(expression):
+        return lambda _: expression
+    rule = None
+    if isinstance(expression, arithmetic.Add):
+        rule = np.add
+    elif isinstance(expression, arithmetic.Multiply):
+        rule = np.multiply
+    elif isinstance(expression, operators.Power):
+        rule = np.power
+    elif isinstance(expression, operators.UnaryGridFunction) and isinstance(expression.func, np.ufunc):
+        rule = expression.func
+    if rule is None or expression.is_complex:
+        if expression not in leaves:
+            leaves.append(expression)
+        return itemgetter(leaves.index(expression))
+    parts = [outer_arithmetic(argument, leaves) for argument in expression.original_args]
+    return lambda values: rule(*(part(values) for part in parts))
 
 
 def is_zero(value: Any) -> bool:
@@ -141,3 +163,13 @@ class Evaluation:
         for node in self._operators:
             if id(node) not in roots:
                 node.out = node.last_out = node.last_id = None
+
+
+def split_number(expression: Any) -> tuple[Any, Any]:
+    """A numeric factor, and the rest."""
+    if not is_expression(expression):
+        return expression, 1
+    if isinstance(expression, arithmetic.MultiplyNumberField):
+        number, rest = split_number(expression.original_args[1])
+        return expression.original_args[0] * number, rest
+    return 1, expression

@@ -13,7 +13,7 @@ from dedalus.core.field import Field
 
 from ..errors import UnsupportedProblemError
 from .notation import notation
-from .trees import is_expression, is_literal, is_zero
+from .trees import is_expression, is_literal, is_zero, split_number
 
 _SUPPORTED = "grad, div, lap, curl, single derivatives, products, powers and NumPy's differentiable functions"
 
@@ -84,11 +84,11 @@ def variational_derivatives(density: Any, fields: list[Any]) -> list[Any]:
     weights[_key(density, keys)] = {1: (1, 1)}
     total = lambda node: sum(c * term for c, term in weights.get(_key(node, keys), {}).values())
     for node in reversed(order.values()):
-        coefficient, weight = _split_number(total(node))
+        coefficient, weight = split_number(total(node))
         if isinstance(node, Field) or coefficient == 0:
             continue
         for operand, share in _adjoint(node, weight, fields):
-            number, term = _split_number(share)
+            number, term = split_number(share)
             like_terms, key = weights[_key(operand, keys)], _key(term, keys)
             like_terms[key] = (like_terms.get(key, (0,))[0] + coefficient * number, term)
     return [total(field) for field in fields]
@@ -111,18 +111,8 @@ def _key(node: Any, known: dict[Any, Any]) -> Any:
     return known[node]
 
 
-def _split_number(expression: Any) -> tuple[Any, Any]:
-    """A numeric factor, and the rest."""
-    if not is_expression(expression):
-        return expression, 1
-    if isinstance(expression, arithmetic.MultiplyNumberField):
-        number, rest = _split_number(expression.original_args[1])
-        return expression.original_args[0] * number, rest
-    return 1, expression
-
-
 def _times(a: Any, b: Any) -> Any:
-    (m, x), (n, y) = _split_number(a), _split_number(b)
+    (m, x), (n, y) = split_number(a), split_number(b)
     return m * n * (x * y)
 
 
@@ -182,7 +172,9 @@ def _binary_adjoint(node: Any, weight: Any, position: int) -> Any:
     if isinstance(node, arithmetic.DotProduct):
         if node.indices != (len(node.original_args[0].tensorsig) - 1, 0) or max(own_rank, other_rank) > 2:
             return None
-        return ordered(_times, other) if other_rank == 1 else ordered(d3.dot, other.T)
+        if other_rank == 2:
+            return ordered(d3.dot, other.T)
+        return ordered(_times, other) if own_rank == 2 else _times(weight, other)
     if other_rank == 0:
         return _times(weight, other)
     if other_rank == 1:

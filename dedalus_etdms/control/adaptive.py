@@ -56,7 +56,7 @@ class Adaptive(Controller):
         The rejected trials that were accurate enough but raised the energy.
     """
 
-    _SAVED = (*Controller._SAVED, "energy_rejections", "_order", "_steps_at_order", "_warned_about_tau")
+    _SAVED = (*Controller._SAVED, "energy_rejections", "_order", "_steps_at_order", "_may_grow", "_warned_about_tau")
 
     def __init__(
         self,
@@ -100,15 +100,23 @@ class Adaptive(Controller):
         self._attach()
 
     def _attach(self) -> None:
-        super()._attach()
         if self._energy is not None:
             self._stepper.evaluate_with_right_side([self._energy])
+        super()._attach()
+
+    def _memento(self) -> dict[str, Any]:
+        return {**super()._memento(), "guard": self._guard and self._guard.memento()}
+
+    def _recall(self, saved: dict[str, Any]) -> None:
+        super()._recall(saved)
+        self._order = min(self._order, self._stepper.order)
+        if self._guard and saved["guard"]:
+            self._guard.recall(saved["guard"])
 
     def _find_step(self, stop: float) -> Proposal:
         step = self._bounded(self._next_step or self._rounded(_FIRST_TRIAL))
         if self._next_step is None:
             self._stepper.propagator.prepare(30 * step)  # One set-up should outlast the first steps' growth.
-        self._may_grow = True
         while True:
             proposal = self._propose(step, stop, self._order if self._varies else None)
             verdict = self._verdict = self._judge(proposal)

@@ -39,8 +39,6 @@ class Controller(ABC):
         if not isinstance(stops, Iterable):
             raise ValueError(f"stops must be a sequence of times, not {stops!r}.")
         self._stops = sorted(require_number("Each of the stops", stop) for stop in stops)
-        #: One more time to land on, for the main loop.
-        self._output_time = math.inf
         self.accepted = self.rejected = 0
         self.orders: Counter[int] = Counter()
         self._next_step: float | None = None
@@ -50,6 +48,19 @@ class Controller(ABC):
 
     def _attach(self) -> None:
         self._stepper.controller, self._stepper.pending = self, None
+        if saved := self._stepper.bequests.get(type(self).__name__):
+            self._recall(saved)
+
+    def _memento(self) -> dict[str, Any]:
+        """What a checkpoint keeps. Its keys are part of the file format."""
+        saved = {name.lstrip("_"): getattr(self, name) for name in self._SAVED}
+        return {**saved, "evaluations": self.evaluations, "orders": sorted(self.orders.items())}
+
+    def _recall(self, saved: dict[str, Any]) -> None:
+        for name in self._SAVED:
+            setattr(self, name, saved[name.lstrip("_")])
+        self.orders = Counter(dict(saved["orders"]))
+        self._evaluations_before = self._stepper.rhs.evaluations - saved["evaluations"]
 
     @property
     def evaluations(self) -> int:
@@ -58,14 +69,14 @@ class Controller(ABC):
 
     def compute_timestep(self) -> float:
         """Return a step that has passed its checks. `solver.step` of exactly this step costs next to nothing."""
+        return self._step_toward(self.solver.stop_sim_time)
+
+    def _step_toward(self, end: float) -> float:
         stepper = self._stepper
         if stepper.controller is not self:
             self._attach()
         stepper.take_in()
-        time, end = stepper.time, self.solver.stop_sim_time
-        stop = next_stop(time, end, self._stops, stepper.link.output_intervals())
-        if self._output_time < math.inf:
-            stop = next_stop(time, stop, [self._output_time], ())
+        stop = next_stop(stepper.time, end, self._stops, stepper.link.output_intervals())
         if stepper.pending is None or stepper.pending.end_time > stop:
             try:
                 with np.errstate(all="ignore"):  # A trial that overflows is only a rejection.

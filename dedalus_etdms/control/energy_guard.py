@@ -17,13 +17,19 @@ _HOPELESS_COUNT, _HOPELESS_RATIO = 20, 1e-4
 class EnergyGuard:
     """Compares with the lowest energy so far, so that rises within round-off cannot add up."""
 
-    SAVED = ("lowest", "noise", "first_rejected", "hopeless")
-
     def __init__(self, stepper: Stepper) -> None:
         self._stepper = stepper
         self.revision = -1
         self.lowest = self.noise = self.first_rejected = 0.0
         self.hopeless = 0
+        self._recalled: list[float] | None = None
+
+    def memento(self) -> list[float] | None:
+        current = self.revision == self._stepper.revision
+        return [self.lowest, self.noise, self.first_rejected, self.hopeless] if current else self._recalled
+
+    def recall(self, saved: list[float]) -> None:
+        self._recalled, self.revision = saved, -1
 
     @property
     def _allowance(self) -> float:
@@ -34,6 +40,16 @@ class EnergyGuard:
         if self.revision != stepper.revision:  # An edit may raise the energy as it likes.
             self.revision, self.lowest = stepper.revision, float(stepper.scalars[0])
             self.noise, self.first_rejected, self.hopeless = 4 * _EPSILON * abs(self.lowest), 0.0, 0
+            saved, self._recalled = self._recalled, None
+            if saved and abs(saved[0] - self.lowest) <= 2 * max(
+                self._allowance, saved[1]
+            ):  # The same energy and state.
+                self.lowest, self.noise, self.first_rejected, self.hopeless = (
+                    saved[0],
+                    saved[1],
+                    saved[2],
+                    int(saved[3]),
+                )
             if not math.isfinite(self.lowest):
                 self.revision = -1
                 raise ValueError(

@@ -54,6 +54,14 @@ class ModifiedEnergy:
         #: For each recent step, newest first: C₃ ∫‖u′‖² + C₄ τᵏ ∫‖𝓛^(p/2) u′‖².
         self._terms: deque[float] = deque(maxlen=stepper.order - 1)
         stepper.observers.append(self)
+        if saved := stepper.bequests.get(type(self).__name__):
+            self._recall(saved)
+
+    def _memento(self) -> dict[str, Any]:
+        return {"terms": list(self._terms)}
+
+    def _recall(self, saved: dict[str, Any]) -> None:
+        self._terms = deque(saved["terms"], self._terms.maxlen)
 
     def value(self) -> float:
         """Ẽ after the latest step."""

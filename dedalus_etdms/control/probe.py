@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..adapter.trees import outer_arithmetic
 from ..rhs import build_right_side
 from ..timestepper import Stepper
 
@@ -13,7 +14,9 @@ from ..timestepper import Stepper
 class Probe:
     def __init__(self, stepper: Stepper, expressions: list[Any]) -> None:
         self._stepper = stepper
-        self._evaluator = build_right_side(stepper.link, stepper.compile, expressions, with_equations=False)
+        integrals: list[Any] = []
+        self._finish = [outer_arithmetic(expression, integrals) for expression in expressions]
+        self._evaluator = build_right_side(stepper.link, stepper.compile, integrals, with_equations=False)
         self._no_equations = np.zeros(0, stepper.link.equations.dtype)
 
     def __call__(self) -> np.ndarray:
@@ -25,4 +28,6 @@ class Probe:
             self._evaluator.evaluate(stepper.state, stepper.time, self._no_equations)
         finally:
             stepper.link.restore(stepper.state)
-        return stepper.team.sum(self._evaluator.scalars.copy())
+        integrals = stepper.team.sum(self._evaluator.scalars.copy()).tolist()
+        with np.errstate(all="ignore"):  # Such as the domain size of a uniform field.
+            return np.array([finish(integrals) for finish in self._finish], float)

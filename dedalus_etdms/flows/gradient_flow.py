@@ -36,6 +36,8 @@ class GradientFlow:
     problem : InitialValueProblem
     energy : Dedalus expression
     fields : list of Field
+    diagnostics : dict
+        Dedalus expressions by name, each with one number as its value, which `evolve` records.
     """
 
     def __init__(
@@ -60,6 +62,8 @@ class GradientFlow:
         self.energy = integral(quadratic + nonlinear, fields[0])
         check_variation(quadratic + nonlinear, [a + b for a, b in zip(linear, rest)], fields)
         self.problem = QuickIVP(fields)
+        self.problem.flow = self
+        self.diagnostics = {"energy": self.energy}
         for parts in zip(fields, linear, rest, self._mobilities, references, self._conserved):
             self.problem.add_equation(_equation(*parts))
         logger.info("The gradient flow is %s", self)

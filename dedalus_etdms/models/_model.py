@@ -34,7 +34,7 @@ class Model(GradientFlow):
     mobility: float = 1.0
     mean: float = 0.0
     noise: float = 0.05
-    seed: int = 0
+    seed: int = 1
     mesh: tuple[int, ...] | None = None
     comm: Any = None
 
@@ -58,8 +58,7 @@ class Model(GradientFlow):
         GradientFlow.__init__(
             self, u, quadratic=quadratic, nonlinear=nonlinear, mobility=self.mobility, conserved=self._is_conserved
         )
-        #: Dedalus expressions by name, each with one number as its value.
-        self.diagnostics: dict[str, Any] = {"energy": self.energy, **self._diagnostics(u)}
+        self.diagnostics.update(self._diagnostics(u))
 
     def _validate(self) -> None:
         if not isinstance(self.shape, list | tuple) or not 1 <= len(self.shape) <= 3:

@@ -1,0 +1,5 @@
+"""The command `dedalus-etdms`."""
+
+from .commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,148 @@
+"""The subcommands and their options."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..control import Adaptive
+from ..errors import NonFiniteStateError, StepSizeError, require_number
+from ..numerics.team import Team
+from ..runs import evolve, plot
+from ..runs.plots import PICTURES
+from ..runs.recorder import CHECKPOINT, holds_results
+from ..schemes import ETDMS
+from . import catalogue, initial_data
+from . import settings as run_settings
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dedalus-etdms", description="Run and draw gradient flows, also under mpiexec."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    run = commands.add_parser("run", help="run a model, and draw the results")
+    run.set_defaults(action=_run)
+    run.add_argument("model", help=", ".join(catalogue.MODELS))
+    run.add_argument("--output", type=Path, metavar="DIR", help="where the results go (default: output/MODEL)")
+    run.add_argument("--order", type=int, help="the highest order (default: 4, or 2 with --regularize)")
+    stepping = run.add_mutually_exclusive_group()
+    stepping.add_argument("--dt", type=float, help="a fixed step")
+    stepping.add_argument(
+        "--rtol", type=float, help="the tolerance of adaptive steps, which never raise the energy (default: 1e-4)"
+    )
+    run.add_argument("--regularize", action="store_true", default=None, help="add the model's Dupont-Douglas term")
+    run.add_argument("--resolution", nargs="+", metavar="N", help="modes along each axis, such as 256 or 64x64x64")
+    run.add_argument(
+        "--dimensions", type=int, choices=(1, 2, 3), help="the axes that a single size stands for (default: 2)"
+    )
+    run.add_argument("--stop-time", type=float, metavar="T")
+    run.add_argument("--seed", type=int, help="of the initial noise")
+    run.add_argument("--set", action="append", default=[], metavar="NAME=NUMBER", help="a parameter of the model")
+    run.add_argument("--initial", metavar="FILE", help="initial data: a .npy file or a Dedalus snapshot")
+    run.add_argument("--snapshots", type=int, metavar="COUNT", help="how many, evenly in log t (default: 25)")
+    run.add_argument("--checkpoint-interval", type=float, default=600, metavar="SECONDS")
+    run.add_argument(
+        "--wall-time", type=float, default=np.inf, metavar="SECONDS", help="stop after this, with a checkpoint"
+    )
+    existing = run.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on with the run in DIR, if there is one")
+    existing.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
+
+    draw = commands.add_parser("plot", help="draw the run in a directory")
+    draw.set_defaults(action=lambda options, team: _draw(options.directory, team, options.field, options.window))
+    draw.add_argument("directory", type=Path, metavar="DIR")
+    draw.add_argument("--field", help="the variable to show")
+    draw.add_argument("--window", type=float, nargs=2, metavar=("FROM", "TO"), help="the times for the scaling laws")
+
+    listing = commands.add_parser("models", help="list the models and their parameters")
+    listing.set_defaults(action=lambda _, team: team.is_root and print(catalogue.listing()))
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options, team = _parser().parse_args(arguments), Team(MPI.COMM_WORLD)
+    logging.getLogger("subsystems").setLevel(logging.WARNING)
+    try:
+        options.action(options, team)
+    except (ValueError, OSError, NonFiniteStateError, StepSizeError) as error:
+        if team.is_root:
+            print(f"dedalus-etdms: {error}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError | OSError) else 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _run(options: argparse.Namespace, team: Team) -> None:
+    options.model = catalogue.canonical_name(options.model)
+    directory = options.output or Path("output") / options.model
+    with team.sharing_errors():
+        given = run_settings.given_settings(options)
+        wall_time = require_number("--wall-time", options.wall_time, 0, infinite=True)
+        interval = require_number("--checkpoint-interval", options.checkpoint_interval, 0, infinite=True)
+        resuming = options.resume and (directory / CHECKPOINT).exists()
+        if holds_results(directory) and not (resuming or options.overwrite):
+            raise FileExistsError(f"{directory} already holds results. Use --resume, --overwrite or another --output.")
+        recorded = options.resume and (directory / run_settings.FILE).exists()
+        settings = run_settings.for_resumed_run(given, directory) if recorded else run_settings.for_new_run(given)
+    run_settings.require_memory(settings, team)
+
+    solver, timestep = _build(settings, team, load_initial=not resuming)
+    solver.stop_wall_time = wall_time
+    with team.sharing_errors():
+        if team.is_root:
+            for name in (*PICTURES, CHECKPOINT) if options.overwrite else ():
+                (directory / name).unlink(missing_ok=True)
+            run_settings.save(settings, directory, team.size)
+    stop = settings["stop_time"]
+    times = np.geomspace(stop, stop / 1e4, settings["snapshots"])
+    if settings["dt"]:
+        times = np.unique(np.round(times / settings["dt"])) * settings["dt"]  # So that they leave the step as it is.
+    run = evolve(
+        solver,
+        timestep,
+        stop_time=stop,
+        output=directory,
+        snapshots=times,
+        history_stride=None if settings["dt"] else 2,
+        checkpoint_interval=interval,
+        resume=options.resume,
+        overwrite=options.overwrite,
+    )
+    if team.is_root:
+        print(
+            f"t = {solver.sim_time:g} after {solver.iteration} steps, with the energy {run.history['energy'][-1]:.6g}"
+        )
+    if run.finished:
+        _draw(directory, team)
+    elif team.is_root:
+        print("The wall time is up. Go on with --resume.")
+
+
+def _build(settings: dict[str, Any], team: Team, load_initial: bool) -> tuple[Any, Any]:
+    if team.size > 1 and len(settings["resolution"]) == 1:
+        raise ValueError("Dedalus cannot divide a one-dimensional problem among ranks. Run it without mpiexec.")
+    kind = catalogue.MODELS[settings["model"]]
+    model = kind(shape=tuple(settings["resolution"]), seed=settings["seed"], **settings["parameters"])
+    if settings["initial"] and load_initial:
+        initial_data.load_into(model.u, Path(settings["initial"]), team)
+    regularization = model.regularization() if settings["regularize"] else None
+    solver = model.problem.build_solver(ETDMS(settings["order"], regularization=regularization))
+    return solver, settings["dt"] or Adaptive(solver, rtol=settings["rtol"], energy=model.energy)
+
+
+def _draw(directory: Path, team: Team, field: str | None = None, window: Any = None) -> None:
+    with team.sharing_errors():
+        if team.is_root:
+            for name, fit in plot(directory, field=field, window=window).items():
+                print(f"{name:>12} ~ {fit}, over {fit.window[0]:.3g} ≤ t ≤ {fit.window[1]:.3g}")
+            print(f"The pictures are in {directory}")

@@ -1,0 +1,96 @@
+"""Each way of giving `evolve` its steps, as a rule for the next step toward a time that must be hit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..control.controller import Controller
+from ..control.stops import approach
+from ..errors import require_positive
+
+#: From the present time and the time to hit: the step, and the time at its end unless a controller sees to that.
+Pace = Callable[[float, float], tuple[float, float | None]]
+
+
+def pace_for(timestep: Any, solver: Any) -> Pace:
+    owner = getattr(timestep, "__self__", timestep)
+    if isinstance(owner, Controller):
+        if owner.solver is not solver:
+            raise ValueError("timestep is the controller of another solver.")
+        return lambda _, target: (owner._step_toward(target), None)
+    function = getattr(timestep, "compute_timestep", timestep)
+    if callable(function):
+        return lambda time, target: approach(require_positive("timestep", function()), time, target)
+    if np.ndim(timestep) == 0:
+        return _even_pace(require_positive("timestep", timestep), solver)
+    return Mesh(timestep)
+
+
+def _even_pace(longest: float, solver: Any) -> Pace:
+    """Equal steps that end on the target: the given one if it fits, and otherwise slightly shorter ones."""
+
+    def pace(time: float, target: float) -> tuple[float, float]:
+        if target == math.inf:
+            return longest, time + longest
+        distance = target - time
+        slack = 1e-9 * longest + 8 * math.ulp(max(abs(target), abs(time)))
+        count = max(1, math.ceil((distance - slack) / longest))
+        # Repeating a step bit for bit lets the propagator keep its weights.
+        fitting = (
+            step for step in (longest, getattr(solver, "dt", 0)) if step and abs(count * step - distance) <= slack
+        )
+        step = next(fitting, distance / count)
+        return step, target - (count - 1) * step
+
+    return pace
+
+
+class Mesh:
+    """A given sequence of steps. An output time that falls inside one splits it."""
+
+    def __init__(self, steps: Any) -> None:
+        self._steps = np.asarray(steps)
+        if self._steps.ndim != 1 or not self._steps.size or not issubclass(self._steps.dtype.type, Real):
+            raise ValueError("timestep must be a number, a sequence of numbers or a controller.")
+        if not (np.isfinite(self._steps) & (self._steps > 0)).all():
+            raise ValueError("Every step in timestep must be positive and finite.")
+        self._ends = np.empty(0)
+
+    def start_at(self, time: float, stop: float) -> float:
+        """Lay the mesh out from `time`, and return the time at which the run stops."""
+        self._ends = (time + np.cumsum(self._steps, dtype=np.longdouble)).astype(float)
+        if self._ends[-1] + 1e-9 * self._steps[-1] + 8 * math.ulp(self._ends[-1]) < stop < math.inf:
+            raise ValueError(
+                f"The steps in timestep end at t = {self._ends[-1]:.12g}, before the stop time {stop:.12g}."
+            )
+        return stop if stop < math.inf else float(self._ends[-1])
+
+    def __call__(self, time: float, target: float) -> tuple[float, float]:
+        index = min(int(self._ends.searchsorted(time, side="right")), len(self._ends) - 1)
+        slack = 1e-9 * self._steps[index] + 8 * math.ulp(time)
+        index += int(self._ends[index] - time <= slack and index + 1 < len(self._ends))
+        step, end = float(self._steps[index]), float(self._ends[index])
+        end = target if end >= target - slack else end
+        return step if abs(end - time - step) <= slack else end - time, end
+
+
+class Times:
+    """Output times: the multiples of a number, or those that a sequence lists."""
+
+    def __init__(self, name: str, times: Any) -> None:
+        self.listed: list[float] = []
+        self.intervals: list[float] = []
+        if isinstance(times, Real):
+            self.intervals = [require_positive(name, times)]
+        elif times is not None:
+            values = np.asarray(times)
+            if values.ndim != 1 or not issubclass(values.dtype.type, Real) or not np.isfinite(values).all():
+                raise ValueError(
+                    f"{name} must be an interval or a sequence of times, such as np.geomspace(0.1, 100, 31)."
+                )
+            self.listed = sorted(values.astype(float).tolist())

@@ -1,0 +1,146 @@
+"""Pictures of a run, from its files alone."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from ..adapter.storage import snapshot_files
+from ..errors import logger
+from .history_file import read_history_and_notes
+from .recorder import HISTORY, SNAPSHOTS
+from .scaling import Fit, fit_scaling_laws
+
+PICTURES = ("snapshots.png", "history.png", "scaling_laws.png", "evolution.gif")
+_MOST_FRAMES = 60
+
+
+def plot(directory: str | os.PathLike[str], *, field: str | None = None, window: Any = None) -> dict[str, Fit]:
+    """Draw the run that `evolve` left in a directory, and return the fitted scaling laws. Call it on one rank.
+
+    Parameters
+    ----------
+    field : str, optional
+        The variable to show. By default it is the largest scalar; of a vector, the magnitude is shown.
+    window : (float, float), optional
+        The times over which the laws are fitted.
+    """
+    directory = Path(directory)
+    if window is not None and not (len(window) == 2 and 0 < window[0] < window[1]):
+        raise ValueError(f"window must be two positive times in order, not {window!r}.")
+    series, notes = read_history_and_notes(directory / HISTORY)
+    panel, history, laws, film = (directory / name for name in PICTURES)
+    _draw_history(series).savefig(history)
+    if fits := fit_scaling_laws(series, notes, window):
+        _draw_laws(series, fits).savefig(laws)
+    paths = _spread(list(snapshot_files(directory / SNAPSHOTS).values()), _MOST_FRAMES)
+    if frames := [frame for path in paths if (frame := _read_frame(path, field))]:
+        _draw_panel(frames).savefig(panel)
+        _animate(frames, film)
+    return fits
+
+
+class _Frame(NamedTuple):
+    title: str
+    #: The whole field in one or two dimensions, and three slices through the middle in three: values and named grids.
+    views: list[tuple[np.ndarray, list[tuple[str, np.ndarray]]]]
+
+
+def _read_frame(path: Path, field: str | None) -> _Frame | None:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            tasks = file["tasks"]
+            rank = lambda name: tasks[name].ndim - 1 - len(tasks[name].attrs["grid_space"])
+            if field is not None and field not in tasks:
+                raise ValueError(f"field = {field!r} is not in the snapshots, which hold {', '.join(tasks)}.")
+            name = field or max(tasks, key=lambda name: (np.prod(tasks[name].shape[1 + rank(name) :]), -rank(name)))
+            data, first = tasks[name], 1 + rank(name)
+            axes = [axis for axis in range(first, data.ndim) if data.shape[axis] > 1]
+            views = []
+            for shown in [axes] if len(axes) < 3 else [axes[:2], axes[::2][:2], axes[1:3]]:
+                index = [slice(None) if x < first or x in shown else data.shape[x] // 2 for x in range(1, data.ndim)]
+                values = data[(0, *index)]
+                if first > 1 or np.iscomplexobj(values):
+                    values = np.sqrt(np.sum(abs(values) ** 2, axis=tuple(range(first - 1))))
+                views.append((values, [(data.dims[axis].label, data.dims[axis][0][:]) for axis in shown]))
+            return _Frame(f"{name} at t = {file['scales/sim_time'][0]:.5g}", views) if axes else None
+    except (OSError, KeyError, IndexError, RuntimeError) as error:  # A run may have been killed while it wrote.
+        logger.warning("Leaving out %s, which cannot be read: %s", path, error)
+        return None
+
+
+def _spread(items: list[Any], count: int) -> list[Any]:
+    return [items[index] for index in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
+
+
+def _figure(width: float, height: float) -> Any:
+    from matplotlib.figure import Figure  # Importing matplotlib would slow the start of every run.
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def _draw_view(axis: Any, title: str, values: np.ndarray, grids: list[tuple[str, np.ndarray]]) -> Any:
+    axis.set(title=title, xlabel=grids[0][0])
+    if len(grids) == 1:
+        axis.plot(grids[0][1], values)
+        return None
+    axis.set(ylabel=grids[1][0], aspect="equal")
+    return axis.pcolormesh(grids[0][1], grids[1][1], values.T, cmap="RdBu_r")
+
+
+def _draw_panel(frames: list[_Frame]) -> Any:
+    chosen = _spread(frames, 6 if len(frames[0].views) == 1 else 3)
+    cells = [(frame.title, *view) for frame in chosen for view in frame.views]
+    columns, rows = min(3, len(cells)), -(-len(cells) // 3)
+    figure = _figure(4.1 * columns, 3.4 * rows)
+    for number, cell in enumerate(cells, start=1):
+        if image := _draw_view(figure.add_subplot(rows, columns, number), *cell):
+            figure.colorbar(image, shrink=0.85)
+    return figure
+
+
+def _animate(frames: list[_Frame], path: Path) -> None:
+    from matplotlib.animation import PillowWriter
+
+    figure, writer = _figure(4.2, 4.2), PillowWriter(fps=6)
+    axis = figure.add_subplot()
+    with writer.saving(figure, path, dpi=90):
+        for frame in frames:
+            axis.clear()
+            _draw_view(axis, frame.title, *frame.views[0])
+            writer.grab_frame()
+            figure.set_layout_engine("none")  # The frames must not jitter.
+
+
+def _draw_history(series: dict[str, np.ndarray]) -> Any:
+    names = [name for name in ("energy", "step", "order") if name in series]
+    figure, stepped = _figure(4.1 * len(names), 3.4), series["step"] > 0
+    times = series["time"][stepped]
+    logarithmic = times.size > 1 and 0 < 300 * times[0] < times[-1]
+    for number, name in enumerate(names, start=1):
+        axis, values = figure.add_subplot(1, len(names), number), series[name][stepped]
+        axis.plot(times, values, "." if name == "order" else "-")
+        axis.set(title=name, xlabel="t", xscale="log" if logarithmic else "linear")
+        if name == "step" and values.size:
+            axis.set_yscale("log")
+        elif name == "order":
+            axis.set_yticks(range(1, values.max(initial=1) + 1))
+        elif values.size > 1 and values[0] - values[-1] > 5 * (fall := np.median(values) - values[-1]) > 0:
+            axis.set_ylim(values[-1] - fall / 10, values[-1] + 3 * fall)  # Initial noise would dwarf the rest.
+    return figure
+
+
+def _draw_laws(series: dict[str, np.ndarray], fits: dict[str, Fit]) -> Any:
+    figure = _figure(4.1 * len(fits), 3.6)
+    for number, (name, fit) in enumerate(fits.items(), start=1):
+        axis, shown = figure.add_subplot(1, len(fits), number), series["time"] >= fit.window[0] / 10
+        axis.axvspan(*fit.window, color="0.92", label="window of the fit")
+        axis.plot(series["time"][shown], series[name][shown])
+        axis.plot(fit.window, fit(np.array(fit.window)), "k--", label=str(fit))
+        axis.set(title=name.replace("_", " "), xlabel="t", xscale="log", yscale="log" if fit.power_law else "linear")
+        axis.legend(fontsize="small")
+    return figure

@@ -1,0 +1,106 @@
+"""The command line, in this process and under mpiexec."""
+
+import json
+
+import numpy as np
+import pytest
+from conftest import run_python
+from test_evolve import snapshots_in
+
+import dedalus_etdms as etd
+from dedalus_etdms.cli import commands, main
+
+SMALL = "--resolution 16 --set epsilon=0.1 --snapshots 2"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, status=0, pictures=False):
+        with monkeypatch.context() as patch:
+            if not pictures:
+                patch.setattr(commands, "plot", lambda *_, **__: {})
+            assert main(line.split()) == status
+        return "".join(capsys.readouterr())
+
+    return run
+
+
+def test_the_papers_problem_with_no_options(command, tmp_path):
+    output = command("run nss", pictures=True)
+    directory = tmp_path / "output" / "nss"
+    history = etd.read_history(directory)
+    assert history["time"][-1] == 40000 and history["iteration"][-1] < 2000
+    assert history["energy"][-1] == pytest.approx(-434.6, abs=0.05) and (np.diff(history["energy"]) < 1e-10).all()
+    fits = [line.replace("t^", "").split() for line in output.splitlines() if "the paper" in line]
+    assert [float(words[2]) for words in fits] == pytest.approx([-39.93, 0.5414, 0.2705], rel=0.12)
+    assert {path.name for path in directory.glob("*.png")} == {"snapshots.png", "history.png", "scaling_laws.png"}
+    record = json.loads((directory / "settings.json").read_text())
+    assert record["settings"]["resolution"] == [256, 256] and record["versions"]["dedalus_etdms"] == etd.__version__
+
+
+def test_resume_needs_no_options_and_results_are_safe(command, tmp_path):
+    line = f"run nss {SMALL} --dt 0.01 --regularize --order 3 --seed 4 --stop-time 0.2"
+    command(f"{line} --output whole")
+    assert "--resume" in command(f"{line} --output parts --wall-time 0")
+    assert "already holds results" in command(f"{line} --output parts", status=2)
+    assert "seed = 4, not 5" in command("run nss --output parts --resume --seed 5", status=2)
+    command("run nss --output parts --resume")
+    np.testing.assert_allclose(snapshots_in(tmp_path / "parts")[2], snapshots_in(tmp_path / "whole")[2], atol=1e-14)
+    command("run nss --output parts --resume --stop-time 0.3")
+    assert etd.read_history(tmp_path / "parts")["iteration"][-1] == 30
+    command(f"run allen-cahn {SMALL} --stop-time 0.1 --output parts --overwrite")
+    assert "mass" in etd.read_history(tmp_path / "parts") and list(
+        snapshots_in(tmp_path / "parts")[1]
+    ) == pytest.approx([0, 1e-5, 0.1])
+
+
+def test_initial_data(command, tmp_path):
+    wave = lambda size: np.sin(2 * np.pi * np.arange(size) / size)[:, None] * np.ones(size)
+    np.save("wave.npy", wave(14).astype(np.float32))
+    command("run nss --initial wave.npy --stop-time 0.01 --snapshots 1 --output first")
+    command("run nss --initial wave.npy --resolution 50 --stop-time 0.01 --snapshots 1 --output finer")
+    command("run nss --initial first/snapshots/snapshots_s2.h5 --stop-time 0.01 --snapshots 1 --output next")
+    first, finer, following = (snapshots_in(tmp_path / name)[2] for name in ("first", "finer", "next"))
+    np.testing.assert_allclose(first[0], wave(14), atol=1e-7)
+    np.testing.assert_allclose(finer[0], wave(50), atol=1e-7)
+    np.testing.assert_allclose(following[0], first[-1], atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run film", "The models are nss, allen-cahn"),
+        ("run nss --set eps=1", "Its parameters are length"),
+        ("run nss --set epsilon=0,1", "NAME=NUMBER"),
+        ("run nss --resolution 16 --set epsilon=-1", "epsilon must be"),
+        ("run nss --resolution 1e3", "--resolution"),
+        ("run nss --resolution 100000x100000x100000", "GB of memory"),
+        ("run nss --resolution 16 --order 0", "order"),
+        ("run nss --dt -1", "--dt"),
+        ("run nss --initial missing.npy", "no file"),
+        ("run nss --initial text.npy", "neither"),
+        ("run nss --initial nan.npy", "not finite"),
+        ("run nss --initial nan.npy --resolution 8x8x8", "2 axes"),
+        ("plot nowhere", "no history file"),
+    ],
+)
+def test_bad_input_is_named_and_writes_nothing(command, line, message, tmp_path):
+    np.save("nan.npy", np.full((8, 8), np.nan))
+    (tmp_path / "text.npy").write_text("1 2 3")
+    assert message in command(line, status=2, pictures=True) and not (tmp_path / "output").exists()
+
+
+def test_models_are_listed(command):
+    listing = command("models")
+    assert listing.count("∂u/∂t") == 6 and "phase-field-crystal" in listing
+
+
+def test_three_dimensions_under_mpiexec(command, tmp_path):
+    line = "run CahnHilliard --resolution 8 --dimensions 3 --set epsilon=0.3 --stop-time 0.1 --snapshots 1"
+    output = run_python("-m", "dedalus_etdms", *line.split(), "--output", "two", ranks=2, cwd=tmp_path).stdout
+    command(f"{line} --output one")
+    assert output.count("The pictures are in") == 1
+    np.testing.assert_allclose(snapshots_in(tmp_path / "two")[2], snapshots_in(tmp_path / "one")[2], atol=1e-13)
+    assert "over 0.01 ≤ t ≤ 0.1" in command("plot one --window 0.01 0.1", pictures=True)
