@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .numerics.lagrange import growing_nodes, interpolant
+from .numerics.memory import streaming_zeros
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8
@@ -28,7 +29,7 @@ class History:
     def __init__(self, order: int, size: int, dtype: type, max_ratio: float) -> None:
         self.order = order
         # One old value more than a step needs stands in for a node that a sliver step doubled. The last is for trials.
-        self.values: np.ndarray = np.zeros((order + 2, size), dtype)
+        self.values = streaming_zeros((order + 2, size), dtype)
         self.slots: list[int] = [0]
         self.gaps: list[float] = []
         self.last_step: float | None = None
@@ -46,10 +47,7 @@ class History:
     @property
     def spare_slot(self) -> int:
         """Where F at the next state goes."""
-        slot = 0
-        while slot in self.slots:
-            slot += 1
-        return slot
+        return _first_free(self.slots)
 
     def clear(self) -> None:
         """Forget all but the present."""
@@ -81,15 +79,26 @@ class History:
             nodes.pop()
         return tuple(places), tuple(nodes)
 
-    def advance(self, step: float) -> None:
-        """Move on by `step`. The spare slot becomes the present, and values that this step passed over are dropped."""
-        slots, gaps, gap = [self.spare_slot, self.slots[0]], [step], 0.0
+    def advance(self, step: float, evaluated: bool) -> None:
+        """Move on by `step`, and drop what the next step cannot use. If `evaluated`, the spare slot holds the new F."""
+        # Only after a sudden short step can the next one skip a node, and need an older value in its place.
+        room = self.order - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
+        past, gaps, gap = self.slots[:1], [step], 0.0
         for slot, further in zip(self.slots[1:], self.gaps):
             gap += further
-            if gap >= self._closest * step and len(slots) <= self.order:
-                slots.append(slot)
+            if gap >= self._closest * step:
+                past.append(slot)
                 gaps.append(gap)
                 gap = 0.0
-        self.slots, self.gaps = slots, gaps
+        # Reusing a dropped slot at once keeps the arrays in use few, and so in the processor's cache.
+        present = self.spare_slot if evaluated else _first_free(past[:room])
+        self.slots, self.gaps = [present, *past[:room]], gaps[:room]
         if self.last_step is None or step > _SLIVER * self.last_step:
             self.last_step = step
+
+
+def _first_free(slots: list[int]) -> int:
+    slot = 0
+    while slot in slots:
+        slot += 1
+    return slot

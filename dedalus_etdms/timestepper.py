@@ -11,16 +11,17 @@ import numpy as np
 from .adapter.link import connect
 from .adapter.notation import notation
 from .adapter.trees import excess_over
+from .constraints import Constraints
 from .errors import NonFiniteStateError, logger, require_positive
 from .history import History, Stencil
 from .numerics.lagrange import interpolant
+from .numerics.memory import streaming_zeros
 from .propagators import Damping, Forcing, build_propagator
 from .regularization import DupontDouglas
 from .rhs import build_right_side
 from .startup import collocation_ladder
 
 _STATE, _PARAMETERS, _LEFT_SIDE = 1, 2, 4
-_PROJECTION_ROUNDS = 5
 
 
 @dataclass(slots=True)
@@ -51,13 +52,14 @@ class Stepper:
         self._coefficient = regularization.coefficient(order) if regularization else 0.0
         self.propagator = build_propagator(system, damping, self.team)
         del system  # As large as several fields, and set-up is when memory peaks.
+        self._constraints = Constraints(self.link, self.propagator) if self.propagator.constrained else None
         self._excess = [excess_over(*regularization.bound)] if regularization and regularization.bound else []
         self.rhs = build_right_side(self.link, compile, self._excess)
         logger.info("ETD-MS of order %d: %s, %s", order, self.propagator.description, self.rhs.description)
         # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
         self.steps = 0 if self.link.box else 1
 
-        self.state, self.trial = self.link.variables.zeros(), self.link.variables.zeros()
+        self.state, self.trial = streaming_zeros((2, self.link.variables.size), self.link.variables.dtype)
         self.time = math.nan
         equations = self.link.equations
         self.history = History(
@@ -75,6 +77,8 @@ class Stepper:
         #: The time at the end of the next step, if the main loop knows it better than a sum of steps does.
         self.end_time: float | None = None
         self.last_order = 0
+        #: The steps since a parameter last changed.
+        self.steady_steps = 0
         #: What a checkpoint held for a controller or an observer, by its class, in case that is made after the load.
         self.bequests: dict[str, Any] = {}
         self._present_known = self._consistent = self._started = self._warned = self._passed_bound = False
@@ -95,6 +99,9 @@ class Stepper:
             proposal = self.pending
             if proposal is None or proposal.step != dt:
                 proposal = self.controller._impose(dt) if self.controller else self.propose(dt)
+            if self._constraints and self.rhs.reads_algebraic and proposal.scalars is None and proposal.finite:
+                self.evaluate_trial(proposal)
+                proposal.finite = self.team.all(np.isfinite(self.trial).all())
             if not proposal.finite:
                 raise self.not_finite(dt)
             self.link.fire_handlers(self.state, dt, wall_time)
@@ -109,14 +116,14 @@ class Stepper:
         """Take up a saved state, with an empty history that the caller may fill."""
         self.take_in()
         self.reset()
-        self.state, self.time, self._consistent = state, time, consistent
-        self.link.write(state, time)
+        self.state[:], self.time, self._consistent = state, time, consistent
+        self.link.write(self.state, time)
 
     def evaluate_with_right_side(self, scalars: list[Any]) -> None:
         """From now on compute these scalar expressions with every F, sharing its transforms."""
         evaluations = self.rhs.evaluations
         self.rhs = build_right_side(self.link, self.compile, scalars + self._excess)
-        self.rhs.evaluations = evaluations
+        self.rhs.evaluations, self.steady_steps = evaluations, 0
         self._forget_present()
 
     def take_in(self) -> None:
@@ -133,6 +140,10 @@ class Stepper:
             self.reset()
         if touched & _PARAMETERS and self.rhs.parameters.changed():
             self._forget_present()
+            # A parameter that changes at every step is a smooth forcing. One that was steady has jumped.
+            if self.steady_steps > self.order:
+                self.reset()
+            self.steady_steps = 0
         if touched & _LEFT_SIDE and (changed := link.left_parameters.changed()):
             self.team.warn(
                 f"The left side keeps the values that {', '.join(map(str, changed))} had when the solver was built. "
@@ -157,7 +168,7 @@ class Stepper:
         starting step if need be.
         """
         self.pending = None
-        self.propagator.prepare(max([step, *self.history.gaps]))
+        self.propagator.prepare(max([step, self.history.last_step or 0, *self.history.gaps]))
         self.evaluate_present()
         regularization = self.regularization
         strength = self._coefficient * (regularization.tau or step) ** self.order if regularization else 0.0
@@ -175,32 +186,21 @@ class Stepper:
 
     def evaluate_trial(self, proposal: Proposal) -> None:
         """Put F at the proposal's result in the history's spare slot, where the next step finds it."""
-        self.rhs.evaluate(self.trial, proposal.end_time, self.history.values[self.history.spare_slot])
+        values = self.history.values[self.history.spare_slot]
+        self.rhs.evaluate(self.trial, proposal.end_time, values)
+        if self._constraints:
+            self._constraints.correct(self.rhs, self.trial, proposal.end_time, values, proposal.forcing)
         proposal.scalars = self.team.sum(self.rhs.scalars.copy()) if self.rhs.scalars.size else self.rhs.scalars
 
     def evaluate_present(self) -> None:
         """Make sure that the history holds F at the present state."""
         if not self._present_known:
             self.rhs.evaluate(self.state, self.time, self.history.current)
-            if self.propagator.constrained and not self._consistent:
-                self._project()
+            if self._constraints and not self._consistent:
+                self._constraints.project(self.rhs, self.state, self.time, self.history.current)
             if self.rhs.scalars.size:
                 self.scalars = self.team.sum(self.rhs.scalars.copy())
             self._present_known = self._consistent = True
-
-    def _project(self) -> None:
-        """Make the state meet the constraints. F may read what that changes, so it can take several rounds."""
-        forcing = Forcing(interpolant((0.0,))[0], self.history.values, (self.history.slots[0],))
-        for _ in range(_PROJECTION_ROUNDS):
-            if not self.team.all(self.propagator.advance(0.0, 0.0, forcing, self.state, self.trial)):
-                return
-            self.state, self.trial = self.trial, self.state
-            self.link.lend(self.state, self.time)
-            before = self.history.current.copy()
-            self.rhs.evaluate(self.state, self.time, self.history.current)
-            change, size = (self.team.max(abs(x).max(initial=0)) for x in (self.history.current - before, before))
-            if change <= 1e-13 * size:
-                return
 
     def _commit(self, proposal: Proposal) -> None:
         if self.regularization:
@@ -209,13 +209,15 @@ class Stepper:
             observer._observe(proposal)
         if self.controller:
             self.controller._committed(proposal)
-        self.history.advance(proposal.step)
+        self.history.advance(proposal.step, evaluated=proposal.scalars is not None)
         self.last_order, self.bequests = proposal.order, {}
         self.pending, self._present_known = None, proposal.scalars is not None and not self.rhs.volatile
         if proposal.scalars is not None:
             self.scalars = proposal.scalars
         self.state, self.trial, self.time = self.trial, self.state, proposal.end_time
+        self.steady_steps += 1
         self.link.write(self.state, self.time)
+        self.rhs.parameters.leave_at_dealias_scales()
 
     def _check_guarantee(self, regularization: DupontDouglas, proposal: Proposal) -> None:
         if not self._warned and (

@@ -298,3 +298,10 @@ def test_ranks_take_the_same_steps(on_ranks):
         np.testing.assert_array_equal(parallel[0], serial[0])
         np.testing.assert_array_equal(parallel[1], serial[1])
         assert parallel[2] == pytest.approx(serial[2], rel=1e-12)
+
+
+def test_starts_late_on_the_clock():
+    solver, u, _ = scalar_problem("dt(u) = -u*u/1e6", start=1)
+    solver.sim_time = 1e10
+    run_to(1e10 + 1e6, etd.Adaptive(solver, rtol=1e-6))
+    np.testing.assert_allclose(grid(u), 0.5, rtol=1e-4)

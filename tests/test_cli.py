@@ -46,6 +46,7 @@ def test_resume_needs_no_options_and_results_are_safe(command, tmp_path):
     assert "--resume" in command(f"{line} --output parts --wall-time 0")
     assert "already holds results" in command(f"{line} --output parts", status=2)
     assert "seed = 4, not 5" in command("run nss --output parts --resume --seed 5", status=2)
+    assert "--stop-time" in command("run nss --output parts --resume --stop-time 0.001", status=2)
     command("run nss --output parts --resume")
     np.testing.assert_allclose(snapshots_in(tmp_path / "parts")[2], snapshots_in(tmp_path / "whole")[2], atol=1e-14)
     command("run nss --output parts --resume --stop-time 0.3")

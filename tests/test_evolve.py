@@ -171,3 +171,17 @@ def test_pictures_of_a_flow_between_walls(tmp_path):
         assert animation.n_frames == 3
     with pytest.raises(ValueError, match="hold b, p"):
         etd.plot(tmp_path, field="c")
+
+
+def test_resuming_keeps_the_users_handlers_on_schedule_and_saves_unnamed_fields(tmp_path):
+    for iterations in (13, np.inf, np.inf):
+        space = box((4,))
+        u = space.field(None)
+        solver = solver_for(space, [u, space.field("v")], [(d3.dt(u), 1), "dt(v) = 0"], etd.ETDMS2)
+        solver.evaluator.add_file_handler(tmp_path / "mine", sim_dt=1, mode="append").add_task(u, name="u")
+        solver.stop_iteration = iterations
+        etd.evolve(solver, 0.1, stop_time=3, output=tmp_path, resume=True)
+    times = [h5py.File(path)["scales/sim_time"][:] for path in sorted(tmp_path.glob("mine/*.h5"))]
+    assert list(np.concatenate(times)) == [0, 1, 2, 3]
+    with h5py.File(tmp_path / "snapshots" / "snapshots_s1.h5") as file:
+        assert set(file["tasks"]) == {"variable_0", "v"}

@@ -42,7 +42,7 @@ def test_order(name):
     solver = model.problem.build_solver(etd.ETDMS3)
     march(solver, [0.05] * 40)
     start, results = model.u["c"].copy(), []
-    for count in (40, 80, 160):
+    for count in (80, 160, 320):
         model.u["c"] = start
         march(solver, [1 / count] * count)
         results.append(grid(model.u))

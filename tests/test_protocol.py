@@ -264,3 +264,22 @@ def test_operators_that_cannot_regularize(equations, options, message):
     scheme = etd.ETDMS(2, regularization=etd.DupontDouglas(A=1, p=1, **options))
     with pytest.raises(ValueError, match=message):
         solver_for(space, [space.field(), space.field("v")], equations, scheme)
+
+
+@EVALUATORS
+def test_parameters_follow_the_state_to_the_dealias_scales(compile):
+    solver, u, f, _ = heat(etd.ETDMS(1, compile=compile), "f", dealias=1.5)
+    solver.step(0.1)
+    assert f["g"].shape == u["g"].shape == (12, 12)
+
+
+def test_a_parameter_that_changes_at_every_step_keeps_the_order():
+    space = box((8,))
+    u, a = space.field(), space.field("a", ())
+    solver = solver_for(space, [u], "dt(u) = a", etd.ETDMS3, a=a)
+    values = []
+    for _ in range(9):
+        a["g"] = 3 * solver.sim_time**2
+        solver.step(1)
+        values.append(grid(u)[0])
+    assert values[-1] - values[1] == pytest.approx(9**3 - 2**3)

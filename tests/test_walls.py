@@ -207,3 +207,52 @@ def test_adaptive_with_moving_walls():
     names["u"]["g"] = np.exp(names["z"])
     run_to(2, etd.Adaptive(solver, rtol=1e-7))
     assert relative_error(grid(names["u"]), np.exp(names["z"] + 2)) < 1e-7
+
+
+def test_a_growing_variable_on_the_wall_is_no_tau(warnings_logged):
+    names = interval()
+    names["A"] = names["dist"].Field(name="A")
+    equations = ["dt(u) - uzz = 0", "dt(A) - A = 0", "u(z=0) - A = 0", "u(z=1) - np.e*A = 0"]
+    solver = build(names, "u A tau1 tau2", equations, etd.ETDMS2)
+    names["A"]["g"], names["u"]["g"] = 1, np.exp(names["z"])
+    march(solver, 5 * STEPS)
+    assert relative_error(grid(names["u"]), np.exp(1 + names["z"])) < 1e-11 and not warnings_logged()
+
+
+def test_a_barely_resolved_instability_is_not_tamed(warnings_logged):
+    names = interval(8)
+    solver = build(
+        names, "u tau1 tau2", ["dt(u) - uzz = 0", "uz(z=0) - 7*u(z=0) = 0", "uz(z=1) - 7*u(z=1) = 0"], etd.ETDMS2
+    )
+    names["u"]["g"] = np.exp(7 * names["z"])
+    march(solver, STEPS / 10)
+    assert relative_error(grid(names["u"]), np.exp(0.98 + 7 * names["z"])) < 0.05 and not warnings_logged()
+
+
+@pytest.mark.parametrize("order", [2, 4, 6])
+def test_an_algebraic_variable_that_feeds_back_on_itself(order):
+    space = box((8,))
+    u, v = space.field(), space.field("v")
+    solver = solver_for(space, [u, v], ["dt(u) + u = 0", "v - u = v**2/10"], etd.ETDMS(order))
+    u["g"] = 1
+    march(solver, [0.01] * 100)
+    np.testing.assert_allclose(grid(v), 5 - np.sqrt(25 - 10 / np.e), rtol=0.01**order + 1e-11)
+
+
+def test_algebraic_variables_keep_up_with_long_adaptive_steps():
+    space = box((8,))
+    u, v = space.field(), space.field("v")
+    u["g"] = np.sin(space.x)
+    run_to(3, etd.Adaptive(solver_for(space, [u, v], ["dt(u) - lap(u) = 0", "v = cos(t)*u"], etd.ETDMS4)))
+    np.testing.assert_allclose(grid(v), np.cos(3) * np.exp(-3) * np.sin(space.x), atol=1e-14)
+
+
+def test_a_jump_in_the_wall_data_does_not_ring():
+    names = interval()
+    g = names["g"] = names["dist"].Field(name="g")
+    solver = build(names, "u tau1 tau2", ["dt(u) - uzz = 0", "u(z=0) = g", "u(z=1) = 0"], etd.ETDMS4)
+    march(solver, [0.01] * 6)
+    g["g"] = 1
+    for _ in range(4):
+        solver.step(0.01)
+        assert grid(names["u"](z=0)).item() == pytest.approx(1, abs=1e-12)

@@ -16,7 +16,7 @@ from .lowering import NotASymbolError
 from .matrices import left_side_pencils
 from .packing import ModePacking, Packing
 from .symbols import left_side_symbols
-from .trees import coefficient_copy, fields_in, is_expression, is_literal, is_zero
+from .trees import coefficient_copy, differential_variables, fields_in, is_expression, is_literal, is_zero
 from .watch import Fingerprints, ParameterWatch, within_round_off
 
 register_scheme = timesteppers.add_scheme
@@ -71,6 +71,7 @@ class Link:
     def __init__(self, solver: Any, team: Team, variables: Packing, equations: Packing, box: Box | None) -> None:
         self.solver, self.team, self.box = solver, team, box
         self.variables, self.equations = variables, equations
+        self.differential = differential_variables(solver)
         self.live = [*solver.state, solver.problem.time]
         self.right_sides = [0 if is_zero(eq["RHS"]) else eq["F"] for eq in solver.problem.equations]
         self.left_parameters = self.watch([eq["LHS"] for eq in solver.problem.equations])
@@ -91,10 +92,17 @@ class Link:
         fields = [field for field in fields_in(expressions) if field not in self.live and not is_literal(field)]
         return ParameterWatch(fields, self.team)
 
-    def differential_variables(self) -> list[bool]:
-        """For each variable, whether some equation holds its time derivative."""
-        masses = [equation["M"] for equation in self.solver.problem.equations if not is_zero(equation["M"])]
-        return [any(mass.has(variable) for mass in masses) for variable in self.solver.state]
+    def handler_triggers(self) -> list[list[int]]:
+        """For each of the user's file handlers, the last interval of time and of iterations in which it wrote."""
+        return [[int(handler.last_sim_div), int(handler.last_iter_div)] for handler in self._file_handlers()]
+
+    def set_handler_triggers(self, triggers: list[list[int]]) -> None:
+        if len(triggers) == len(handlers := self._file_handlers()):
+            for handler, (by_time, by_iteration) in zip(handlers, triggers):
+                handler.last_sim_div, handler.last_iter_div = by_time, by_iteration
+
+    def _file_handlers(self) -> list[Any]:
+        return [handler for handler in self.solver.evaluator.handlers if hasattr(handler, "base_path")]
 
     def output_intervals(self) -> list[float]:
         """The `sim_dt` of the user's handlers."""

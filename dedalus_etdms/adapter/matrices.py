@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.systems import Pencil, PencilSystem
 from ..numerics.team import Team
 from .packing import Packing
-from .trees import Evaluation, fields_in, is_zero, preserving
+from .trees import Evaluation, differential_variables, fields_in, is_zero, preserving
 
 
 def left_side_pencils(solver: Any, variables: Packing, equations: Packing, operator: Any, team: Team) -> PencilSystem:
@@ -37,7 +37,8 @@ def left_side_pencils(solver: Any, variables: Packing, equations: Packing, opera
     diagonal = _diagonal_of(operator, solver, variables, team) if operator else None
     equation_ends, variable_ends = ([part.stop for part in packing.slices] for packing in (equations, variables))
     dimensions = np.array([sum(variable.domain.nonconstant) for variable in solver.state])
-    return PencilSystem(pencils, diagonal, equation_ends, variable_ends, dimensions < dimensions.max())
+    is_tau = (dimensions < dimensions.max()) & ~np.array(differential_variables(solver))
+    return PencilSystem(pencils, diagonal, equation_ends, variable_ends, is_tau)
 
 
 def _numbering(packing: Packing) -> list[np.ndarray]:

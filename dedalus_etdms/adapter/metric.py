@@ -20,7 +20,7 @@ SquaredNorm = Callable[[np.ndarray], float]
 
 def flow_norm(link: Link, mobilities: list[float], conserved: list[bool]) -> SquaredNorm:
     parts = []
-    for index, (field, differential) in enumerate(zip(link.solver.state, link.differential_variables())):
+    for index, (field, differential) in enumerate(zip(link.solver.state, link.differential)):
         if differential:
             spectral = link.box or isinstance(field.domain.bases[-1], SphereBasis)
             parts.append(

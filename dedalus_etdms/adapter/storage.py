@@ -53,16 +53,16 @@ def remove_snapshots(directory: Path, keep: int) -> None:
 
 
 class SnapshotWriter:
-    """Writes the named variables after `count` earlier snapshots. Each gets a file, so a kill spoils no other."""
+    """Writes the variables after `count` earlier snapshots. Each gets a file, so a kill spoils no other."""
 
     def __init__(self, solver: Any, directory: Path, count: int) -> None:
         self._solver = solver
         self._handler = solver.evaluator.add_file_handler(directory, max_writes=1, mode="append")
         solver.evaluator.handlers.remove(self._handler)
         self._handler.set_num, self._handler.total_write_num = count + 1, count
-        named = {field.name: field for field in solver.state if field.name}
-        for name, field in (named or {f"variable_{i}": x for i, x in enumerate(solver.state)}).items():
-            self._handler.add_task(field, name=name)
+        names = [field.name for field in solver.state]
+        for index, (name, field) in enumerate(zip(names, solver.state)):
+            self._handler.add_task(field, name=name if name and names.index(name) == index else f"variable_{index}")
 
     def write(self, step: float) -> None:
         self._solver.evaluate_handlers([self._handler], dt=step)

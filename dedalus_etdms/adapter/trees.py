@@ -49,7 +49,7 @@ def outer_arithmetic(expression: Any, leaves: list[Any]) -> Callable[[Sequence[f
     """Split a scalar such as sqrt(ave(a))/ave(b) into integrals, which join `leaves`, and a function of their values."""
     if not is_expression(expression):
         return lambda _: expression
-    rule = None
+    rule: Any = None
     if isinstance(expression, arithmetic.Add):
         rule = np.add
     elif isinstance(expression, arithmetic.Multiply):
@@ -97,6 +97,12 @@ def subtrees(expressions: Iterable[Any]) -> list[Any]:
             found[id(node)] = node
             pending.extend(reversed(getattr(node, "original_args", ())))
     return list(found.values())
+
+
+def differential_variables(solver: Any) -> list[bool]:
+    """For each variable, whether some equation holds its time derivative."""
+    masses = [equation["M"] for equation in solver.problem.equations if not is_zero(equation["M"])]
+    return [any(mass.has(variable) for mass in masses) for variable in solver.state]
 
 
 def fields_in(expressions: Iterable[Any]) -> list[Any]:

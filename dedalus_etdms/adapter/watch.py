@@ -50,13 +50,19 @@ def within_round_off(new: np.ndarray, old: np.ndarray, team: Team) -> bool:
 
 
 class ParameterWatch(Fingerprints):
-    """Keeps a private copy of each parameter field, so that the originals are never transformed."""
+    """Keeps a private copy of each parameter field, which the compiled plan reads."""
 
     def __init__(self, fields: list[Any], team: Team) -> None:
         super().__init__(fields)
         self._team = team
         self.copies: dict[Any, Any] = {}
         self.versions = dict.fromkeys(fields, 0)
+
+    def leave_at_dealias_scales(self) -> None:
+        """Do what Dedalus's evaluator does to the fields that it reads, because scripts count on it."""
+        for field in self._fields:
+            if field.scales != field.domain.dealias and not is_locked(field):
+                field.change_scales(field.domain.dealias)
 
     def changed(self) -> list[Any]:
         """The fields whose values changed since the last call. Collective."""

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from ..control import Adaptive
 from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..numerics.team import Team
-from ..runs import evolve, plot
+from ..runs import evolve, load_checkpoint, plot
 from ..runs.plots import PICTURES
 from ..runs.recorder import CHECKPOINT, holds_results
 from ..schemes import ETDMS
@@ -98,6 +98,9 @@ def _run(options: argparse.Namespace, team: Team) -> None:
 
     solver, timestep = _build(settings, team, load_initial=not resuming)
     solver.stop_wall_time = wall_time
+    if resuming:  # Whatever can refuse the run must do so before its settings are replaced.
+        load_checkpoint(solver, directory / CHECKPOINT)
+        require_number("--stop-time", settings["stop_time"], solver.sim_time * (1 - 1e-13))
     with team.sharing_errors():
         if team.is_root:
             for name in (*PICTURES, CHECKPOINT) if options.overwrite else ():

@@ -114,7 +114,7 @@ class Adaptive(Controller):
             self._guard.recall(saved["guard"])
 
     def _find_step(self, stop: float) -> Proposal:
-        step = self._bounded(self._next_step or self._rounded(_FIRST_TRIAL))
+        step = self._bounded(self._next_step or self._rounded(max(_FIRST_TRIAL, 1e3 * math.ulp(self._stepper.time))))
         if self._next_step is None:
             self._stepper.propagator.prepare(30 * step)  # One set-up should outlast the first steps' growth.
         while True:

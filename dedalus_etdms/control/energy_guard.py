@@ -69,8 +69,8 @@ class EnergyGuard:
             self.first_rejected, self.hopeless = 0.0, 0
             raise EnergyRiseError(
                 f"At t = {self._stepper.time:g} the energy rises however small the step (down to {proposal.step:.3g}), "
-                "so the problem is not a gradient flow of it, or min_dt is too large. Check the signs and factors in "
-                "energy, and leave it out if the problem is forced."
+                "so the problem is not a gradient flow of it. Check the signs and factors in energy, and leave it out "
+                "if the problem is forced. Other causes are a large min_dt, and too coarse a grid between walls."
             )
 
     def _measure_noise(self) -> float:

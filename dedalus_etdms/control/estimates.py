@@ -22,8 +22,8 @@ _ROUND_OFF = 20 * float(np.finfo(float).eps)
 class ErrorEstimator:
     def __init__(self, stepper: Stepper, rtol: float, atol: Any) -> None:
         self._stepper, self._rtol = stepper, rtol
-        # Algebraic variables follow from the others, so no error of theirs is too large.
-        self._atol = np.where(stepper.link.differential_variables(), _by_variable(atol, stepper.solver.state), np.inf)
+        # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.
+        self._atol = np.where(stepper.link.differential, _by_variable(atol, stepper.solver.state), np.inf)
         self._squares = mean_squares(stepper.link)
         self._scratch = stepper.link.variables.zeros()
         # The state, the proposal, up to three orders, and the regularization.

@@ -41,7 +41,7 @@ class EulerComparison(Controller):
             raise ValueError("EulerComparison needs a scheme whose order is at least 2, to compare with order 1.")
         link = self._stepper.link
         self._squares, self._euler = mean_squares(link), link.variables.zeros()
-        self._counted = link.differential_variables()
+        self._counted = link.differential
         self._difference = 0.0
         self._attach()
 

@@ -66,12 +66,12 @@ class ModifiedEnergy:
     def value(self) -> float:
         """Ẽ after the latest step."""
         energy = float(self._energy()[0])
-        terms = self._terms if self._stepper.history.gaps else ()
+        terms = self._terms if self._stepper.history.last_step else ()
         return energy + self._lipschitz * sum(weight * term for weight, term in zip(self._constants.sums[1:], terms))
 
     def _observe(self, proposal: Proposal) -> None:
         stepper = self._stepper
-        if not stepper.history.gaps:
+        if stepper.history.last_step is None:
             self._terms.clear()
         if stepper.order > 1:
             plain, stiff = stepper.team.sum(self._integrals(proposal)).tolist()

@@ -17,7 +17,7 @@ class Probe:
         integrals: list[Any] = []
         self._finish = [outer_arithmetic(expression, integrals) for expression in expressions]
         self._evaluator = build_right_side(stepper.link, stepper.compile, integrals, with_equations=False)
-        self._no_equations = np.zeros(0, stepper.link.equations.dtype)
+        self._no_equations: np.ndarray = np.zeros(0, stepper.link.equations.dtype)
 
     def __call__(self) -> np.ndarray:
         """Their values, on every rank."""

@@ -1,18 +1,35 @@
-"""How much memory a rank may still take."""
+"""Large arrays, and how much memory a rank may still take."""
 
 from __future__ import annotations
 
 import math
+import mmap
 import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from ..errors import require_number
 
 _LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
+_HUGE_PAGE, _CACHE_LINE = 2**21, 64
+
+
+def streaming_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Zeros for an array that every step runs through: aligned, and if large on huge pages, which stream twice as fast."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size >= _HUGE_PAGE // 2 and hasattr(mmap, "MADV_HUGEPAGE"):
+        pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        with suppress(OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE)
+        raw, alignment = np.frombuffer(pages, np.uint8), _HUGE_PAGE
+    else:
+        raw, alignment = np.zeros(size + _CACHE_LINE, np.uint8), _CACHE_LINE
+    start = -raw.ctypes.data % alignment
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def available_bytes(comm: Any) -> float:

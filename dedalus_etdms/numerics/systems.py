@@ -93,7 +93,7 @@ class PencilSystem:
     operator: np.ndarray | None
     equation_ends: list[int]  # Where each equation ends in F, and each variable in X.
     variable_ends: list[int]
-    is_tau: np.ndarray  # For each variable, whether it has fewer dimensions than the others.
+    is_tau: np.ndarray  # For each variable, whether it has no time derivative, and fewer dimensions than others.
     translation: Translation | None = None
 
     def diagonal(self) -> DiagonalSystem | None:

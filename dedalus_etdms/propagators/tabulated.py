@@ -40,14 +40,12 @@ class TabulatedPropagator(Propagator):
         return self._apply(latest[3], forcing, state, out)
 
     def _responses_for(self, step: float, strength: float, terms: int) -> np.ndarray:
-        if step == 0:
-            return self._respond(step, strength, terms)
         responses = self._responses.pop((step, strength), None)
         if responses is None or len(responses) <= terms:
             self._terms = max(self._terms, terms)
             if len(self._responses) >= _REMEMBERED_STEPS:
                 del self._responses[next(iter(self._responses))]
-            responses = self._respond(step, strength, self._terms)
+            responses = self._respond(step, strength, self._terms if step else terms)
         self._responses[step, strength] = responses
         return responses
 

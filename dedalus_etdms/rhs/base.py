@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..adapter.link import Link
-from ..adapter.trees import calls_user_code
+from ..adapter.trees import calls_user_code, fields_in
 
 
 class RightSide(ABC):
@@ -26,6 +26,11 @@ class RightSide(ABC):
         self.parameters = link.watch([*self.sides, *scalars])
         #: Whether two evaluations at one state may differ.
         self.volatile = calls_user_code([*self.sides, *scalars])
+        read = fields_in([*self.sides, *scalars])
+        #: Whether it depends on a variable that has no time derivative.
+        self.reads_algebraic = any(
+            x in read and not evolves for x, evolves in zip(link.solver.state, link.differential)
+        )
         #: This rank's share of each scalar, from the latest evaluation. They sum to its value.
         self.scalars = np.zeros(len(scalars))
         self.evaluations = 0

@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyfftw
 
 from ..adapter.box import Box
 from ..numerics.expressions import Graph, Node, Spectrum, Term, evaluate_uniform, walk
 from ..numerics.jit import kernel_from_source, summing_kernel, uint
+from ..numerics.memory import streaming_zeros
 from .codegen import Constants, PointKernels, mode_kernel
 from .schedule import Stage, merge_transforms, schedule
 from .transforms import Action, Chunk, Transforms
@@ -132,7 +132,7 @@ class Plan:
         results = [node.operands[0] for node in stage.forward + stage.means]
         stride = transforms.stride
         code = PointKernels(stage.backward, results, self._store_slots, stage.kept_grids, stride, self._box.real)
-        grid = pyfftw.zeros_aligned(code.slot_count * stride, self._stored.dtype, n=64)
+        grid = streaming_zeros((code.slot_count * stride,), self._stored.dtype)
         slots = grid.reshape(code.slot_count, stride)
         kernels = [self._compile(phase.source, phase.constants) for phase in code.phases]
         for block in transforms.blocks(grid, code.first_output):

@@ -16,11 +16,12 @@ import numpy as np
 import pyfftw
 
 from ..adapter.box import Axis, Box
+from ..numerics.memory import streaming_zeros
 from .exchange import Exchange, Region, shared_zeros
 
 Action = Callable[[], Any]
-_CHUNK_MODES = 4096
-_BLOCK_POINTS = 8192
+_CHUNK_MODES = 8192
+_BLOCK_POINTS = 16384
 
 
 class Chunk(NamedTuple):
@@ -66,7 +67,7 @@ class Transforms:
 
     @staticmethod
     def _allocate(*shape: int) -> np.ndarray:
-        return pyfftw.zeros_aligned(shape, complex, n=64)
+        return streaming_zeros(shape, complex)
 
     def _column_range(self) -> tuple[int, int]:
         x, y, z = self._box.axes

@@ -52,6 +52,8 @@ def write_checkpoint(stepper: Stepper, path: Path, run: dict[str, Any] | None) -
         "last_step": history.last_step,
         "shift": stepper.propagator.shift,
         "companions": {**stepper.bequests, **{type(x).__name__: x._memento() for x in companions}},
+        "steady_steps": stepper.steady_steps,
+        "handlers": link.handler_triggers(),
         "run": run,
     }
     vectors = {"state": (link.variables, stepper.state)}
@@ -125,7 +127,7 @@ def read_checkpoint(stepper: Stepper, path: Path, check_run: Any = None) -> dict
         ages = range(1, 1 + len(record["gaps"])) if same_order else ()
         past = [_read_vector(file[f"history/{age}"], link.equations) for age in ages]
 
-    stepper.resume(state, record["time"], consistent=bool(record["gaps"]))
+    stepper.resume(state, record["time"], consistent=record["last_step"] is not None)
     solver.initial_sim_time = solver.sim_time
     solver.iteration = solver.initial_iteration = record["iteration"]
     solver.dt, stepper.last_order, stepper.propagator.shift = record["dt"], record["last_order"], record["shift"]
@@ -135,6 +137,8 @@ def read_checkpoint(stepper: Stepper, path: Path, check_run: Any = None) -> dict
         stepper.team.warn(
             f"{path} was saved at order {record['order']}, so the history restarts at order {stepper.order}."
         )
+    stepper.steady_steps = record["steady_steps"]
+    link.set_handler_triggers(record["handlers"])
     stepper.bequests = record["companions"]
     for companion in (stepper.controller, *stepper.observers):
         if saved := record["companions"].get(type(companion).__name__):

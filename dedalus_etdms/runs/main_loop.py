@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dedalus.public as d3
 import numpy as np
 
 from ..control.stops import next_stop, same_time
@@ -100,6 +101,8 @@ def evolve(
 
     with _catching_signals() as signals:
         resumed = recorder.begin(resume, overwrite)
+        if resumed and solver.dt and isinstance(cfl := getattr(timestep, "__self__", timestep), d3.CFL):
+            cfl.stored_dt = solver.dt
         if isinstance(pace, Mesh):
             stop = pace.start_at(recorder.start_time, stop)
         if stop < stepper.time and not same_time(stop, stepper.time):

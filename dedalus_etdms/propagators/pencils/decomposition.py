@@ -33,6 +33,12 @@ class Modes:
     tau_driven: np.ndarray  # Whether a mode owes its eigenvalue to the tau terms, and not to the equation.
     probe_error: float = np.inf
 
+    @property
+    def may_be_spurious(self) -> np.ndarray:
+        """Tau-driven, and growing at the top of the spectrum. A true instability that is barely resolved is slower."""
+        top = abs(self.rates).max(initial=0)
+        return self.tau_driven & (-self.rates.real > 0.01 * top) & (abs(self.rates) > 0.2 * top)
+
 
 def bytes_needed(block: Block) -> tuple[int, int]:
     """Upper bounds on the memory that a block's modes keep, and on what finding them takes for a while."""

@@ -38,7 +38,8 @@ class ModalStack:
         self._inverse_rates = np.concatenate([block.inverse_rates for block in modes])
         self._rates = np.concatenate([block.rates for block in modes])
         tau_driven = np.concatenate([block.tau_driven for block in modes])
-        self._spurious = tau_driven & (growth_rates(self._rates, shift) > fastest_growth)
+        suspects = np.concatenate([block.may_be_spurious for block in modes])
+        self._spurious = suspects & (-self._rates.real > fastest_growth)
         self.spurious_growth = float(np.max(-self._rates.real[self._spurious], initial=0))
         self._powers = np.zeros(len(self._rates))
         if damping:
@@ -46,7 +47,7 @@ class ModalStack:
             bent = self._spurious | (tau_driven & (self._rates.real > abs(self._rates.imag) / 10))
             noise = 1e-10 / shift + 1e-6 * abs(self._rates)
             self._powers = operator_powers(np.where(bent, abs(self._rates), self._rates), damping, noise)
-        self._weights = functools.lru_cache(maxsize=4)(self._compute_weights)
+        self._weights = functools.lru_cache(maxsize=8)(self._compute_weights)
 
     def advance(
         self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
@@ -127,8 +128,3 @@ class ModalStack:
         inverse, identity = np.linalg.inv(matrix), np.eye(len(matrix))
         exact = step * matrix_phi((-step / self._shift * (inverse - identity))[None], derivatives.shape[1])[1:, 0]
         return inverse @ inverse @ exact - np.tensordot(derivatives.T, [inverse, identity, matrix], 1)
-
-
-def growth_rates(rates: np.ndarray, shift: float) -> np.ndarray:
-    """−Re λ where that is positive beyond round-off, and 0 elsewhere."""
-    return np.where(-rates.real > 1e-10 / shift + 1e-6 * abs(rates), -rates.real, 0)

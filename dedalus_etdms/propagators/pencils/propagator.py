@@ -10,7 +10,7 @@ from ...numerics.systems import PencilSystem
 from ...numerics.team import Team
 from ..base import Damping, Forcing, ModeFunction, Propagator
 from .decomposition import PROBE_LIMIT, Modes, bytes_needed, decompose
-from .modal import ModalStack, growth_rates
+from .modal import ModalStack
 from .partition import Block, Stack, distinct_blocks
 from .rational import RationalStack
 
@@ -62,7 +62,7 @@ class PencilPropagator(Propagator):
                 f"Regularization needs every mode of the left side, but {failures[0]}. "
                 "Keep only the self-adjoint part on the left, or run without regularization."
             )
-        growth = [growth_rates(modes.rates[~modes.tau_driven], shift).max(initial=0) for modes in found.values()]
+        growth = [(-modes.rates.real[~modes.may_be_spurious]).max(initial=0) for modes in found.values()]
         fastest_growth = team.max(max(growth, default=0))
         with team.sharing_errors():
             for stack in Stack.group([block for block in self._blocks if id(block) in found]):

@@ -14,7 +14,7 @@ from .partition import Factorization, Stack
 _NUMERATOR = Polynomial([comb(4, j) / perm(10, j) for j in range(5)])
 _DENOMINATOR = Polynomial([(-1) ** j * comb(6, j) / perm(10, j) for j in range(7)])
 #: exp(z) ≈ Σ residue/(pole − z). The Newton step takes the roots to full precision.
-_POLES = _DENOMINATOR.roots()
+_POLES = _DENOMINATOR.roots().astype(complex)
 _POLES -= _DENOMINATOR(_POLES) / _DENOMINATOR.deriv()(_POLES)
 _RESIDUES = -_NUMERATOR(_POLES) / _DENOMINATOR.deriv()(_POLES)
 
@@ -26,7 +26,7 @@ class RationalStack:
         # In a real problem, each pole stands for its conjugate too.
         used = _POLES.imag > 0 if self._real else np.ones(len(_POLES), bool)
         self._poles, self._residues = _POLES[used], _RESIDUES[used] * (1 + self._real)
-        self._solvers = functools.lru_cache(maxsize=1)(
+        self._solvers = functools.lru_cache(maxsize=3)(
             lambda step: [Factorization(stack, step / x) for x in self._poles]
         )
 

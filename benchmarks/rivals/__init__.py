@@ -1,0 +1,1 @@
+"""The problems and the methods that peers.py compares."""
