@@ -25,7 +25,8 @@ def film(scheme, shape, eps=0.005, **options):
     problem = d3.IVP([u], namespace=locals())
     problem.add_equation("dt(u) + eps*lap(lap(u)) = -div(grad(u)/(1 + grad(u)@grad(u)))")
     u.fill_random("g", seed=1, distribution="uniform", low=-0.05, high=0.05)
-    return problem.build_solver(scheme)
+    # In 3D this spares Dedalus most of its matrix assembly.
+    return problem.build_solver(scheme, matrix_coupling=[False, True, True] if len(shape) == 3 else None)
 
 
 def film_transforms(shape):

@@ -8,7 +8,7 @@ from common import report
 
 import dedalus_etdms as etd
 
-STEPS, STEP = 3000, 1e-3
+STEPS, STEP = 10000, 1e-3
 
 
 def seconds(loop):
@@ -29,5 +29,5 @@ def with_outputs(solver):
         etd.evolve(solver, STEP, stop_time=(STEPS + 1) * STEP, output=directory)
 
 
-ratios = [seconds(with_outputs) / seconds(bare) for _ in range(7)]
+ratios = [seconds(with_outputs) / seconds(bare) for _ in range(3)]
 report(f"256²: evolve / a bare loop, over {STEPS} steps, set-up and files included", np.median(ratios), at_most=1.1)

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from common import relative_error, report
 from rivals.methods import adaptive, methods_for
-from rivals.problems import PROBLEMS
+from rivals.problems import OTHER_SPLITS, PROBLEMS
 
 import dedalus_etdms as etd
 
@@ -34,7 +34,7 @@ def ladder(run, reference, longest):
             seconds, error = time.perf_counter() - began, np.nan
         if error < 10:
             points.append((seconds, error))
-        if error < 2e-9 or seconds > longest:
+        if error < 5e-9 or seconds > longest:
             break
         # Far from every target, skip levels, but land just past the cap.
         room = np.log(1.1 * longest / max(seconds, 1e-9)) / np.log(1.5)
@@ -53,36 +53,56 @@ def time_to(target, points, longest_run):
     return longest_run, True
 
 
-def compare(key, axis, families):
-    problem = PROBLEMS[key]
-    reference = adaptive(problem, etd.ETDMS(6))(14)[1]
-    print(f"\n{problem.name}: seconds to reach each error (> where no run within the cap did)")
-    print(f"{'':26}{'set-up':>8}" + "".join(f"{error:10.0e}" for error in ERRORS))
-    best, closest = {}, np.inf
-    styles = {family: itertools.cycle(["o-", "s-", "^-", "o--", "s--", "^--"]) for family in COLOURS}
-    for (family, name), make in methods_for(problem).items():
-        if family not in families:
-            continue
+def cap(key, family, name, ours):
+    """Seconds after which a method's runs stop growing. A peer's lies past the point where it could spoil a target."""
+    if family == "ours":
+        return 5 if "Adaptive" in name else 0.4
+    if family == "rkstiff":
+        return 30  # It confirms the reference.
+    if key == "waves" and "ramped" in name:
+        return 1.1 * HEADLINES[family] * ours[1][0]
+    return max(1.3 * ours[-1][0], 0.5)
+
+
+def race(make, splits, reference, longest):
+    """The set-up time, the points for each split, and the best time to each error."""
+    curves, times = [], []
+    for problem in splits:
         began = time.perf_counter()
         run = make(problem)
         set_up = time.perf_counter() - began
-        # A peer's cap lies past the point at which it could still spoil a target.
-        longest = 5 if family == "ours" else 1.3 * best["ours"][-1][0]
-        if key == "waves" and (family == "rkstiff" or "ramped" in name) and family != "ours":
-            longest = max(longest, 1.1 * HEADLINES[family] * best["ours"][1][0])
-        points, longest_run = ladder(run, reference, 30 if family == "rkstiff" else max(longest, 0.5))
-        times = [time_to(error, points, longest_run) for error in ERRORS]
+        points, longest_run = ladder(run, reference, longest)
+        curves.append(points)
+        times.append([time_to(error, points, longest_run) for error in ERRORS])
+    return set_up, curves, [fastest(column) for column in zip(*times)]
+
+
+def fastest(times):
+    """A measured time counts before a mere lower bound. Bounds are caps, which lie above every time of interest."""
+    return min(times, key=lambda entry: entry[::-1])
+
+
+def compare(key, axis, families):
+    problem = PROBLEMS[key]
+    splits = [problem, *([OTHER_SPLITS[key]] if key in OTHER_SPLITS else [])]
+    reference = adaptive(problem, etd.ETDMS(6))(15)[1]
+    print(f"\n{problem.name}: seconds to reach each error (> where no run within the cap did)")
+    print(f"{'':26}{'set-up':>8}" + "".join(f"{error:10.0e}" for error in ERRORS))
+    best, closest = {}, np.inf
+    styles = {family: itertools.cycle(["o-", "s-", "^--", "v--", "d--", "x:"]) for family in COLOURS}
+    for (family, name), make in methods_for(problem).items():
+        if family not in families:
+            continue
+        set_up, curves, times = race(make, splits, reference, cap(key, family, name, best.get("ours")))
         print(f"{name:26}{set_up:8.2f}" + "".join(f"{'>' * bound + f'{x:.3g}':>10}" for x, bound in times), flush=True)
-        if not (key == "waves" and family in ("exponax", "Dedalus") and "ramped" not in name):  # Those stop earlier.
-            best[family] = [
-                min(pair, key=lambda x: x[::-1] if family == "ours" else x)
-                for pair in zip(best.get(family, times), times)
-            ]
+        # On Waves only the ramped runs get the long cap: equal steps need many times as long.
+        if key != "waves" or family in ("ours", "rkstiff") or "ramped" in name:
+            best[family] = [fastest(pair) for pair in zip(best.get(family, times), times)]
         if family != "ours":
-            closest = min([closest, *(error for _, error in points)])
-        axis.loglog(
-            *np.transpose(points).reshape(2, -1), next(styles[family]), color=COLOURS[family], label=name, ms=3, lw=1
-        )
+            closest = min([closest, *(error for points in curves for _, error in points)])
+        style = next(styles[family])
+        for points, label in zip(curves, (name, None)):
+            axis.loglog(*np.transpose(points).reshape(2, -1), style, color=COLOURS[family], label=label, ms=3, lw=1)
 
     report("    the reference, against the most accurate peer run", closest, at_most=1e-8)
     for column, error in enumerate(ERRORS):

@@ -65,7 +65,8 @@ class History:
         if step != recent_step or self.gaps != recent_gaps:
             places, nodes = self._select(step)
             self._recent = (step, self.gaps, places, nodes)
-        return Stencil(tuple([self.slots[place] for place in places]), nodes)
+        slots = self.slots if len(places) == len(self.slots) else [self.slots[place] for place in places]
+        return Stencil(tuple(slots), nodes)
 
     def _select(self, step: float) -> tuple[tuple[int, ...], tuple[float, ...]]:
         places, nodes, age = [0], [0.0], 0.0
@@ -81,6 +82,9 @@ class History:
 
     def advance(self, step: float, evaluated: bool) -> None:
         """Move on by `step`, and drop what the next step cannot use. If `evaluated`, the spare slot holds the new F."""
+        if not evaluated and step == self.last_step and self.gaps.count(step) == len(self.gaps) == self.order - 1:
+            self.slots.insert(0, self.slots.pop())  # Equal steps, for which a small problem would notice the rest.
+            return
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
         room = self.order - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
         past, gaps, gap = self.slots[:1], [step], 0.0

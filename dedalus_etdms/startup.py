@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .numerics.lagrange import interpolant, lobatto_nodes
+from .numerics.lagrange import interpolant, lobatto_nodes, restricted_interpolant
 from .propagators import Forcing, Propagator
 from .rhs import RightSide
 
@@ -27,15 +27,16 @@ def collocation_ladder(
     step, and interpolates F there. Repeating the last rung leaves only the small error of collocation, which matters
     because unstable solutions amplify the first steps most. That makes (order + 2)(order − 1)/2 evaluations.
     """
-    forcing = Forcing(interpolant((0.0,))[0], present[None], (0,))
-    yield forcing
-    inner = np.empty_like(state)
+    nodes: tuple[float, ...] = (0.0,)
+    values, inner = present[None], np.empty_like(state)
     for count in (*range(2, order + 1), order):
-        nodes = tuple(lobatto_nodes(count).tolist())
-        values = np.zeros((count, present.size), present.dtype)
-        values[0] = present
-        for node, value in zip(nodes[1:], values[1:]):
-            propagator.advance(node * step, strength, forcing.restricted(node), state, inner)
-            rhs.evaluate(inner, time + node * step, value)
-        forcing = Forcing(interpolant(nodes)[0], values, tuple(range(count)))
-        yield forcing
+        slots = tuple(range(len(nodes)))
+        yield Forcing(interpolant(nodes)[0], values, slots)
+        finer = np.zeros((count, present.size), present.dtype)
+        finer[0] = present
+        for index, node in enumerate(lobatto_nodes(count)[1:], start=1):
+            below = Forcing(restricted_interpolant(nodes, node), values, slots)
+            propagator.advance(node * step, strength, below, state, inner)
+            rhs.evaluate(inner, time + node * step, finer[index])
+        nodes, values = lobatto_nodes(count), finer
+    yield Forcing(interpolant(nodes)[0], values, tuple(range(order)))

@@ -113,8 +113,9 @@ def test_a_failure_leaves_the_history(tmp_path):
 
 @pytest.mark.parametrize(
     "bad",
-    [{"timestep": -1}, {"timestep": [0.1, 0]}, {"timestep": [0.1]}, {"timestep": "0.1"}, {"stop_time": -1}, {"stop_time": None},
-     {"snapshots": 0}, {"snapshots": "log"}, {"diagnostics": {"time": 1}}, {"history_stride": 0}, {"resume": True}],
+    [{"timestep": -1}, {"timestep": [0.1, 0]}, {"timestep": [0.1]}, {"timestep": "0.1"}, {"stop_time": -1},
+     {"stop_time": None}, {"snapshots": 0}, {"snapshots": "log"}, {"diagnostics": {"time": 1}},
+     {"history_stride": 0}, {"resume": True}],
 )  # fmt: skip
 def test_bad_arguments(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):

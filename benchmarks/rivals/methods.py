@@ -64,7 +64,7 @@ def adaptive(problem, scheme):
 
     def run(level):
         rewind()
-        control = etd.Adaptive(solver, rtol=3e-3 / 5**level, atol=0)
+        control = etd.Adaptive(solver, rtol=1.5e-2 / 5**level, atol=0, initial_dt=1e-5 * problem.stop * 0.4**level)
         began = time.perf_counter()
         while solver.proceed:
             solver.step(control.compute_timestep())
@@ -127,12 +127,11 @@ def exponax_etdrk4(problem, ramped):
     def march(stepper, modes, count):
         return jax.lax.fori_loop(0, count, lambda _, u: stepper.step_fourier(u), modes)
 
+    build = equinox.filter_jit(lambda step, symbol: exponax.etdrk.ETDRK4(step, symbol, nonlinear))
+
     def run(level):
         stretches = problem.segments(step_count(problem, level), ramped)
-        steppers = [
-            (exponax.etdrk.ETDRK4(jnp.asarray(step), symbol, nonlinear), jnp.asarray(count))
-            for step, count in stretches
-        ]
+        steppers = [(build(jnp.asarray(step), symbol), jnp.asarray(count)) for step, count in stretches]
         jax.block_until_ready(steppers)
         modes, began = start, time.perf_counter()
         for stepper, count in steppers:
@@ -152,7 +151,7 @@ def methods_for(problem):
         ("ours", f"ETDMS{k}, {'ramped' if problem.ramp else 'fixed'}"): partial(
             stepped, scheme=etd.ETDMS(k), ramped=True
         )
-        for k in (4, 6)
+        for k in (3, 4, 5)
     }
     methods["rkstiff", "rkstiff ETD35"] = rkstiff_etd35
     for label, ramped in variants.items():

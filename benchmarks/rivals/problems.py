@@ -59,9 +59,9 @@ def film_flux(ik, k2, forward, backward):
     return evaluate
 
 
-def conserved(potential, mobility=1):
+def conserved(potential):
     def make(ik, k2, forward, backward):
-        factor = -mobility * k2
+        factor = -k2
         return lambda u: factor * forward(potential(backward(u)))
 
     return make
@@ -83,18 +83,24 @@ def crystal_data(x, y, z):
     return -0.25 + 0.02 * sum(np.cos(k[0] * x + k[1] * y + k[2] * z + phase) for k, phase in waves)
 
 
+def pfhub(shift):
+    """`shift` moves that much diffusion from the nonlinear part to the linear one. At the wells there is 8."""
+    potential = lambda u: (u - 0.5) * (100 * (u - 0.5) ** 2 - (4 + shift))
+    equation = f"dt(u) + 10*lap(lap(u)) - {shift}*lap(u) = lap((u - 0.5)*(100*(u - 0.5)**2 - {4 + shift}))"
+    symbol = lambda k2: -10 * k2**2 - shift * k2
+    return Problem("PFHub 1a, 128²", (128, 128), 200, 100, equation, pfhub_data, symbol, conserved(potential), 0.25, 50)
+
+
+#: Another split of the same equation. Every method runs with both, and is judged by its better one.
+OTHER_SPLITS = {"pfhub": pfhub(5)}
+
 PROBLEMS = {
     "waves": Problem(
         "Waves, 128²", (128, 128), 4 * np.pi, 100,
         "dt(u) + 0.005*lap(lap(u)) = -div(grad(u)/(1 + grad(u)@grad(u)))",
         waves_data, lambda k2: -0.005 * k2**2, film_flux, ramp=0.75, fewest_steps=400,
     ),
-    "pfhub": Problem(
-        "PFHub 1a, 128²", (128, 128), 200, 100,
-        "dt(u) + 10*lap(lap(u)) = lap(100*(u - 0.3)*(u - 0.7)*(u - 0.5))",
-        pfhub_data, lambda k2: -10 * k2**2, conserved(lambda u: (u - 0.3) * (u - 0.7) * (u - 0.5), 100),
-        ramp=0.25, fewest_steps=50,
-    ),
+    "pfhub": pfhub(0),
     "ks": Problem(
         "Kuramoto-Sivashinsky, 256", (256,), 32 * np.pi, 30,
         "dt(u) + lap(u) + lap(lap(u)) = -dx(u**2)/2",

@@ -77,7 +77,7 @@ class Link:
         self.left_parameters = self.watch([eq["LHS"] for eq in solver.problem.equations])
         self.left_parameters.changed()
         self.fingerprints = Fingerprints(solver.state)
-        self._layout = solver.dist.coeff_layout
+        self._layout, self._grid_layout = solver.dist.coeff_layout, solver.dist.grid_layout
         self._dealias = [field.domain.dealias for field in solver.state]
         self._before_trials: tuple[float, list[Any]] | None = None
         self._start_time = float(solver.problem.time.allgather_data().real.sum())
@@ -161,7 +161,12 @@ class Link:
             if field.scales != scales[index]:
                 field.preset_scales(scales[index])
             self.variables.unpack(index, state, field.data)
-        self.solver.sim_time = time
+        clock = self.solver.problem.time
+        if clock.layout is self._grid_layout:  # The property that does this takes a tenth of a small step.
+            self.solver._sim_time = time
+            clock.data.fill(time)
+        else:
+            self.solver.sim_time = time
 
     def fire_handlers(self, state: np.ndarray, step: float, wall_time: float) -> None:
         """Evaluate the user's handlers that are due, on the state before the step."""

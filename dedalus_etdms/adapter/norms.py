@@ -32,9 +32,11 @@ class ModeSquares:
             (1, int(all(box.origin)), plane, 1),
             (1, plane, box.size, 1 + box.real),
         ]
-        self._segments = np.array(
+        self.scratch = link.variables.zeros()
+        #: For each stretch of the vector: its variable, its column in `out`, its start and stop, and its weight.
+        self.segments = np.array(
             [
-                (variable, column, 2 * (first + start), 2 * (first + stop), weight)
+                (variable, column, first + start, first + stop, weight)
                 for variable, part in enumerate(link.variables.slices)
                 for first in range(part.start, part.stop, box.size or 1)
                 for column, start, stop, weight in parts
@@ -43,7 +45,7 @@ class ModeSquares:
         ).reshape(-1, 5)
 
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
-        _sum_squares(vector.view(float), self._segments, out)
+        _sum_squares(vector.view(float), self.segments, out)
 
 
 @summing_kernel
@@ -52,7 +54,7 @@ def _sum_squares(numbers: np.ndarray, segments: np.ndarray, out: np.ndarray) -> 
         out[variable, 0] = out[variable, 1] = 0.0
     for n in range(len(segments)):
         total = 0.0
-        for m in range(segments[n, 2], segments[n, 3]):
+        for m in range(uint(2) * segments[n, 2], uint(2) * segments[n, 3]):
             total += numbers[m] * numbers[m]
         out[segments[n, 0], segments[n, 1]] += segments[n, 4] * total
 
@@ -61,6 +63,7 @@ class CoefficientSquares:
     """Means in the weight in which the bases are orthogonal, which on the sphere is the area."""
 
     def __init__(self, link: Link) -> None:
+        self.scratch, self.segments = link.variables.zeros(), None
         self._variables = []
         for field, part in zip(link.solver.state, link.variables.slices):
             one = field.dist.Field(bases=field.domain.bases, dtype=field.dtype)

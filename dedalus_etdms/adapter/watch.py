@@ -30,16 +30,20 @@ class Fingerprints:
 
     def __init__(self, fields: list[Any]) -> None:
         self._fields = fields
+        self._words: list[Any] = [(None, None, None)] * len(fields)  # Dedalus replaces `data` when the layout changes.
         self._known: list[Any] | None = None
 
     def _take(self) -> list[Any]:
-        return [(field.layout, _checksum(field.data.ravel().view(uint))) for field in self._fields]
+        for index, field in enumerate(self._fields):
+            if self._words[index][1] is not field.data:
+                self._words[index] = field.layout, field.data, field.data.reshape(-1).view(uint)
+        return [(layout, _checksum(words)) for layout, _, words in self._words]
 
     def remember(self) -> None:
         self._known = self._take()
 
     def touched(self) -> bool:
-        return self._take() != self._known
+        return bool(self._fields) and self._take() != self._known
 
 
 def within_round_off(new: np.ndarray, old: np.ndarray, team: Team) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from ..adapter.norms import mean_squares
 from ..errors import one_for_each, require_number
 from ..numerics.jit import Kernel
-from ..numerics.lagrange import next_correction
+from ..numerics.lagrange import corrections
 from ..propagators import Forcing, ModeFunction
 from ..timestepper import Proposal, Stepper
 
@@ -25,7 +25,6 @@ class ErrorEstimator:
         # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.
         self._atol = np.where(stepper.link.differential, _by_variable(atol, stepper.solver.state), np.inf)
         self._squares = mean_squares(stepper.link)
-        self._scratch = stepper.link.variables.zeros()
         # The state, the proposal, up to three orders, and the regularization.
         self._sums = np.zeros((6, len(self._atol), 2))
         self._errors = np.zeros(4)
@@ -35,26 +34,27 @@ class ErrorEstimator:
 
         F must have been evaluated at the proposal's result: only that shows what happened inside the step.
         """
-        stepper, scratch, sums = self._stepper, self._scratch, self._sums
+        stepper, scratch, sums = self._stepper, self._squares.scratch, self._sums
         propagator, step, strength = stepper.propagator, proposal.step, proposal.strength
+        sums.fill(0)
         self._squares(stepper.state, sums[0])
         self._squares(stepper.trial, sums[1])
-        slots, nodes = (stepper.history.spare_slot, *proposal.stencil.slots), proposal.stencil.nodes
-        for row, order in enumerate(orders, start=2):
-            if proposal.lower is None:
-                correction = Forcing(next_correction(nodes[:order]), stepper.history.values, slots[: order + 1])
-                propagator.advance(step, strength, correction, None, scratch)
-            else:
-                propagator.advance(step, strength, proposal.lower, stepper.state, scratch)
-                scratch -= stepper.trial
-            self._squares(scratch, sums[row])
+        if proposal.lower is None:
+            slots = (stepper.history.spare_slot, *proposal.stencil.slots[: max(orders)])
+            values = Forcing(proposal.forcing.taylor, stepper.history.values, slots)
+            propagator.measure_corrections(
+                step, strength, corrections(proposal.stencil.nodes, orders), values, self._squares, sums[2:5]
+            )
+        else:
+            propagator.advance(step, strength, proposal.lower, stepper.state, scratch)
+            scratch -= stepper.trial
+            self._squares(scratch, sums[2])
         if strength:
             # Not filtered through D, which would hide exactly the modes that it freezes.
             propagator.apply_function(ModeFunction(step, strength), stepper.trial - stepper.state, scratch)
             self._squares(scratch, sums[5])
         _scale(stepper.team.sum(sums), self._rtol, self._atol, self._errors)
         errors = self._errors.tolist()
-        sums[2:] = 0
         return errors[: len(orders)], errors[3]
 
 

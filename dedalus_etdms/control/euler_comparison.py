@@ -40,7 +40,8 @@ class EulerComparison(Controller):
         if self._stepper.order < 2:
             raise ValueError("EulerComparison needs a scheme whose order is at least 2, to compare with order 1.")
         link = self._stepper.link
-        self._squares, self._euler = mean_squares(link), link.variables.zeros()
+        self._squares = mean_squares(link)
+        self._euler = self._squares.scratch
         self._counted = link.differential
         self._difference = 0.0
         self._attach()

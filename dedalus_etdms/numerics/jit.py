@@ -53,6 +53,13 @@ class Kernel:
         self._specialize(tuple(numba.typeof(argument) for argument in arguments))
         return self._dispatcher(*arguments)
 
+    def entry_point(self, *arguments: Any) -> Callable[..., Any]:
+        """The machine code for arguments of exactly these types. Calling it skips the check that they are."""
+        signature = tuple(numba.typeof(argument) for argument in arguments)
+        if self._dispatcher is None or signature not in self._dispatcher.overloads:
+            self._specialize(signature)
+        return self._dispatcher.get_overload(signature)
+
     def _specialize(self, signature: tuple[Any, ...]) -> None:
         try:
             dispatcher: Any = self._dispatcher or numba.njit(self._function, cache=True, **self._options)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,38 +45,48 @@ def restrict(matrix: np.ndarray, fraction: float) -> np.ndarray:
     return matrix * (fraction ** np.arange(len(matrix)))[:, None]
 
 
+@functools.lru_cache(maxsize=256)
+def restricted_interpolant(nodes: tuple[float, ...], fraction: float) -> np.ndarray:
+    return restrict(interpolant(nodes)[0], fraction)
+
+
 def growing_nodes(count: int, ratio: float) -> tuple[float, ...]:
     """The past nodes, in units of the coming step, when every step is `ratio` times the one before."""
     return (0.0, *(-np.cumsum(float(ratio) ** -np.arange(1.0, count))).tolist())
 
 
-def lobatto_nodes(count: int) -> np.ndarray:
+@functools.cache
+def lobatto_nodes(count: int) -> tuple[float, ...]:
     """Chebyshev-Lobatto points on [0, 1]."""
-    return np.sin(np.linspace(0, np.pi / 2, count)) ** 2
+    return tuple((np.sin(np.linspace(0, np.pi / 2, count)) ** 2).tolist())
 
 
-@functools.lru_cache(maxsize=64)
-def next_correction(nodes: tuple[float, ...]) -> np.ndarray:
-    """What a value at θ = 1 adds to the interpolant at `nodes`, as a matrix that acts on that value and then theirs."""
-    matrix = np.empty((len(nodes) + 1, len(nodes) + 1))
-    _expand_correction(np.array((1.0, *nodes)), matrix)
-    return matrix
+class Corrections(NamedTuple):
+    """What a value at θ = 1 adds to up to three interpolants: a polynomial times a divided difference, in each row."""
+
+    polynomials: np.ndarray  # As the Pⱼ.
+    differences: np.ndarray  # The weights of the new value, and then of those at the nodes.
+
+
+def corrections(nodes: tuple[float, ...], orders: list[int]) -> Corrections:
+    """For each order, Newton's next term for the interpolant at that many of the nodes."""
+    rows = np.zeros((2, 3, max(orders) + 1))
+    _expand_corrections(np.array((1.0, *nodes)), np.array(orders), rows)
+    return Corrections(rows[0], rows[1])
 
 
 @Kernel
-def _expand_correction(nodes: np.ndarray, matrix: np.ndarray) -> None:
-    """Newton's form: the divided difference over all nodes, times the product of θ − θᵢ over all but the first."""
-    count = nodes.size
-    product = np.zeros(count)
-    product[0] = 1.0
-    for m in range(1, count):
-        for j in range(m, 0, -1):
-            product[j] = j * product[j - 1] - nodes[m] * product[j]
-        product[0] *= -nodes[m]
-    for i in range(count):
-        weight = 1.0
-        for m in range(count):
-            if m != i:
-                weight /= nodes[i] - nodes[m]
-        for j in range(count):
-            matrix[j, i] = product[j] * weight
+def _expand_corrections(nodes: np.ndarray, orders: np.ndarray, rows: np.ndarray) -> None:
+    for row in range(len(orders)):
+        count = orders[row] + 1
+        rows[0, row, 0] = 1.0
+        for m in range(1, count):
+            for j in range(m, 0, -1):
+                rows[0, row, j] = j * rows[0, row, j - 1] - nodes[m] * rows[0, row, j]
+            rows[0, row, 0] *= -nodes[m]
+        for i in range(count):
+            product = 1.0
+            for m in range(count):
+                if m != i:
+                    product *= nodes[i] - nodes[m]
+            rows[1, row, i] = 1 / product

@@ -82,11 +82,11 @@ def to_coefficients(modes: np.ndarray, data: np.ndarray, origin: Origin) -> None
     """The inverse of `to_modes`."""
     components, n0, n1, n2 = modes.shape
     for c in range(components):
-        for i in range(n0):
+        for i in range(n0 if n2 == 1 else 0):
+            _store(modes[c, i, 0, 0], data, c, i, 0, 0, origin[0] and i == 0)
+        for i in range(n0 if n2 > 1 else 0):
             x0 = origin[0] and i == 0
-            if n2 == 1:
-                _store(modes[c, i, 0, 0], data, c, i, 0, 0, x0)
-            elif n1 == 1:
+            if n1 == 1:
                 for m in range(n2 // 2):
                     up, down = modes[c, i, 0, uint(m)], modes[c, i, 0, uint(n2 - 1 - m)]
                     _store_pair(up, down, data, c, i, 0, m, x0, origin[2] and m == 0)

@@ -33,7 +33,7 @@ class Team:
         return bool(self.union(int(bool(condition))))
 
     def all(self, condition: Any) -> bool:
-        return not self.any(not condition)
+        return bool(condition) if self.size == 1 else not self.any(not condition)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
         """Sum an array over the ranks, in place."""

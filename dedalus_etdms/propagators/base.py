@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import UnsupportedProblemError
-from ..numerics.lagrange import restrict
+from ..numerics.lagrange import Corrections, restrict
 from ..numerics.phi import phi
 
 
@@ -59,6 +59,16 @@ class Propagator(ABC):
         self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
     ) -> bool:
         """Write the solution after `step` to `out`, and tell whether it is finite on this rank. None is a zero state."""
+
+    def measure_corrections(
+        self, step: float, strength: float, corrections: Corrections, forcing: Forcing, squares: Any, sums: np.ndarray
+    ) -> None:
+        """Write the mean squares of the response to each correction to `sums`. `forcing` gives the values of F."""
+        for polynomial, difference, row in zip(*corrections, sums):
+            if count := np.count_nonzero(difference):
+                part = Forcing(np.outer(polynomial[:count], difference[:count]), forcing.values, forcing.slots[:count])
+                self.advance(step, strength, part, None, squares.scratch)
+                squares(squares.scratch, row)
 
     @abstractmethod
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:

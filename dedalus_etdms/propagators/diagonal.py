@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..numerics.jit import summing_kernel, times, uint
+from ..numerics.lagrange import Corrections
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
 from .base import Damping, Forcing, ModeFunction, operator_powers
@@ -30,6 +33,7 @@ class DiagonalPropagator(TabulatedPropagator):
                 self._rates if system.operator is None else system.operator[examples], damping
             )
         self._segments = _segments(system)
+        self._in_order = bool((self._segments[:, 0] == self._segments[:, 2]).all())
 
     def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
         slowed = step / (1 + strength * self._powers) if strength else step
@@ -41,6 +45,15 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         return _combine(weights, self._kinds, self._segments, state, forcing.values, forcing.slots, out)
+
+    def measure_corrections(
+        self, step: float, strength: float, corrections: Corrections, forcing: Forcing, squares: Any, sums: np.ndarray
+    ) -> None:
+        if squares.segments is None or not self._in_order:
+            return super().measure_corrections(step, strength, corrections, forcing, squares, sums)
+        terms = len(forcing.slots)
+        gains = np.dot(corrections.polynomials, self._responses_for(step, strength, terms)[1 : terms + 1])
+        _measure(gains, self._kinds, squares.segments, corrections.differences, forcing.values, forcing.slots, sums)
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         factors = function(self._rates, self._powers) * self._meaningful
@@ -92,3 +105,34 @@ def _combine(
     for m in range(done, uint(out.size)):
         out[m] = 0
     return check < np.inf
+
+
+@summing_kernel
+def _measure(
+    gains: np.ndarray,
+    kinds: np.ndarray,
+    segments: np.ndarray,
+    differences: np.ndarray,
+    values: np.ndarray,
+    slots: tuple[int, ...],
+    sums: np.ndarray,
+) -> None:
+    """All three responses and their squares in one pass over F, with nothing stored."""
+    for n in range(len(segments)):
+        first = second = third = 0.0
+        for m in range(segments[n, 2], segments[n, 3]):
+            a = b = c = 0j
+            for i in range(len(slots)):
+                value = values[uint(slots[i]), m]
+                a += times(differences[0, i], value)
+                b += times(differences[1, i], value)
+                c += times(differences[2, i], value)
+            kind = kinds[m]
+            a, b, c = times(gains[0, kind], a), times(gains[1, kind], b), times(gains[2, kind], c)
+            first += a.real * a.real + a.imag * a.imag
+            second += b.real * b.real + b.imag * b.imag
+            third += c.real * c.real + c.imag * c.imag
+        variable, column, weight = segments[n, 0], segments[n, 1], segments[n, 4]
+        sums[0, variable, column] += weight * first
+        sums[1, variable, column] += weight * second
+        sums[2, variable, column] += weight * third

@@ -6,10 +6,11 @@ from abc import abstractmethod
 
 import numpy as np
 
+from ..numerics.jit import Kernel
 from .base import Forcing, Propagator
 
-#: Controllers move among a few step sizes. The bound keeps the memory from growing with their number.
-_REMEMBERED_STEPS = 4
+#: Controllers move among a lattice of step sizes. Of their tables, at least this many are kept, and more if they are small.
+_FEWEST_TABLES, _MOST_TABLES, _TABLE_BYTES = 4, 64, 2**21
 
 
 class TabulatedPropagator(Propagator):
@@ -34,8 +35,7 @@ class TabulatedPropagator(Propagator):
             terms, count = taylor.shape
             responses = self._responses_for(step, strength, terms)
             weights = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
-            weights[0] = responses[0]
-            np.dot(taylor.T, _as_real_rows(responses[1 : terms + 1]), out=_as_real_rows(weights[1:]))
+            _mix(taylor, responses.ravel().view(float), weights.ravel().view(float))
             latest = self._latest = (step, strength, taylor, weights)
         return self._apply(latest[3], forcing, state, out)
 
@@ -43,12 +43,24 @@ class TabulatedPropagator(Propagator):
         responses = self._responses.pop((step, strength), None)
         if responses is None or len(responses) <= terms:
             self._terms = max(self._terms, terms)
-            if len(self._responses) >= _REMEMBERED_STEPS:
-                del self._responses[next(iter(self._responses))]
             responses = self._respond(step, strength, self._terms if step else terms)
+            if len(self._responses) >= min(max(_TABLE_BYTES // (responses.nbytes + 1), _FEWEST_TABLES), _MOST_TABLES):
+                del self._responses[next(iter(self._responses))]
         self._responses[step, strength] = responses
         return responses
 
 
-def _as_real_rows(table: np.ndarray) -> np.ndarray:
-    return table.reshape(len(table), table[0].size).view(float)
+@Kernel
+def _mix(taylor: np.ndarray, responses: np.ndarray, weights: np.ndarray) -> None:
+    """From the responses to the state and the Pⱼ to the weights of the state and the values of F, row after row."""
+    terms, count = taylor.shape
+    size = weights.size // (count + 1)
+    for i in range(count + 1):
+        row, first = weights[i * size :], responses[min(i, 1) * size :]
+        factor = taylor[0, i - 1] if i else 1.0
+        for n in range(size):
+            row[n] = factor * first[n]
+        for j in range(1, terms if i else 0):
+            factor, response = taylor[j, i - 1], responses[(j + 1) * size :]
+            for n in range(size):
+                row[n] += factor * response[n]

@@ -34,6 +34,17 @@ def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
 {body}
 """
 
+#: The same in one dimension, where loops over the absent axes would cost more than the work.
+_LINE_LOOP = """\
+def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
+    first, last, first_row, size = chunk[0], chunk[1], chunk[2], chunk[5]
+    j, column, k1, k2 = 0, 0, 0.0, 0.0
+{constants}
+    for mode in range(first, last):
+        row, k0 = mode - first + first_row, wavenumbers[0, mode]
+{body}
+"""
+
 _POINT_LOOP = """\
 def kernel(grid, stored, constants, offset, count):
 {constants}
@@ -76,7 +87,7 @@ class Constants:
 
 
 def mode_kernel(
-    targets: list[tuple[str, Iterable[tuple[Term, complex]]]], locate: Callable[[Node], str], real: bool
+    targets: list[tuple[str, Iterable[tuple[Term, complex]]]], locate: Callable[[Node], str], real: bool, line: bool
 ) -> tuple[str, Constants]:
     """A loop over modes that assigns a spectrum to each target. `locate` gives the code that reads a source."""
     constants = Constants(float)
@@ -103,8 +114,9 @@ def mode_kernel(
                 parts[0].append(f"- ({' + '.join(odd)}) * {x}.imag")
                 parts[1].append(f"+ ({' + '.join(odd)}) * {x}.real")
         stores.append(f"{target} = complex({' '.join(parts[0]) or '0.0'}, {' '.join(parts[1]) or '0.0'})")
-    body = "\n".join(" " * 24 + line for line in loads + stores)
-    return _HEADER + _MODE_LOOP.format(constants=constants.declarations(), body=body), constants
+    loop, indent = (_LINE_LOOP, 8) if line else (_MODE_LOOP, 24)
+    body = "\n".join(" " * indent + statement for statement in loads + stores)
+    return _HEADER + loop.format(constants=constants.declarations(), body=body), constants
 
 
 def _monomial(orders: tuple[int, ...]) -> list[str]:

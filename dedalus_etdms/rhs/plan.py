@@ -9,7 +9,7 @@ import numpy as np
 
 from ..adapter.box import Box
 from ..numerics.expressions import Graph, Node, Spectrum, Term, evaluate_uniform, walk
-from ..numerics.jit import kernel_from_source, summing_kernel, uint
+from ..numerics.jit import Kernel, kernel_from_source, summing_kernel, uint
 from ..numerics.memory import streaming_zeros
 from .codegen import Constants, PointKernels, mode_kernel
 from .schedule import Stage, merge_transforms, schedule
@@ -45,6 +45,7 @@ class Plan:
 
         # Each entry is a call. Those with arguments are mode kernels, which also get the state and the output.
         self._program: list[tuple[Any, tuple[Any, ...] | None]] = []
+        self._linked = False
         self._varying: list[Constants] = []
         for stage in stages:
             self._add_stage(stage, outputs if stage is stages[-1] else [])
@@ -64,6 +65,8 @@ class Plan:
             self._stored[self._store_slots[node]].reshape(n1, n2, n0)[:] = np.moveaxis(values, 0, -1)
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray, scalars: np.ndarray) -> None:
+        if not self._linked:
+            self._link(state, out)
         for constants in self._varying:
             constants.update(time, self._numbers)
         work = self._work
@@ -74,6 +77,19 @@ class Plan:
                 call(state, work, out, *arguments)
         for index, terms in enumerate(self._scalars):
             scalars[index] = sum(coefficient * self._mean(term, state, time) for term, coefficient in terms).real
+
+    def _link(self, state: np.ndarray, out: np.ndarray) -> None:
+        """Compile the kernels, and call them directly from now on: on a small grid, dispatch costs more than they do."""
+        entry_points: dict[Any, Any] = {}
+        for index, (call, arguments) in enumerate(self._program):
+            kernel = getattr(call, "func", call)
+            if isinstance(kernel, Kernel):
+                example = call.args if arguments is None else (state, self._work, out, *arguments)
+                if kernel not in entry_points:
+                    entry_points[kernel] = kernel.entry_point(*example)
+                direct = entry_points[kernel]
+                self._program[index] = (partial(direct, *example) if arguments is None else direct, arguments)
+        self._linked = True
 
     def _mean(self, term: Term, state: np.ndarray, time: float) -> complex:
         source, box = term.source, self._box
@@ -121,7 +137,7 @@ class Plan:
         # FFTW does not normalize.
         scale = lambda term: 1 / self._box.grid_points if term.source in fresh else 1
         targets = [(target, [(term, complex(c * scale(term))) for term, c in terms]) for target, terms in targets]
-        source, constants = mode_kernel(targets, locate, self._box.real)
+        source, constants = mode_kernel(targets, locate, self._box.real, line=len(self._box.places) == 1)
         kernel = self._compile(source, constants)
         for chunk in chunks:
             self._add(chunk.actions if transform_first else [])

@@ -25,8 +25,8 @@ from .progress import Progress
 from .recorder import Recorder
 
 _CHECKPOINT_DUE, _OUT_OF_TIME, _TERMINATED, _INTERRUPTED = 1, 2, 4, 8
-#: A diagnostic costs about as much as a step, so this keeps them to a twentieth of the run.
-_DIAGNOSTIC_STRIDE = 20
+#: The diagnostics cost a little more than a step, so this keeps them to a few percent of the run.
+_DIAGNOSTIC_STRIDE = 50
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def evolve(
     history_times : float or sequence of float, optional
         An interval or times for the history's records, in place of a stride.
     history_stride : int, optional
-        The steps between records at first; it doubles as the run grows. By default 20 with diagnostics, else 1.
+        The steps between records at first; it doubles as the run grows. By default 50 with diagnostics, else 1.
     checkpoint_interval : float
         Seconds of wall time.
     resume, overwrite : bool
