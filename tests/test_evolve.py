@@ -14,6 +14,7 @@ import slow_run
 import walls
 import xarray
 from conftest import TESTS, environment, launcher
+from mpi4py import MPI
 from PIL import Image
 from problems import box, film, grid, march, relative_error, scalar, solver_for
 
@@ -136,7 +137,9 @@ def interrupt(directory, ranks, step, number):
                 if int(line.split()[1]) >= step and len(processes) == ranks:
                     break
         assert len(processes) == ranks, output
-        for target in processes if number == signal.SIGKILL else [process.pid]:
+        # One rank is enough to stop them all. MPICH's mpiexec passes a signal on, but Open MPI's kills the ranks.
+        through_launcher = step > 50 and MPI.get_vendor()[0] == "MPICH"
+        for target in processes if number == signal.SIGKILL else [process.pid if through_launcher else max(processes)]:
             with suppress(ProcessLookupError):
                 os.kill(target, number)
         return process.communicate(timeout=60)[0]

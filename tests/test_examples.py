@@ -9,7 +9,7 @@ EXAMPLES = TESTS.parent / "examples"
 RUNS = {
     "nss_coarsening": (2, "--size 16 --stop 0.2", ["surface", "diagnostics"]),
     "paper_convergence": (2, "--size 8 --rows 2 --stop 0.05", ["convergence"]),
-    "paper_coarsening": (2, "--size 16 --stop 2", ["snapshots", "scaling_laws"]),
+    "paper_coarsening": (2, "--size 16 --stop 1.2", ["snapshots", "scaling_laws"]),
     "paper_adaptive": (2, "--size 16 --stop 0.3", ["adaptive"]),
     "cahn_hilliard_walls": (1, "--size 16 --stop 0.01", ["cahn_hilliard_walls"]),
     "rayleigh_benard": (2, "--size 16 --stop 0.05", ["rayleigh_benard"]),

@@ -44,7 +44,7 @@ def test_order(name):
     start, results = model.u["c"].copy(), []
     for count in (80, 160, 320):
         model.u["c"] = start
-        march(solver, [1 / count] * count)
+        march(solver, [4 / count] * count)
         results.append(grid(model.u))
     differences = np.linalg.norm(np.diff(results, axis=0), axis=(1, 2))
     assert np.log2(differences[0] / differences[1]) == pytest.approx(3, abs=0.25)

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import scipy.special
 from problems import box, grid, march, random_steps, relative_error, run_to, solver_for
-from walls import build, interval
+from walls import build, interval, shear_flow
 
 import dedalus_etdms as etd
+from dedalus_etdms import propagators
 from dedalus_etdms.propagators.pencils import propagator
 
 STEPS = random_steps(12, 0.2, spread=0.9)
@@ -256,3 +257,13 @@ def test_a_jump_in_the_wall_data_does_not_ring():
     for _ in range(4):
         solver.step(0.01)
         assert grid(names["u"](z=0)).item() == pytest.approx(1, abs=1e-12)
+
+
+def test_fourier_blocks_that_fail_their_check_fall_back(monkeypatch, warnings_logged):
+    reference = shear_flow(etd.ETDMS2)
+    monkeypatch.setattr(propagators, "SPLIT_LIMIT", -1)
+    solver = shear_flow(etd.ETDMS2)
+    for each in (solver, reference):
+        march(each, STEPS[:3])
+    assert solver.timestepper.propagator.description == "pencil propagator" and len(warnings_logged()) == 1
+    assert all(relative_error(grid(a), grid(b)) < 1e-10 for a, b in zip(solver.state[:3], reference.state))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,19 +31,21 @@ def connect(solver: Any, operator: Any) -> tuple[Link, BlockSystem | PencilSyste
     operator = _one_for_each_variable(solver, operator)
     outputs = [equation["F"] for equation in solver.problem.equations]
     variables, equations = Packing(solver.state, solver.dtype), Packing(outputs, solver.dtype)
+    pencils = partial(left_side_pencils, solver, variables, equations, operator, team)
     box = Box.around([*solver.state, *outputs], solver.dtype)
     if box is None:
-        return Link(solver, team, variables, equations, None), left_side_pencils(
-            solver, variables, equations, operator, team
-        )
+        return Link(solver, team, variables, equations, None), pencils()
     link = Link(solver, team, ModePacking(solver.state, box), ModePacking(outputs, box), box)
+
+    def translated_pencils() -> PencilSystem:
+        of_state, of_forcing = partial(link.variables.convert, variables), partial(link.equations.convert, equations)
+        to_state = partial(variables.convert, link.variables)
+        return replace(pencils(), translation=Translation(of_state, of_forcing, to_state, variables.size))
+
     try:
-        return link, left_side_symbols(solver, box, operator)
+        return link, replace(left_side_symbols(solver, box, operator), as_pencils=translated_pencils)
     except NotASymbolError:
-        system = left_side_pencils(solver, variables, equations, operator, team)
-    of_state, of_forcing = partial(link.variables.convert, variables), partial(link.equations.convert, equations)
-    system.translation = Translation(of_state, of_forcing, partial(variables.convert, link.variables), variables.size)
-    return link, system
+        return link, translated_pencils()
 
 
 def _one_for_each_variable(solver: Any, operator: Any) -> list[Any] | None:

@@ -39,6 +39,8 @@ class BlockSystem:
     valid_equations: np.ndarray  # By component and mode.
     valid_variables: np.ndarray
     name: Callable[[int], str]
+    #: The same system from Dedalus's own matrices, for when the blocks fail their check.
+    as_pencils: Callable[[], PencilSystem] | None = None
 
     def diagonal(self) -> DiagonalSystem | None:
         """The same system, if it falls apart into scalar differential equations."""

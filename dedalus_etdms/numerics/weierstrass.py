@@ -26,6 +26,7 @@ class Split(NamedTuple):
     rates: np.ndarray
     gains: np.ndarray
     algebraic: list[np.ndarray]
+    error: float  # The worst relative residual of the resolvent that these parts give.
 
 
 def split(mass: np.ndarray, stiffness: np.ndarray) -> Split:
@@ -53,8 +54,15 @@ def split(mass: np.ndarray, stiffness: np.ndarray) -> Split:
     responses = [time_scales[:, None, None] * algebraic @ solve][:index]
     while len(responses) < index:
         responses.append(-responses[0] @ mass @ responses[-1])
+    rates = gains @ stiffness @ projector
+
+    z = np.exp(1j) / time_scales[:, None, None]
+    pencil = z * mass + stiffness
+    resolvent = np.linalg.solve(z * identity + rates, gains) + sum(z**i * x for i, x in enumerate(responses))
+    residuals = _largest(pencil @ resolvent - identity) / (_largest(pencil) * _largest(resolvent))
+    error = float(residuals.max(initial=0))
     unscale = row_scales[:, None, :]
-    return Split(scales, projector, gains @ stiffness @ projector, gains * unscale, [x * unscale for x in responses])
+    return Split(scales, projector, rates, gains * unscale, [x * unscale for x in responses], error)
 
 
 def _balance(mass: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -73,8 +81,12 @@ def _balance(mass: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.nd
     return factors[:, :n], factors[:, n:-1], factors[:, -1]
 
 
+def _largest(matrices: np.ndarray) -> np.ndarray:
+    return np.abs(matrices).max(axis=(1, 2), keepdims=True, initial=0)
+
+
 def _normalize(matrices: np.ndarray) -> np.ndarray:
-    norms = np.abs(matrices).max(axis=(1, 2), keepdims=True, initial=0)
+    norms = _largest(matrices)
     return matrices / np.where(norms > 0, norms, 1)
 
 

@@ -13,6 +13,8 @@ from .translated import TranslatedPropagator
 
 __all__ = ["Damping", "Forcing", "ModeFunction", "Propagator", "build_propagator"]
 
+SPLIT_LIMIT = 1e-10
+
 
 def build_propagator(system: BlockSystem | PencilSystem, damping: Damping | None, team: Team) -> Propagator:
     """The cheapest propagator that is exact for the system on every rank."""
@@ -28,6 +30,10 @@ def build_propagator(system: BlockSystem | PencilSystem, damping: Damping | None
             propagator = BlockPropagator(system, damping)
         else:
             propagator = PencilPropagator(system, damping, team)
+    if isinstance(propagator, BlockPropagator) and not team.all(propagator.split_error <= SPLIT_LIMIT):
+        assert isinstance(system, BlockSystem) and system.as_pencils
+        team.warn("A block of the left side failed its check. Falling back to the pencil propagator, which is slower.")
+        return build_propagator(system.as_pencils(), damping, team)
     propagator.constrained = team.any(propagator.constrained)
     if isinstance(system, PencilSystem) and system.translation:
         return TranslatedPropagator(propagator, system.translation)

@@ -37,6 +37,7 @@ class BlockPropagator(TabulatedPropagator):
             parts = split(mass + identity * ~valid[:, None, :], stiffness)  # X′ = 0 stands in for what is not there.
         except SingularPencilError as error:
             raise singular_pencil(system.name(examples[error.args[0]])) from None
+        self.split_error = parts.error
         self.constrained = bool(parts.algebraic)
         self._scales, self._rates = parts.scales[:, :, None], parts.rates
         # All that acts on the state or on F is kept as one wide matrix, with the state's columns first.
