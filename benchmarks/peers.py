@@ -57,8 +57,8 @@ def cap(key, family, name, ours):
     """Seconds after which a method's runs stop growing. A peer's lies past the point where it could spoil a target."""
     if family == "ours":
         return 5 if "Adaptive" in name else 0.4
-    if family == "rkstiff":
-        return 30  # It confirms the reference.
+    if family == "rkstiff" or (key, name) == ("waves", "SBDF4, ramped"):
+        return 30 if family == "rkstiff" else 60  # These confirm the references.
     if key == "waves" and "ramped" in name:
         return 1.1 * HEADLINES[family] * ours[1][0]
     return max(1.3 * ours[-1][0], 0.5)

@@ -80,11 +80,14 @@ class History:
             nodes.pop()
         return tuple(places), tuple(nodes)
 
-    def advance(self, step: float, evaluated: bool) -> None:
-        """Move on by `step`, and drop what the next step cannot use. If `evaluated`, the spare slot holds the new F."""
+    def advance(self, step: float, evaluated: bool) -> bool:
+        """Move on by `step`, and drop what the next step cannot use. If `evaluated`, the spare slot holds the new F.
+
+        Tell whether the gaps stay as they were, all equal to the step.
+        """
         if not evaluated and step == self.last_step and self.gaps.count(step) == len(self.gaps) == self.order - 1:
-            self.slots.insert(0, self.slots.pop())  # Equal steps, for which a small problem would notice the rest.
-            return
+            self.slots.insert(0, self.slots.pop())
+            return True
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
         room = self.order - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
         past, gaps, gap = self.slots[:1], [step], 0.0
@@ -99,6 +102,7 @@ class History:
         self.slots, self.gaps = [present, *past[:room]], gaps[:room]
         if self.last_step is None or step > _SLIVER * self.last_step:
             self.last_step = step
+        return False
 
 
 def _first_free(slots: list[int]) -> int:

@@ -69,6 +69,7 @@ class Stepper:
         self.scalars = np.zeros(0)
         #: The proposal that a controller accepted, until it is committed or something that it rests on changes.
         self.pending: Proposal | None = None
+        self._repeatable: Proposal | None = None
         self.controller: Any = None
         #: Their `_observe` is called with each proposal just before it is committed.
         self.observers: list[Any] = []
@@ -158,7 +159,7 @@ class Stepper:
         self._started = True
 
     def _forget_present(self) -> None:
-        self._present_known, self.pending = False, None
+        self._present_known, self.pending, self._repeatable = False, None, None
         self.revision += 1
 
     def propose(self, step: float, order: int | None = None) -> Proposal:
@@ -168,6 +169,9 @@ class Stepper:
         starting step if need be.
         """
         self.pending = None
+        if (previous := self._repeatable) and previous.step == step and not self.controller:
+            return self._repeat(previous)
+        self._repeatable = None
         self.propagator.prepare(max([step, self.history.last_step or 0, *self.history.gaps]))
         self.evaluate_present()
         regularization = self.regularization
@@ -183,6 +187,16 @@ class Stepper:
                 lower = forcing if rung == used - 2 else lower
         finite = self.team.all(self.propagator.advance(step, strength, forcing, self.state, self.trial))
         return Proposal(step, self.time + step, used, strength, stencil, forcing, finite, lower)
+
+    def _repeat(self, proposal: Proposal) -> Proposal:
+        """After equal steps only the slots and the time are new. A small problem would notice working out the rest."""
+        self.evaluate_present()
+        forcing = proposal.forcing = Forcing(proposal.forcing.taylor, self.history.values, tuple(self.history.slots))
+        proposal.finite = self.team.all(
+            self.propagator.advance(proposal.step, proposal.strength, forcing, self.state, self.trial)
+        )
+        proposal.end_time = self.time + proposal.step
+        return proposal
 
     def evaluate_trial(self, proposal: Proposal) -> None:
         """Put F at the proposal's result in the history's spare slot, where the next step finds it."""
@@ -209,7 +223,8 @@ class Stepper:
             observer._observe(proposal)
         if self.controller:
             self.controller._committed(proposal)
-        self.history.advance(proposal.step, evaluated=proposal.scalars is not None)
+        unchanged = self.history.advance(proposal.step, evaluated=proposal.scalars is not None)
+        self._repeatable = proposal if unchanged else None
         self.last_order, self.bequests = proposal.order, {}
         self.pending, self._present_known = None, proposal.scalars is not None and not self.rhs.volatile
         if proposal.scalars is not None:

@@ -58,6 +58,7 @@ class ModePacking(Packing):
         self.box = box
         self.components = [prod(tensor_shape(operand)) for operand in operands]
         super().__init__(operands, np.complex128)
+        self._to_coefficients: Any = None
         self._mode_shapes = [(count, *box.shape) for count in self.components]
         self._data_shapes = [box.three_axes(np.empty(shape, bool)).shape for shape in self.shapes]
         self._missing = [
@@ -93,7 +94,10 @@ class ModePacking(Packing):
         if not self.box.real:
             data[:] = modes[_corner(data.shape)]
         elif not self._missing[index]:
-            real_modes.to_coefficients(modes, data, self.box.origin)
+            self._to_coefficients = self._to_coefficients or real_modes.to_coefficients.entry_point(
+                modes, data, self.box.origin
+            )
+            self._to_coefficients(modes, data, self.box.origin)
             if self.box.origin[0] and modes.shape[3] > 1:
                 # At kx = 0 the modes ±k are both stored. What breaks their symmetry is invisible, and would grow unchecked.
                 real_modes.to_modes(data, modes, self.box.origin, 1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,19 +27,27 @@ def _checksum(words: np.ndarray) -> int:
     return total  # type: ignore[return-value]
 
 
+@functools.cache
+def _direct_checksum() -> Callable[[np.ndarray], int]:
+    return _checksum.entry_point(np.zeros(1, uint))
+
+
 class Fingerprints:
     """Tells, at the cost of reading them, whether any bit of some fields changed on this rank."""
 
     def __init__(self, fields: list[Any]) -> None:
         self._fields = fields
-        self._words: list[Any] = [(None, None, None)] * len(fields)  # Dedalus replaces `data` when the layout changes.
+        # Dedalus replaces a field's `data` whenever its layout changes.
+        self._views: list[Any] = [(None, None)] * len(fields)
         self._known: list[Any] | None = None
 
     def _take(self) -> list[Any]:
+        taken = []
         for index, field in enumerate(self._fields):
-            if self._words[index][1] is not field.data:
-                self._words[index] = field.layout, field.data, field.data.reshape(-1).view(uint)
-        return [(layout, _checksum(words)) for layout, _, words in self._words]
+            if self._views[index][0] is not field.data:
+                self._views[index] = field.data, field.data.reshape(-1).view(uint)
+            taken.append((field.layout, _direct_checksum()(self._views[index][1])))
+        return taken
 
     def remember(self) -> None:
         self._known = self._take()

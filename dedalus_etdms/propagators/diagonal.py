@@ -33,6 +33,7 @@ class DiagonalPropagator(TabulatedPropagator):
                 self._rates if system.operator is None else system.operator[examples], damping
             )
         self._segments = _segments(system)
+        self._entry_points: dict[tuple[int, bool], Any] = {}
         self._in_order = bool((self._segments[:, 0] == self._segments[:, 2]).all())
 
     def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
@@ -44,7 +45,11 @@ class DiagonalPropagator(TabulatedPropagator):
         return responses
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
-        return _combine(weights, self._kinds, self._segments, state, forcing.values, forcing.slots, out)
+        arguments = weights, self._kinds, self._segments, state, forcing.values, forcing.slots, out
+        key = len(forcing.slots), state is None  # The only types that vary.
+        if key not in self._entry_points:
+            self._entry_points[key] = _combine.entry_point(*arguments)
+        return self._entry_points[key](*arguments)
 
     def measure_corrections(
         self, step: float, strength: float, corrections: Corrections, forcing: Forcing, squares: Any, sums: np.ndarray

@@ -24,10 +24,10 @@ def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
 {constants}
     for i in range(first, last):
         row, k0 = i - first + first_row, wavenumbers[0, i]
-        for a in range(6, 10, 2):
+        for a in range(6, 12, 3):
             for j in range(chunk[a], chunk[a + 1]):
-                k1 = wavenumbers[1, j]
-                for b in range(10, 16, 3):
+                k1, line = wavenumbers[1, j], j - chunk[a] + chunk[a + 2]
+                for b in range(12, 18, 3):
                     start, stop, place = chunk[b], chunk[b + 1], chunk[b + 2]
                     for m in range(start, stop):
                         k2, mode, column = wavenumbers[2, m], (i * n1 + j) * n2 + m, m - start + place
@@ -38,7 +38,7 @@ def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
 _LINE_LOOP = """\
 def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
     first, last, first_row, size = chunk[0], chunk[1], chunk[2], chunk[5]
-    j, column, k1, k2 = 0, 0, 0.0, 0.0
+    line, column, k1, k2 = 0, 0, 0.0, 0.0
 {constants}
     for mode in range(first, last):
         row, k0 = mode - first + first_row, wavenumbers[0, mode]

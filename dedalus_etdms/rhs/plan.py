@@ -171,7 +171,7 @@ class Plan:
 
 
 def _in_buffer(slot: int) -> str:
-    return f"buffer[{slot}, row, j, column]"
+    return f"buffer[{slot}, row, line, column]"
 
 
 @summing_kernel

@@ -88,43 +88,41 @@ class Transforms:
     def chunks(self, to_grid: bool) -> list[Chunk]:
         """The first pass, or its inverse."""
         (x, y, z), count = self._box.axes, self._counts[to_grid]
-        _, n1, n2 = self._box.shape
-        describe = partial(self._describe, n1, n2)
         if z.grid_size == 1:
-            return [Chunk(describe(*run), self._spectra[:, :, :, None], []) for run in x.runs]
+            return [Chunk(self._describe(*run), self._spectra[:, :, :, None], []) for run in x.runs]
         height = max(1, self._box.shape[0] if y.comm else _CHUNK_MODES // self._all_columns)
-        lines = self._allocate(count, height, n1, z.grid_size)
-        planes = self._allocate(count, height, y.grid_size, self._depth) if y.grid_size > 1 else None
+        if y.comm:
+            modes = self._allocate(count, height, self._box.shape[1], z.grid_size)
+            halfway = self._allocate(count, height, y.grid_size, self._depth)
+        elif y.grid_size > 1:
+            modes, halfway = (self._allocate(count, height, y.grid_size, _pitch(z.grid_size)) for _ in range(2))
+        else:
+            modes = halfway = self._allocate(count, height, 1, z.grid_size)
         chunks = []
         for first, last, row in _pieces(x.runs, height):
+            rows = last - first
             home = self._rows[:count, first if self._messages else row :]
-            home = home[:, : last - first, : self._all_columns].reshape(count, last - first, y.grid_size, self._depth)
-            if planes is None:
-                actions = self._plan(lines[:, : last - first], home, 3, to_grid, keep=to_grid)
-            else:
-                actions = self._last_axis(lines, planes, last - first, to_grid)
-                actions += self._plan(planes[:, : last - first], home, 2, to_grid, keep=to_grid)
-            chunks.append(Chunk(describe(first, last, 0), lines, actions if to_grid else actions[::-1]))
+            home = home[:, :rows, : self._all_columns].reshape(count, rows, y.grid_size, self._depth)
+            actions = self._across_ranks(modes, halfway, rows, to_grid) if y.comm else []
+            for start, stop, place in z.runs if y.grid_size > 1 and not y.comm else ():
+                columns = np.s_[:, :rows, :, place : place + stop - start]
+                actions += self._plan(modes[columns], halfway[columns], 2, to_grid, keep=to_grid)
+            actions += self._plan(halfway[:, :rows, :, : self._depth], home, 2 if y.comm else 3, to_grid, keep=to_grid)
+            chunks.append(Chunk(self._describe(first, last, 0), modes, actions if to_grid else actions[::-1]))
         return chunks
 
-    def _last_axis(self, lines: np.ndarray, planes: np.ndarray, height: int, to_grid: bool) -> list[Action]:
-        """In 3D: between the modes in `lines` and their rows of `planes`, where the last axis is on the grid."""
+    def _across_ranks(self, modes: np.ndarray, halfway: np.ndarray, rows: int, to_grid: bool) -> list[Action]:
+        """If the middle axis is divided too, the last one goes first, and an exchange makes the middle one whole."""
         _, y, z = self._box.axes
-        actions: list[Action] = []
-        transformed = self._allocate(*lines.shape) if y.comm else planes
-        for start, stop, place in y.runs:
-            first = start if y.comm else place
-            target = transformed[:, :height, first : first + stop - start]
-            actions += self._plan(lines[:, :height, start:stop], target, 3, to_grid, keep=to_grid)
-        if y.comm:
-            outer = ((0, len(lines)), (0, height))
-            actions.append(_exchange(y, outer, z.grid_range, transformed, planes, to_grid))
-        return actions
+        transformed = self._allocate(*modes.shape)
+        actions = self._plan(modes[:, :rows], transformed[:, :rows], 3, to_grid, keep=to_grid)
+        return [*actions, _exchange(y, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid)]
 
-    def _describe(self, n1: int, n2: int, first: int, last: int, row: int) -> np.ndarray:
-        middle, inner = ([*axis.runs, (0, 0, 0), (0, 0, 0)] for axis in self._box.axes[1:])
-        bounds = [first, last, row, n1, n2, self._box.size, *middle[0][:2], *middle[1][:2], *inner[0], *inner[1]]
-        return np.array(bounds, np.uint64)
+    def _describe(self, first: int, last: int, row: int) -> np.ndarray:
+        _, y, z = self._box.axes
+        middle = [(start, stop, start if y.comm else place) for start, stop, place in y.runs]
+        runs = [number for axis in (middle, z.runs) for run in [*axis, (0, 0, 0), (0, 0, 0)][:2] for number in run]
+        return np.array([first, last, row, *self._box.shape[1:], self._box.size, *runs], np.uint64)
 
     def between_passes(self, to_grid: bool) -> list[Action]:
         x, count = self._box.axes[0], self._counts[to_grid]
