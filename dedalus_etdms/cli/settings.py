@@ -89,7 +89,7 @@ def save(settings: dict[str, Any], directory: Path, ranks: int) -> None:
 def require_memory(settings: dict[str, Any], team: Any) -> None:
     """Refuse a resolution before anything is allocated. The peak comes when Dedalus's evaluator checks the plan."""
     shape, dealias = settings["resolution"], require_positive("dealias", settings["parameters"]["dealias"])
-    needed = prod(shape) * (200 + 50 * len(shape) * dealias ** len(shape)) / team.size
+    needed = prod(shape) * (200 + (210 + 70 * len(shape)) * dealias ** len(shape)) / team.size
     available = -team.max(-available_bytes(team.comm))
     if needed > available:
         raise ValueError(
