@@ -7,7 +7,6 @@ from math import factorial
 import numpy as np
 
 from .adapter.link import Link
-from .numerics.lagrange import interpolant
 from .propagators import Forcing, Propagator
 from .rhs import RightSide
 
@@ -69,8 +68,7 @@ class Constraints:
             )
 
     def _solve(self, values: np.ndarray, state: np.ndarray | None) -> bool:
-        constant = Forcing(interpolant((0.0,))[0], values[None], (0,))
-        return self._propagator.advance(0.0, 0.0, constant, state, self._scratch)
+        return self._propagator.advance(0.0, 0.0, Forcing.constant(values), state, self._scratch)
 
     def _size(self, vector: np.ndarray) -> float:
         return self._link.team.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))

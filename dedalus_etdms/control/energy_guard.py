@@ -36,27 +36,25 @@ class EnergyGuard:
         return max(1e-13 * abs(self.lowest), self.noise)
 
     def allows(self, proposal: Proposal) -> bool:
-        stepper = self._stepper
-        if self.revision != stepper.revision:  # An edit may raise the energy as it likes.
-            self.revision, self.lowest = stepper.revision, float(stepper.scalars[0])
-            self.noise, self.first_rejected, self.hopeless = 4 * _EPSILON * abs(self.lowest), 0.0, 0
-            saved, self._recalled = self._recalled, None
-            if saved and abs(saved[0] - self.lowest) <= 2 * max(
-                self._allowance, saved[1]
-            ):  # The same energy and state.
-                self.lowest, self.noise, self.first_rejected, self.hopeless = (
-                    saved[0],
-                    saved[1],
-                    saved[2],
-                    int(saved[3]),
-                )
-            if not math.isfinite(self.lowest):
-                self.revision = -1
-                raise ValueError(
-                    f"energy is {self.lowest} at t = {stepper.time:g}. Check its expression and the state."
-                )
+        if self.revision != self._stepper.revision:
+            self._start_over()
         assert proposal.scalars is not None
         return bool(proposal.scalars[0] <= self.lowest + self._allowance)
+
+    def _start_over(self) -> None:
+        """Measure from the present energy, because an edit may raise it as it likes."""
+        stepper = self._stepper
+        energy, saved, self._recalled = float(stepper.scalars[0]), self._recalled, None
+        if not math.isfinite(energy):
+            self.revision = -1
+            raise ValueError(f"energy is {energy} at t = {stepper.time:g}. Check its expression and the state.")
+        self.revision, self.lowest, self.noise = stepper.revision, energy, 4 * _EPSILON * abs(energy)
+        self.first_rejected, self.hopeless = 0.0, 0
+        if saved:
+            lowest, noise, first_rejected, hopeless = saved
+            if abs(lowest - energy) <= 2 * max(self._allowance, noise):  # The checkpoint's own energy and state.
+                self.lowest, self.noise = lowest, noise
+                self.first_rejected, self.hopeless = first_rejected, int(hopeless)
 
     def note_rejection(self, proposal: Proposal, last_resort: bool) -> None:
         """Raise if smaller steps are out of the question, or have stopped helping."""

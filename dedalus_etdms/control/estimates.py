@@ -12,7 +12,7 @@ from ..adapter.norms import mean_squares
 from ..errors import one_for_each, require_number
 from ..numerics.jit import Kernel
 from ..numerics.lagrange import corrections
-from ..propagators import Forcing, ModeFunction
+from ..propagators import ModeFunction
 from ..timestepper import Proposal, Stepper
 
 DEFAULT_ATOL = 1e-12
@@ -41,9 +41,9 @@ class ErrorEstimator:
         self._squares(stepper.trial, sums[1])
         if proposal.lower is None:
             slots = (stepper.history.spare_slot, *proposal.stencil.slots[: max(orders)])
-            values = Forcing(proposal.forcing.taylor, stepper.history.values, slots)
+            terms = corrections(proposal.stencil.nodes, orders)
             propagator.measure_corrections(
-                step, strength, corrections(proposal.stencil.nodes, orders), values, self._squares, sums[2:5]
+                step, strength, terms, stepper.history.values, slots, self._squares, sums[2:5]
             )
         else:
             propagator.advance(step, strength, proposal.lower, stepper.state, scratch)

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..adapter.norms import mean_squares
 from ..errors import require_positive
-from ..numerics.lagrange import interpolant
 from ..propagators import Forcing
 from ..timestepper import Proposal
 from .controller import Controller
@@ -67,7 +66,7 @@ class EulerComparison(Controller):
 
     def _compare(self, proposal: Proposal) -> None:
         stepper = self._stepper
-        constant = Forcing(interpolant((0.0,))[0], stepper.history.values, proposal.stencil.slots[:1])
+        constant = Forcing.constant(stepper.history.current)
         stepper.propagator.advance(proposal.step, 0.0, constant, stepper.state, self._euler)
         self._euler -= stepper.trial
         sums = np.zeros((2, len(self._counted), 2))

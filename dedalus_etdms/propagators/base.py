@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import UnsupportedProblemError
-from ..numerics.lagrange import Corrections, restrict
+from ..numerics.lagrange import Corrections, interpolant, restrict
 from ..numerics.phi import phi
 
 
@@ -18,6 +18,10 @@ class Forcing(NamedTuple):
     taylor: np.ndarray
     values: np.ndarray
     slots: tuple[int, ...]
+
+    @classmethod
+    def constant(cls, values: np.ndarray) -> Forcing:
+        return cls(interpolant((0.0,))[0], values[None], (0,))
 
     def restricted(self, fraction: float) -> Forcing:
         """The same polynomial, for a step that covers only the first `fraction` of this one."""
@@ -61,12 +65,19 @@ class Propagator(ABC):
         """Write the solution after `step` to `out`, and tell whether it is finite on this rank. None is a zero state."""
 
     def measure_corrections(
-        self, step: float, strength: float, corrections: Corrections, forcing: Forcing, squares: Any, sums: np.ndarray
+        self,
+        step: float,
+        strength: float,
+        corrections: Corrections,
+        values: np.ndarray,
+        slots: tuple[int, ...],
+        squares: Any,
+        sums: np.ndarray,
     ) -> None:
-        """Write the mean squares of the response to each correction to `sums`. `forcing` gives the values of F."""
+        """Write the mean squares of the response to each correction to `sums`. F is in `values[slots]`."""
         for polynomial, difference, row in zip(*corrections, sums):
             if count := np.count_nonzero(difference):
-                part = Forcing(np.outer(polynomial[:count], difference[:count]), forcing.values, forcing.slots[:count])
+                part = Forcing(np.outer(polynomial[:count], difference[:count]), values, slots[:count])
                 self.advance(step, strength, part, None, squares.scratch)
                 squares(squares.scratch, row)
 

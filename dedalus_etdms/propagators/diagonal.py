@@ -52,13 +52,20 @@ class DiagonalPropagator(TabulatedPropagator):
         return self._entry_points[key](*arguments)
 
     def measure_corrections(
-        self, step: float, strength: float, corrections: Corrections, forcing: Forcing, squares: Any, sums: np.ndarray
+        self,
+        step: float,
+        strength: float,
+        corrections: Corrections,
+        values: np.ndarray,
+        slots: tuple[int, ...],
+        squares: Any,
+        sums: np.ndarray,
     ) -> None:
         if squares.segments is None or not self._in_order:
-            return super().measure_corrections(step, strength, corrections, forcing, squares, sums)
-        terms = len(forcing.slots)
+            return super().measure_corrections(step, strength, corrections, values, slots, squares, sums)
+        terms = len(slots)
         gains = np.dot(corrections.polynomials, self._responses_for(step, strength, terms)[1 : terms + 1])
-        _measure(gains, self._kinds, squares.segments, corrections.differences, forcing.values, forcing.slots, sums)
+        _measure(gains, self._kinds, squares.segments, corrections.differences, values, slots, sums)
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         factors = function(self._rates, self._powers) * self._meaningful
