@@ -60,6 +60,7 @@ class Box:
         self.size = prod(self.shape)
         self.origin = tuple(bool(axis.indices.size and axis.indices[0] == 0) for axis in self.axes)
         self.grid_points = prod(axis.grid_size for axis in self.axes)
+        self.local_grid = tuple(axis.grid_range[1] - axis.grid_range[0] for axis in self.axes)
         self.planning_flag = "FFTW_" + config["transforms-fftw"]["PLANNING_RIGOR"].upper()
 
     @classmethod

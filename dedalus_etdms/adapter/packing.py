@@ -58,7 +58,7 @@ class ModePacking(Packing):
         self.box = box
         self.components = [prod(tensor_shape(operand)) for operand in operands]
         super().__init__(operands, np.complex128)
-        self._to_coefficients: Any = None
+        self._to_coefficients: dict[int, Any] = {}
         self._mode_shapes = [(count, *box.shape) for count in self.components]
         self._data_shapes = [box.three_axes(np.empty(shape, bool)).shape for shape in self.shapes]
         self._missing = [
@@ -69,13 +69,15 @@ class ModePacking(Packing):
     def _sizes(self) -> list[int]:
         return [count * self.box.size for count in self.components]
 
+    def _views(self, index: int, data: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return data.reshape(self._data_shapes[index]), vector[self.slices[index]].reshape(self._mode_shapes[index])
+
     def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
-        modes = vector[self.slices[index]].reshape(self._mode_shapes[index])
+        data, modes = self._views(index, data, vector)
         if self._missing[index]:
             modes[:] = 0
         if not data.size:
             return
-        data = data.reshape(self._data_shapes[index])
         if not self.box.real:
             modes[_corner(data.shape)] = data
         elif not self._missing[index]:
@@ -89,22 +91,22 @@ class ModePacking(Packing):
     def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
         if not data.size:
             return
-        modes = vector[self.slices[index]].reshape(self._mode_shapes[index])
-        data = data.reshape(self._data_shapes[index])
+        if self.box.real and not self._missing[index]:
+            if index not in self._to_coefficients:
+                where = self._mode_shapes[index], self.box.origin, self.slices[index].start
+                self._to_coefficients[index] = real_modes.to_coefficients.bind(*where, then=(vector, data))
+            self._to_coefficients[index](vector, data)
+            if self.box.origin[0] and self.box.shape[2] > 1:
+                # At kx = 0 the modes ±k are both stored. What breaks their symmetry is invisible, and would grow unchecked.
+                real_modes.to_modes(*self._views(index, data, vector), self.box.origin, 1)
+            return
+        data, modes = self._views(index, data, vector)
         if not self.box.real:
             data[:] = modes[_corner(data.shape)]
-        elif not self._missing[index]:
-            self._to_coefficients = self._to_coefficients or real_modes.to_coefficients.entry_point(
-                modes, data, self.box.origin
-            )
-            self._to_coefficients(modes, data, self.box.origin)
-            if self.box.origin[0] and modes.shape[3] > 1:
-                # At kx = 0 the modes ±k are both stored. What breaks their symmetry is invisible, and would grow unchecked.
-                real_modes.to_modes(data, modes, self.box.origin, 1)
         else:
             paired_data, paired_modes, shared = self._paired(index)
             paired_modes[shared] = modes[shared]
-            real_modes.to_coefficients(paired_modes, paired_data, self.box.origin)
+            real_modes.to_coefficients(paired_modes.shape, self.box.origin, 0, paired_modes, paired_data)
             data[:] = paired_data[_corner(data.shape)]
             self.pack(index, data, vector)
 

@@ -2,34 +2,16 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..numerics.jit import Kernel, uint
+from ..numerics.checksum import checksum_of
 from ..numerics.team import Team
 from .trees import coefficient_copy, is_locked
 
 #: A trip to the grid and back changes the coefficients by less than this, relative to their norm.
 _ROUND_OFF = 100 * np.finfo(float).eps
-
-
-@Kernel
-def _checksum(words: np.ndarray) -> int:
-    total = position = uint(0)
-    for i in range(words.size):
-        position += uint(0x9E3779B97F4A7C15)
-        mixed = words[i] + position
-        mixed = (mixed ^ (mixed >> uint(32))) * uint(0xD6E8FEB86659FD93)
-        total += mixed ^ (mixed >> uint(29))
-    return total  # type: ignore[return-value]
-
-
-@functools.cache
-def _direct_checksum() -> Callable[[np.ndarray], int]:
-    return _checksum.entry_point(np.zeros(1, uint))
 
 
 class Fingerprints:
@@ -38,15 +20,16 @@ class Fingerprints:
     def __init__(self, fields: list[Any]) -> None:
         self._fields = fields
         # Dedalus replaces a field's `data` whenever its layout changes.
-        self._views: list[Any] = [(None, None)] * len(fields)
+        self._checksums: list[Any] = [(None, None)] * len(fields)
         self._known: list[Any] | None = None
 
     def _take(self) -> list[Any]:
         taken = []
         for index, field in enumerate(self._fields):
-            if self._views[index][0] is not field.data:
-                self._views[index] = field.data, field.data.reshape(-1).view(uint)
-            taken.append((field.layout, _direct_checksum()(self._views[index][1])))
+            data, checksum = self._checksums[index]
+            if data is not field.data:
+                data, checksum = self._checksums[index] = field.data, checksum_of(field.data)
+            taken.append((field.layout, checksum()))
         return taken
 
     def remember(self) -> None:

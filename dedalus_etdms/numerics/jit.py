@@ -17,7 +17,8 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload
+
+from . import lanes
 
 # Dedalus opens the root logger to every level, and formatting Numba's debug records is slow.
 if logging.getLogger("numba").level == logging.NOTSET:
@@ -26,12 +27,15 @@ if logging.getLogger("numba").level == logging.NOTSET:
 #: Loops that index with this type vectorize, because Numba need not wrap negative indices around.
 uint = np.uint64
 
+#: Generated kernels outlive an upgrade in the cache, so their names depend on the code that they inline.
+_LANES_SOURCE = Path(lanes.__file__).read_bytes()
+
 #: Decorates a helper that is called from kernels only.
 inline = numba.njit(inline="always", error_model="numpy")
 
 
 class Kernel:
-    """A compiled function, specialized for each new combination of argument types.
+    """A compiled function, specialized for each new combination of argument types. It cannot allocate arrays.
 
     Numba's cache index is not safe against two processes that add different signatures at once, so they take turns.
     If the cache cannot be read or written, the function is compiled without it.
@@ -42,7 +46,8 @@ class Kernel:
         self._function = function
         # Never the flags that assume finite values: NaN must reach the checks.
         flags = {"contract", "reassoc"} if reorder_sums else {"contract"}
-        self._options: dict[str, Any] = {"error_model": "numpy", "fastmath": flags}
+        # Without Numba's runtime no array is reference counted, which halves the cost of a call.
+        self._options: dict[str, Any] = {"error_model": "numpy", "fastmath": flags, "_nrt": False}
         self._dispatcher: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -53,12 +58,15 @@ class Kernel:
         self._specialize(tuple(numba.typeof(argument) for argument in arguments))
         return self._dispatcher(*arguments)
 
-    def entry_point(self, *arguments: Any) -> Callable[..., Any]:
-        """The machine code for arguments of exactly these types. Calling it skips the check that they are."""
-        signature = tuple(numba.typeof(argument) for argument in arguments)
+    def bind(self, *arguments: Any, then: tuple[Any, ...] = ()) -> Callable[..., Any]:
+        """The machine code, with its first arguments fixed. Calls give the rest, of exactly the types of those in `then`.
+
+        That is not checked, because on a small grid the check costs more than the kernel.
+        """
+        signature = tuple(numba.typeof(argument) for argument in (*arguments, *then))
         if self._dispatcher is None or signature not in self._dispatcher.overloads:
             self._specialize(signature)
-        return self._dispatcher.get_overload(signature)
+        return functools.partial(self._dispatcher.get_overload(signature), *arguments)
 
     def _specialize(self, signature: tuple[Any, ...]) -> None:
         try:
@@ -93,7 +101,7 @@ def cache_directory() -> Path:
 @functools.cache
 def kernel_from_source(source: str) -> Kernel:
     """Compile the function `kernel` that `source` defines."""
-    name = "dedalus_etdms_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:24]
+    name = "dedalus_etdms_kernel_" + hashlib.sha256(source.encode() + _LANES_SOURCE).hexdigest()[:24]
     path = cache_directory().absolute() / f"{name}.py"
     with suppress(OSError):
         _publish(source, path)
@@ -114,15 +122,3 @@ def _publish(source: str, path: Path) -> None:
         draft.flush()
         os.chmod(draft.name, 0o644)
         os.link(draft.name, path)
-
-
-def times(weight: Any, value: Any) -> Any:
-    """weight * value. In a kernel a real weight costs two multiplications, where Numba's `*` makes it complex."""
-    return weight * value
-
-
-@overload(times, inline="always")
-def _compile_times(weight, value):  # type: ignore[no-untyped-def]  # Numba wants the signature of the lambdas
-    if isinstance(weight, numba.types.Float) and isinstance(value, numba.types.Complex):
-        return lambda weight, value: complex(weight * value.real, weight * value.imag)
-    return lambda weight, value: weight * value

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .jit import Kernel, times
+from .jit import Kernel
 
 _SERIES_TERMS = 200
 _RECIPROCALS = 1 / np.arange(1.0, 2 * _SERIES_TERMS)
@@ -49,7 +49,7 @@ def _recur(z: np.ndarray, values: np.ndarray) -> None:
             term = value = _INVERSE_FACTORIALS[highest] + 0 * x
             negligible = 1e-17 * _INVERSE_FACTORIALS[highest]
             for m in range(highest, highest + _SERIES_TERMS):
-                term *= times(_RECIPROCALS[m], x)
+                term *= _RECIPROCALS[m] * x
                 value += term
                 if abs(term.real) + abs(term.imag) < negligible:
                     break

@@ -8,9 +8,12 @@ each axis whether this rank's wavenumbers start at 0.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from .jit import Kernel, inline, times, uint
+from .jit import Kernel, inline
+from .lanes import imaginary_parts, load, parts, real_parts, store, times_i
 
 Origin = tuple[bool, bool, bool]
 
@@ -21,15 +24,7 @@ def _split(cosine: complex, sine: complex, at_zero: bool) -> tuple[complex, comp
     if at_zero:
         return cosine, 0j
     rotated = complex(-sine.imag, sine.real)
-    return times(0.5, cosine + rotated), times(0.5, cosine - rotated)
-
-
-@inline
-def _join(plus: complex, minus: complex, at_zero: bool) -> tuple[complex, complex]:
-    """The inverse of `_split`."""
-    if at_zero:
-        return plus, 0j
-    return plus + minus, complex(plus.imag - minus.imag, minus.real - plus.real)
+    return 0.5 * (cosine + rotated), 0.5 * (cosine - rotated)
 
 
 @inline
@@ -37,12 +32,6 @@ def _load(data: np.ndarray, c: int, i: int, j: int, m: int, at_zero: bool) -> co
     if at_zero:
         return complex(data[c, 2 * i, j, m], 0.0)
     return complex(0.5 * data[c, 2 * i, j, m], 0.5 * data[c, 2 * i + 1, j, m])
-
-
-@inline
-def _store(value: complex, data: np.ndarray, c: int, i: int, j: int, m: int, at_zero: bool) -> None:
-    data[c, uint(2 * i), uint(j), uint(m)] = (1.0 if at_zero else 2.0) * value.real
-    data[c, uint(2 * i + 1), uint(j), uint(m)] = 0.0 if at_zero else 2.0 * value.imag
 
 
 @Kernel
@@ -69,33 +58,39 @@ def to_modes(data: np.ndarray, modes: np.ndarray, origin: Origin, rows: int) -> 
 
 
 @inline
-def _store_pair(
-    up: complex, down: complex, data: np.ndarray, c: int, i: int, j: int, m: int, x0: bool, z0: bool
-) -> None:
+def _join(plus: Any, minus: Any, at_zero: bool) -> tuple[Any, Any]:
+    """The inverse of `_split`."""
+    return (plus, parts(0.0, 0.0)) if at_zero else (plus + minus, times_i(minus - plus))
+
+
+@inline
+def _store(up: Any, down: Any, data: np.ndarray, place: int, plane: int, x0: bool, z0: bool) -> None:
+    """The four coefficients of the modes ±k along the last axis. Those of sin(kx) lie `plane` after those of cos(kx)."""
     cosine, sine = _join(up, down, z0)
-    _store(cosine, data, c, i, j, 2 * m, x0)
-    _store(sine, data, c, i, j, 2 * m + 1, x0)
+    store(data, place, (1.0 if x0 else 2.0) * real_parts(cosine, sine))
+    store(data, place + plane, parts(0.0, 0.0) if x0 else 2.0 * imaginary_parts(cosine, sine))
 
 
 @Kernel
-def to_coefficients(modes: np.ndarray, data: np.ndarray, origin: Origin) -> None:
-    """The inverse of `to_modes`."""
-    components, n0, n1, n2 = modes.shape
+def to_coefficients(shape: tuple[int, ...], origin: Origin, first: int, modes: np.ndarray, data: np.ndarray) -> None:
+    """The inverse of `to_modes`, for modes of this shape from `first` on. Both arrays are taken as flat."""
+    components, n0, n1, n2 = shape
+    plane = n1 * n2
     for c in range(components):
-        for i in range(n0 if n2 == 1 else 0):
-            _store(modes[c, i, 0, 0], data, c, i, 0, 0, origin[0] and i == 0)
-        for i in range(n0 if n2 > 1 else 0):
+        for i in range(n0):
+            source, target = first + (c * n0 + i) * plane, 2 * (c * n0 + i) * plane
             x0 = origin[0] and i == 0
-            if n1 == 1:
-                for m in range(n2 // 2):
-                    up, down = modes[c, i, 0, uint(m)], modes[c, i, 0, uint(n2 - 1 - m)]
-                    _store_pair(up, down, data, c, i, 0, m, x0, origin[2] and m == 0)
+            if n2 == 1:
+                mode = load(modes, source)
+                store(data, target, real_parts(mode, parts(0.0, 0.0)) if x0 else 2.0 * mode)
+            for m in range(n2 // 2 if n1 == 1 else 0):
+                up, down = load(modes, source + m), load(modes, source + n2 - 1 - m)
+                _store(up, down, data, target + 2 * m, plane, x0, origin[2] and m == 0)
             for j in range(n1 // 2):
-                y0 = origin[1] and j == 0
+                y0, plus, minus = origin[1] and j == 0, source + j * n2, source + (n1 - 1 - j) * n2
                 for m in range(n2 // 2):
-                    z0 = origin[2] and m == 0
-                    near, far = uint(m), uint(n2 - 1 - m)
-                    up, sine_up = _join(modes[c, i, j, near], modes[c, i, n1 - 1 - j, near], y0)
-                    down, sine_down = _join(modes[c, i, j, far], modes[c, i, n1 - 1 - j, far], y0)
-                    _store_pair(up, down, data, c, i, 2 * j, m, x0, z0)
-                    _store_pair(sine_up, sine_down, data, c, i, 2 * j + 1, m, x0, z0)
+                    z0, far, place = origin[2] and m == 0, n2 - 1 - m, target + 2 * (j * n2 + m)
+                    up, sine_up = _join(load(modes, plus + m), load(modes, minus + m), y0)
+                    down, sine_down = _join(load(modes, plus + far), load(modes, minus + far), y0)
+                    _store(up, down, data, place, plane, x0, z0)
+                    _store(sine_up, sine_down, data, place + n2, plane, x0, z0)

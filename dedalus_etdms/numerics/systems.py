@@ -124,4 +124,5 @@ def distinct(columns: list[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarr
         if (column != column[examples][kinds]).any():
             labels = np.unique(column, return_inverse=True)[1]
             _, examples, kinds = np.unique(kinds * size + labels, return_index=True, return_inverse=True)
-    return examples, kinds.astype(np.uint32)
+    order = np.argsort(examples)  # Numbered as they first appear, tables by kind are read almost in sequence.
+    return examples[order], np.argsort(order).astype(np.uint32)[kinds]

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.jit import summing_kernel, times, uint
+from ..numerics.jit import Kernel, uint
 from ..numerics.lagrange import Corrections
+from ..numerics.lanes import for_two, lane_sum, load, load_two, store, times
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
 from .base import Damping, Forcing, ModeFunction, operator_powers
 from .tabulated import TabulatedPropagator
+
+_COMPLEX = np.dtype(complex)
 
 
 class DiagonalPropagator(TabulatedPropagator):
@@ -33,7 +36,7 @@ class DiagonalPropagator(TabulatedPropagator):
                 self._rates if system.operator is None else system.operator[examples], damping
             )
         self._segments = _segments(system)
-        self._entry_points: dict[tuple[int, bool], Any] = {}
+        self._bound: dict[tuple[int, bool], Any] = {}
         self._in_order = bool((self._segments[:, 0] == self._segments[:, 2]).all())
 
     def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
@@ -45,11 +48,11 @@ class DiagonalPropagator(TabulatedPropagator):
         return responses
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
-        arguments = weights, self._kinds, self._segments, state, forcing.values, forcing.slots, out
         key = len(forcing.slots), state is None  # The only types that vary.
-        if key not in self._entry_points:
-            self._entry_points[key] = _combine.entry_point(*arguments)
-        return self._entry_points[key](*arguments)
+        if (combine := self._bound.get(key)) is None:
+            example = weights, state, forcing.values, forcing.slots, out
+            combine = self._bound[key] = _combine.bind(self._kinds, self._segments, then=example)
+        return combine(weights, state, forcing.values, forcing.slots, out)
 
     def measure_corrections(
         self,
@@ -65,7 +68,15 @@ class DiagonalPropagator(TabulatedPropagator):
             return super().measure_corrections(step, strength, corrections, values, slots, squares, sums)
         terms = len(slots)
         gains = np.dot(corrections.polynomials, self._responses_for(step, strength, terms)[1 : terms + 1])
-        _measure(gains, self._kinds, squares.segments, corrections.differences, values, slots, sums)
+        _measure(
+            abs(gains) if gains.dtype is _COMPLEX else gains,
+            self._kinds,
+            squares.segments,
+            corrections.differences,
+            values,
+            slots,
+            sums,
+        )
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         factors = function(self._rates, self._powers) * self._meaningful
@@ -88,38 +99,38 @@ def _segments(system: DiagonalSystem) -> np.ndarray:
     return np.stack([starts, stops, system.rows[starts]], axis=1).astype(uint)
 
 
-@summing_kernel
+@Kernel
 def _combine(
-    weights: np.ndarray,
     kinds: np.ndarray,
     segments: np.ndarray,
+    weights: np.ndarray,
     state: np.ndarray | None,
     values: np.ndarray,
     slots: tuple[int, ...],
     out: np.ndarray,
 ) -> bool:
-    check = 0.0
-    done = uint(0)
+    finite, done = True, uint(0)
     for n in range(len(segments)):
         start, stop, row = segments[n, 0], segments[n, 1], segments[n, 2]
         for m in range(done, start):
             out[m] = 0
+        check = 0.0 * load(values, (slots[0], row))
         for m in range(start, stop):
             kind, source = kinds[m], m - start + row
-            total = times(weights[1, kind], values[uint(slots[0]), source])
+            total = times(weights[1, kind], load(values, (slots[0], source)))
             for i in range(1, len(slots)):
-                total += times(weights[i + 1, kind], values[uint(slots[i]), source])
+                total += times(weights[i + 1, kind], load(values, (slots[i], source)))
             if state is not None:
-                total += times(weights[0, kind], state[m])
-            out[m] = total
-            check += abs(total.real) + abs(total.imag)
-        done = stop
+                total += times(weights[0, kind], load(state, m))
+            store(out, m, total)
+            check += total
+        finite, done = finite and abs(lane_sum(check)) < np.inf, stop
     for m in range(done, uint(out.size)):
         out[m] = 0
-    return check < np.inf
+    return finite
 
 
-@summing_kernel
+@Kernel
 def _measure(
     gains: np.ndarray,
     kinds: np.ndarray,
@@ -131,20 +142,29 @@ def _measure(
 ) -> None:
     """All three responses and their squares in one pass over F, with nothing stored."""
     for n in range(len(segments)):
-        first = second = third = 0.0
-        for m in range(segments[n, 2], segments[n, 3]):
-            a = b = c = 0j
+        variable, column, start, stop, weight = (
+            segments[n, 0],
+            segments[n, 1],
+            segments[n, 2],
+            segments[n, 3],
+            segments[n, 4],
+        )
+        first = second = third = for_two(0.0, 0.0)
+        for m in range(start, stop - (stop - start) % uint(2), uint(2)):
+            a = b = c = for_two(0.0, 0.0)
             for i in range(len(slots)):
-                value = values[uint(slots[i]), m]
-                a += times(differences[0, i], value)
-                b += times(differences[1, i], value)
-                c += times(differences[2, i], value)
-            kind = kinds[m]
-            a, b, c = times(gains[0, kind], a), times(gains[1, kind], b), times(gains[2, kind], c)
-            first += a.real * a.real + a.imag * a.imag
-            second += b.real * b.real + b.imag * b.imag
-            third += c.real * c.real + c.imag * c.imag
-        variable, column, weight = segments[n, 0], segments[n, 1], segments[n, 4]
-        sums[0, variable, column] += weight * first
-        sums[1, variable, column] += weight * second
-        sums[2, variable, column] += weight * third
+                value = load_two(values, (slots[i], m))
+                a += differences[0, i] * value
+                b += differences[1, i] * value
+                c += differences[2, i] * value
+            left, right = kinds[m], kinds[m + uint(1)]
+            a = for_two(gains[0, left], gains[0, right]) * a
+            b = for_two(gains[1, left], gains[1, right]) * b
+            c = for_two(gains[2, left], gains[2, right]) * c
+            first, second, third = first + a * a, second + b * b, third + c * c
+        totals = lane_sum(first), lane_sum(second), lane_sum(third)
+        for row in range(3):
+            odd_one = 0j
+            for i in range(len(slots) if (stop - start) % uint(2) else 0):
+                odd_one += gains[row, kinds[stop - uint(1)]] * differences[row, i] * values[slots[i], stop - uint(1)]
+            sums[row, variable, column] += weight * (totals[row] + odd_one.real**2 + odd_one.imag**2)

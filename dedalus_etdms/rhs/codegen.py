@@ -13,13 +13,23 @@ from typing import Any
 
 import numpy as np
 
+from ..numerics import lanes
 from ..numerics.expressions import MEAN, Node, Term, evaluate_uniform, imaginary_power, walk
 from .schedule import GRID_LEAVES
 
-_HEADER = "import numpy as np\nfrom numpy import uint64 as uint\n\n\n"
+#: An array of a mode kernel and an index into it, as source.
+Place = str
+
+_HEADER = f"""\
+import numpy as np
+from numpy import uint64 as uint
+from {lanes.__name__} import load, parts, store, times_i
+
+
+"""
 
 _MODE_LOOP = """\
-def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
+def kernel(work, buffer, wavenumbers, constants, chunk, state, out):
     first, last, first_row, n1, n2, size = chunk[0], chunk[1], chunk[2], chunk[3], chunk[4], chunk[5]
 {constants}
     for i in range(first, last):
@@ -36,7 +46,7 @@ def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
 
 #: The same in one dimension, where loops over the absent axes would cost more than the work.
 _LINE_LOOP = """\
-def kernel(state, work, out, buffer, wavenumbers, constants, chunk):
+def kernel(work, buffer, wavenumbers, constants, chunk, state, out):
     first, last, first_row, size = chunk[0], chunk[1], chunk[2], chunk[5]
     line, column, k1, k2 = 0, 0, 0.0, 0.0
 {constants}
@@ -87,9 +97,9 @@ class Constants:
 
 
 def mode_kernel(
-    targets: list[tuple[str, Iterable[tuple[Term, complex]]]], locate: Callable[[Node], str], real: bool, line: bool
+    targets: list[tuple[Place, Iterable[tuple[Term, complex]]]], locate: Callable[[Node], Place], real: bool, line: bool
 ) -> tuple[str, Constants]:
-    """A loop over modes that assigns a spectrum to each target. `locate` gives the code that reads a source."""
+    """A loop over modes that assigns a spectrum to each target. `locate` tells where a source is."""
     constants = Constants(float)
     names: dict[Node, str] = {}
     loads, stores = [], []
@@ -101,19 +111,16 @@ def mode_kernel(
             for rotated, polynomial in zip((coefficient, -1j * coefficient), polynomials[term.source]):
                 if rotated.real or (term.factor and not real):
                     polynomial.append(" * ".join([constants.add(rotated, term.factor), *_monomial(term.orders)]))
-        parts: tuple[list[str], list[str]] = ([], [])
+        straight, turned = [], []
         for source, (even, odd) in polynomials.items():
             if source not in names:
                 names[source] = f"x{len(names)}"
-                loads.append(f"{names[source]} = {locate(source)}")
-            x = names[source]
-            if even:
-                parts[0].append(f"+ ({' + '.join(even)}) * {x}.real")
-                parts[1].append(f"+ ({' + '.join(even)}) * {x}.imag")
-            if odd:
-                parts[0].append(f"- ({' + '.join(odd)}) * {x}.imag")
-                parts[1].append(f"+ ({' + '.join(odd)}) * {x}.real")
-        stores.append(f"{target} = complex({' '.join(parts[0]) or '0.0'}, {' '.join(parts[1]) or '0.0'})")
+                value = "parts(1.0, 0.0)" if source.kind == "unit" else f"load({locate(source)})"
+                loads.append(f"{names[source]} = {value}")
+            straight += [f"({' + '.join(even)}) * {names[source]}"] if even else []
+            turned += [f"({' + '.join(odd)}) * {names[source]}"] if odd else []
+        straight += [f"times_i({' + '.join(turned)})"] if turned else []
+        stores.append(f"store({target}, {' + '.join(straight) or 'parts(0.0, 0.0)'})")
     loop, indent = (_LINE_LOOP, 8) if line else (_MODE_LOOP, 24)
     body = "\n".join(" " * indent + statement for statement in loads + stores)
     return _HEADER + loop.format(constants=constants.declarations(), body=body), constants

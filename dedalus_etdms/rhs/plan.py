@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from ..adapter.box import Box
 from ..numerics.expressions import Graph, Node, Spectrum, Term, evaluate_uniform, walk
 from ..numerics.jit import Kernel, kernel_from_source, summing_kernel, uint
 from ..numerics.memory import streaming_zeros
-from .codegen import Constants, PointKernels, mode_kernel
+from .codegen import Constants, Place, PointKernels, mode_kernel
 from .schedule import Stage, merge_transforms, schedule
-from .transforms import Action, Chunk, Transforms
+from .transforms import Action, Chunk, Transforms, in_block_order
 
 
 class Plan:
@@ -34,17 +35,16 @@ class Plan:
         in_store = self.inputs("grid") + [node for stage in stages for node in stage.kept_grids]
         self._work_slots = {node: slot for slot, node in enumerate(in_work)}
         self._store_slots = {node: slot for slot, node in enumerate(in_store)}
-        self._grid_shape = tuple(axis.grid_range[1] - axis.grid_range[0] for axis in box.axes)
         self._work = np.zeros(len(in_work) * box.size, complex)
-        self._stored = np.zeros((len(in_store), int(np.prod(self._grid_shape))), float if box.real else complex)
+        self._stored = np.zeros((len(in_store), prod(box.local_grid)), float if box.real else complex)
         self._sums = np.zeros(len(self._means))
         self._numbers: dict[Any, Any] = {}
         self._wavenumbers = np.zeros((3, max(box.shape)))
         for row, axis in zip(self._wavenumbers, box.axes):
             row[: len(axis.indices)] = axis.wavenumbers
 
-        # Each entry is a call. Those with arguments are mode kernels, which also get the state and the output.
-        self._program: list[tuple[Any, tuple[Any, ...] | None]] = []
+        # Each entry is a call, and whether it takes the state and the output.
+        self._program: list[tuple[Any, bool]] = []
         self._linked = False
         self._varying: list[Constants] = []
         for stage in stages:
@@ -61,34 +61,27 @@ class Plan:
         elif node.kind == "modes":
             self._work.reshape(len(self._work_slots), self._box.size)[self._work_slots[node]] = values
         elif self._stored.size:
-            n0, n1, n2 = self._grid_shape
-            self._stored[self._store_slots[node]].reshape(n1, n2, n0)[:] = np.moveaxis(values, 0, -1)
+            self._stored[self._store_slots[node]] = in_block_order(self._box, values)
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray, scalars: np.ndarray) -> None:
         if not self._linked:
             self._link(state, out)
         for constants in self._varying:
             constants.update(time, self._numbers)
-        work = self._work
-        for call, arguments in self._program:
-            if arguments is None:
-                call()
+        for call, takes_vectors in self._program:
+            if takes_vectors:
+                call(state, out)
             else:
-                call(state, work, out, *arguments)
-        for index, terms in enumerate(self._scalars):
-            scalars[index] = sum(coefficient * self._mean(term, state, time) for term, coefficient in terms).real
+                call()
+        if self._scalars:
+            scalars[:] = [sum(c * self._mean(term, state, time) for term, c in terms).real for terms in self._scalars]
 
     def _link(self, state: np.ndarray, out: np.ndarray) -> None:
-        """Compile the kernels, and call them directly from now on: on a small grid, dispatch costs more than they do."""
-        entry_points: dict[Any, Any] = {}
-        for index, (call, arguments) in enumerate(self._program):
-            kernel = getattr(call, "func", call)
-            if isinstance(kernel, Kernel):
-                example = call.args if arguments is None else (state, self._work, out, *arguments)
-                if kernel not in entry_points:
-                    entry_points[kernel] = kernel.entry_point(*example)
-                direct = entry_points[kernel]
-                self._program[index] = (partial(direct, *example) if arguments is None else direct, arguments)
+        """Compile the kernels. This waits for the first run, because a controller may replace the plan before that."""
+        for index, (call, takes_vectors) in enumerate(self._program):
+            if isinstance(call, partial) and isinstance(call.func, Kernel):
+                bound = call.func.bind(*call.args, then=(state, out) if takes_vectors else ())
+                self._program[index] = bound, takes_vectors
         self._linked = True
 
     def _mean(self, term: Term, state: np.ndarray, time: float) -> complex:
@@ -113,26 +106,22 @@ class Plan:
             self._add_point_loops(stage, transforms)
             self._add(transforms.between_passes(to_grid=False))
         targets = [(self._in_work(node), [(Term(node), 1)]) for node in stage.kept_modes]
-        targets += [
-            (f"out[uint({row}) * size + mode]", spectrum.items()) for row, spectrum in enumerate(outputs) if spectrum
-        ]
+        targets += [(_in_vector("out", row), spectrum.items()) for row, spectrum in enumerate(outputs) if spectrum]
         if targets:
             fresh = {node: slot for slot, node in enumerate(stage.forward)}
             self._add_mode_loop(targets, fresh, transforms.chunks(to_grid=False), transform_first=True)
 
     def _add(self, actions: list[Action]) -> None:
-        self._program += [(action, None) for action in actions]
+        self._program += [(action, False) for action in actions]
 
-    def _in_work(self, node: Node) -> str:
-        return f"work[uint({self._work_slots[node]}) * size + mode]"
+    def _in_work(self, node: Node) -> Place:
+        return _in_vector("work", self._work_slots[node])
 
     def _add_mode_loop(self, targets: Any, fresh: dict[Node, int], chunks: list[Chunk], transform_first: bool) -> None:
-        def locate(source: Node) -> str:
+        def locate(source: Node) -> Place:
             if source in fresh:
                 return _in_buffer(fresh[source])
-            if source.kind == "state":
-                return f"state[uint({source.detail}) * size + mode]"
-            return "1.0 + 0j" if source.kind == "unit" else self._in_work(source)
+            return _in_vector("state", source.detail) if source.kind == "state" else self._in_work(source)
 
         # FFTW does not normalize.
         scale = lambda term: 1 / self._box.grid_points if term.source in fresh else 1
@@ -141,7 +130,8 @@ class Plan:
         kernel = self._compile(source, constants)
         for chunk in chunks:
             self._add(chunk.actions if transform_first else [])
-            self._program.append((kernel, (chunk.buffer, self._wavenumbers, constants.values, chunk.description)))
+            call = partial(kernel, self._work, chunk.buffer, self._wavenumbers, constants.values, chunk.description)
+            self._program.append((call, True))
             self._add([] if transform_first else chunk.actions)
 
     def _add_point_loops(self, stage: Stage, transforms: Transforms) -> None:
@@ -170,8 +160,12 @@ class Plan:
         return kernel_from_source(source)
 
 
-def _in_buffer(slot: int) -> str:
-    return f"buffer[{slot}, row, line, column]"
+def _in_buffer(slot: int) -> Place:
+    return f"buffer, ({slot}, row, line, column)"
+
+
+def _in_vector(name: str, slot: int) -> Place:
+    return f"{name}, uint({slot}) * size + mode"
 
 
 @summing_kernel

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,11 @@ import pyfftw
 from ..adapter.box import Axis, Box
 from ..numerics.memory import streaming_zeros
 from .exchange import Exchange, Region, shared_zeros
+from .pairing import pair_columns, unpair_columns
 
 Action = Callable[[], Any]
-_CHUNK_MODES = 8192
-_BLOCK_POINTS = 16384
+_CHUNK_MODES = 4096
+_BLOCK_POINTS = 8192
 
 
 class Chunk(NamedTuple):
@@ -49,6 +51,7 @@ class Transforms:
         self._all_columns = y.grid_size * self._depth
         self._my_columns = self._column_range()
         self.columns = self._my_columns[1] - self._my_columns[0]
+        self._paired = _paired_columns(box)
         self._width = max(1, min(self.columns, max(8, _BLOCK_POINTS // x.grid_size // 4 * 4)))
         #: The distance between the slots of the grid buffer. Few values occur, so kernels are shared across sizes.
         self.stride = max(_BLOCK_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
@@ -63,7 +66,9 @@ class Transforms:
         else:
             self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
             self._rows = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else self._spectra
-        self._padding = self._spectra[:backward, x.highest + 1 : rows if box.real else rows - x.highest]
+        self._padding = self._spectra[:backward, x.highest + 1 : rows if box.real else rows - x.highest, self._paired :]
+        if self._paired == self.columns:
+            self._padding = self._padding[:0]
 
     @staticmethod
     def _allocate(*shape: int) -> np.ndarray:
@@ -135,16 +140,37 @@ class Transforms:
 
     def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[Block]:
         """The second pass and its inverse. Results arrive in the first slots of `grid` and leave from `first_output`."""
-        length = self._box.axes[0].grid_size
-        slots = grid.reshape(-1, self.stride)
-        for first in range(0, self.columns, self._width):
-            width = min(self._width, self.columns - first)
-            plans = []
+        x, slots = self._box.axes[0], grid.reshape(-1, self.stride)
+        pairs = self._allocate(max(self._counts.values()), self._width // 2, x.grid_size)
+        edges = [*range(0, self._paired, self._width), *range(self._paired, self.columns, self._width), self.columns]
+        for first, last in pairwise(edges):
+            width, both_ways = last - first, []
             for to_grid, slot in ((True, 0), (False, first_output)):
                 count = self._counts[to_grid]
-                points = slots[slot : slot + count, : width * length].reshape(count, width, length).swapaxes(1, 2)
-                plans.append(self._plan(self._spectra[:count, :, first : first + width], points, 1, to_grid))
-            yield Block(first * length, width * length, *plans)
+                points, spectra = slots[slot : slot + count, : width * x.grid_size], self._spectra[:count]
+                if first < self._paired and count:
+                    points = points.view(complex).reshape(count, width // 2, x.grid_size)
+                    kernel = pair_columns if to_grid else unpair_columns
+                    actions: list[Action] = [partial(kernel, spectra, pairs[:count], first, width // 2, x.highest)]
+                    actions += self._plan(pairs[:count, : width // 2], points, 2, to_grid)
+                else:
+                    points = points.reshape(count, width, x.grid_size).swapaxes(1, 2)
+                    actions = self._plan(spectra[:, :, first:last], points, 1, to_grid)
+                both_ways.append(actions if to_grid else actions[::-1])
+            yield Block(first * x.grid_size, width * x.grid_size, *both_ways)
+
+
+def _paired_columns(box: Box) -> int:
+    """How many of this rank's columns are transformed two at a time."""
+    return box.local_grid[1] * box.local_grid[2] // 2 * 2 if box.real else 0
+
+
+def in_block_order(box: Box, values: np.ndarray) -> np.ndarray:
+    """Values on this rank's grid, in the order in which the blocks hold them."""
+    length, paired = box.local_grid[0], _paired_columns(box)
+    columns = np.broadcast_to(values, box.local_grid).reshape(length, -1).T
+    interleaved = columns[:paired].reshape(-1, 2, length).swapaxes(1, 2)
+    return np.concatenate([interleaved.ravel(), columns[paired:].ravel()])
 
 
 def _pitch(columns: int) -> int:
