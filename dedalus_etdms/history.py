@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Container
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from .numerics.memory import streaming_zeros
 _SLIVER = 1e-8
 
 
-class Stencil(NamedTuple):
+@dataclass(slots=True)
+class Stencil:
     """The values of F that one step interpolates, newest first."""
 
     slots: tuple[int, ...]
@@ -30,7 +32,8 @@ class History:
         self.order = order
         # One old value more than a step needs stands in for a node that a sliver step doubled. The last is for trials.
         self.values = streaming_zeros((order + 2, size), dtype)
-        self.slots: list[int] = [0]
+        self.rows = list(self.values)  # Indexing an array costs more than a small kernel.
+        self.slots: tuple[int, ...] = (0,)
         self.gaps: list[float] = []
         self.last_step: float | None = None
         # Histories that the energy theorem covers are always used as they are.
@@ -42,7 +45,7 @@ class History:
     @property
     def current(self) -> np.ndarray:
         """F at the present state."""
-        return self.values[self.slots[0]]
+        return self.rows[self.slots[0]]
 
     @property
     def spare_slot(self) -> int:
@@ -55,7 +58,7 @@ class History:
 
     def fill(self, past: list[np.ndarray], gaps: list[float], last_step: float | None) -> None:
         """Take up saved values, newest first. The present one is left to be evaluated."""
-        self.slots, self.gaps, self.last_step = list(range(len(past) + 1)), gaps, last_step
+        self.slots, self.gaps, self.last_step = tuple(range(len(past) + 1)), gaps, last_step
         for slot, values in enumerate(past, start=1):
             self.values[slot] = values
 
@@ -65,8 +68,8 @@ class History:
         if step != recent_step or self.gaps != recent_gaps:
             places, nodes = self._select(step)
             self._recent = (step, self.gaps, places, nodes)
-        slots = self.slots if len(places) == len(self.slots) else [self.slots[place] for place in places]
-        return Stencil(tuple(slots), nodes)
+        slots = self.slots if len(places) == len(self.slots) else tuple(self.slots[place] for place in places)
+        return Stencil(slots, nodes)
 
     def _select(self, step: float) -> tuple[tuple[int, ...], tuple[float, ...]]:
         places, nodes, age = [0], [0.0], 0.0
@@ -86,11 +89,11 @@ class History:
         Tell whether the gaps stay as they were, all equal to the step.
         """
         if not evaluated and step == self.last_step and self.gaps.count(step) == len(self.gaps) == self.order - 1:
-            self.slots.insert(0, self.slots.pop())
+            self.slots = self.slots[-1:] + self.slots[:-1]
             return True
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
         room = self.order - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
-        past, gaps, gap = self.slots[:1], [step], 0.0
+        past, gaps, gap = [self.slots[0]], [step], 0.0
         for slot, further in zip(self.slots[1:], self.gaps):
             gap += further
             if gap >= self._closest * step:
@@ -99,13 +102,13 @@ class History:
                 gap = 0.0
         # Reusing a dropped slot at once keeps the arrays in use few, and so in the processor's cache.
         present = self.spare_slot if evaluated else _first_free(past[:room])
-        self.slots, self.gaps = [present, *past[:room]], gaps[:room]
+        self.slots, self.gaps = (present, *past[:room]), gaps[:room]
         if self.last_step is None or step > _SLIVER * self.last_step:
             self.last_step = step
         return False
 
 
-def _first_free(slots: list[int]) -> int:
+def _first_free(slots: Container[int]) -> int:
     slot = 0
     while slot in slots:
         slot += 1

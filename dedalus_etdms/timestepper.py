@@ -130,11 +130,12 @@ class Stepper:
     def take_in(self) -> None:
         """Catch up with whatever the user did to the fields, the parameters and the time since the last call."""
         link = self.link
-        touched = self.team.union(
-            link.fingerprints.touched() * _STATE
-            | self.rhs.parameters.touched() * _PARAMETERS
-            | link.left_parameters.touched() * _LEFT_SIDE
-        )
+        touched = _STATE if link.fingerprints.touched() else 0
+        if self.rhs.parameters.fields and self.rhs.parameters.touched():
+            touched |= _PARAMETERS
+        if link.left_parameters.fields and link.left_parameters.touched():
+            touched |= _LEFT_SIDE
+        touched = self.team.union(touched)
         if not self._started:
             link.correct_start_time()
         if touched & _STATE and link.read(self.state, compare=self._started):
@@ -191,7 +192,8 @@ class Stepper:
     def _repeat(self, proposal: Proposal) -> Proposal:
         """After equal steps only the slots and the time are new. A small problem would notice working out the rest."""
         self.evaluate_present()
-        forcing = proposal.forcing = Forcing(proposal.forcing.taylor, self.history.values, tuple(self.history.slots))
+        forcing = proposal.forcing
+        forcing.slots = self.history.slots
         proposal.finite = self.team.all(
             self.propagator.advance(proposal.step, proposal.strength, forcing, self.state, self.trial)
         )
@@ -200,7 +202,7 @@ class Stepper:
 
     def evaluate_trial(self, proposal: Proposal) -> None:
         """Put F at the proposal's result in the history's spare slot, where the next step finds it."""
-        values = self.history.values[self.history.spare_slot]
+        values = self.history.rows[self.history.spare_slot]
         self.rhs.evaluate(self.trial, proposal.end_time, values)
         if self._constraints:
             self._constraints.correct(self.rhs, self.trial, proposal.end_time, values, proposal.forcing)

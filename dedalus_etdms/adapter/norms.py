@@ -43,13 +43,14 @@ class ModeSquares:
             ],
             uint,
         ).reshape(-1, 5)
+        self._sum = _sum_squares.bind(self.segments, then=(self.scratch.view(float), np.zeros((1, 2))))
 
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
-        _sum_squares(vector.view(float), self.segments, out)
+        self._sum(vector.view(float), out)
 
 
 @summing_kernel
-def _sum_squares(numbers: np.ndarray, segments: np.ndarray, out: np.ndarray) -> None:
+def _sum_squares(segments: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> None:
     for variable in range(len(out)):
         out[variable, 0] = out[variable, 1] = 0.0
     for n in range(len(segments)):

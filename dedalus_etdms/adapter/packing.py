@@ -58,8 +58,8 @@ class ModePacking(Packing):
         self.box = box
         self.components = [prod(tensor_shape(operand)) for operand in operands]
         super().__init__(operands, np.complex128)
-        self._to_coefficients: dict[int, Any] = {}
         self._mode_shapes = [(count, *box.shape) for count in self.components]
+        self._to_coefficients = real_modes.to_coefficients.variants()
         self._data_shapes = [box.three_axes(np.empty(shape, bool)).shape for shape in self.shapes]
         self._missing = [
             [place for axis, place in box.places.items() if operand.domain.full_bases[axis] is None]
@@ -92,13 +92,9 @@ class ModePacking(Packing):
         if not data.size:
             return
         if self.box.real and not self._missing[index]:
-            if index not in self._to_coefficients:
-                where = self._mode_shapes[index], self.box.origin, self.slices[index].start
-                self._to_coefficients[index] = real_modes.to_coefficients.bind(*where, then=(vector, data))
-            self._to_coefficients[index](vector, data)
-            if self.box.origin[0] and self.box.shape[2] > 1:
-                # At kx = 0 the modes ±k are both stored. What breaks their symmetry is invisible, and would grow unchecked.
-                real_modes.to_modes(*self._views(index, data, vector), self.box.origin, 1)
+            self._to_coefficients[index](
+                self._mode_shapes[index], self.box.origin, self.slices[index].start, vector, data
+            )
             return
         data, modes = self._views(index, data, vector)
         if not self.box.real:

@@ -18,14 +18,14 @@ class Fingerprints:
     """Tells, at the cost of reading them, whether any bit of some fields changed on this rank."""
 
     def __init__(self, fields: list[Any]) -> None:
-        self._fields = fields
+        self.fields = fields
         # Dedalus replaces a field's `data` whenever its layout changes.
         self._checksums: list[Any] = [(None, None)] * len(fields)
         self._known: list[Any] | None = None
 
     def _take(self) -> list[Any]:
         taken = []
-        for index, field in enumerate(self._fields):
+        for index, field in enumerate(self.fields):
             data, checksum = self._checksums[index]
             if data is not field.data:
                 data, checksum = self._checksums[index] = field.data, checksum_of(field.data)
@@ -36,7 +36,7 @@ class Fingerprints:
         self._known = self._take()
 
     def touched(self) -> bool:
-        return bool(self._fields) and self._take() != self._known
+        return self._take() != self._known
 
 
 def within_round_off(new: np.ndarray, old: np.ndarray, team: Team) -> bool:
@@ -57,15 +57,15 @@ class ParameterWatch(Fingerprints):
 
     def leave_at_dealias_scales(self) -> None:
         """Do what Dedalus's evaluator does to the fields that it reads, because scripts count on it."""
-        for field in self._fields:
+        for field in self.fields:
             if field.scales != field.domain.dealias and not is_locked(field):
                 field.change_scales(field.domain.dealias)
 
     def changed(self) -> list[Any]:
         """The fields whose values changed since the last call. Collective."""
-        current, known = self._take(), self._known or [None] * len(self._fields)
+        current, known = self._take(), self._known or [None] * len(self.fields)
         changed = []
-        for field, now, before in zip(self._fields, current, known):
+        for field, now, before in zip(self.fields, current, known):
             if self._team.any(now != before):
                 copy = field.unlock() if is_locked(field) else coefficient_copy(field)
                 if field not in self.copies or not within_round_off(copy.data, self.copies[field].data, self._team):

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from ..adapter.trees import require_scalar
 from ..errors import require_number, require_positive
@@ -18,7 +19,8 @@ _SAFETY, _GROWTH = 0.8, 1.5
 _FIRST_TRIAL = 1e-6
 
 
-class _Verdict(NamedTuple):
+@dataclass(slots=True)
+class _Verdict:
     errors: dict[int, float]  # By order, in units of the tolerance.
     error: float  # Of the order in use.
     energy_rose: bool
@@ -158,8 +160,10 @@ class Adaptive(Controller):
         order = proposal.order
         orders = [order]
         if self._varies:
-            may_rise = self._steps_at_order >= order and len(proposal.stencil.slots) > order
-            orders += [order - 1] * (order > 1) + [order + 1] * may_rise
+            if order > 1:
+                orders.append(order - 1)
+            if self._steps_at_order >= order and len(proposal.stencil.slots) > order:
+                orders.append(order + 1)
         if not proposal.finite:
             return _Verdict(dict.fromkeys(orders, math.inf), math.inf, False)
         self._stepper.evaluate_trial(proposal)

@@ -11,7 +11,7 @@ import numpy as np
 from ..adapter.norms import mean_squares
 from ..errors import one_for_each, require_number
 from ..numerics.jit import Kernel
-from ..numerics.lagrange import corrections
+from ..numerics.lagrange import Corrections
 from ..propagators import ModeFunction
 from ..timestepper import Proposal, Stepper
 
@@ -21,13 +21,15 @@ _ROUND_OFF = 20 * float(np.finfo(float).eps)
 
 class ErrorEstimator:
     def __init__(self, stepper: Stepper, rtol: float, atol: Any) -> None:
-        self._stepper, self._rtol = stepper, rtol
+        self._stepper = stepper
         # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.
         self._atol = np.where(stepper.link.differential, _by_variable(atol, stepper.solver.state), np.inf)
         self._squares = mean_squares(stepper.link)
         # The state, the proposal, up to three orders, and the regularization.
         self._sums = np.zeros((6, len(self._atol), 2))
-        self._errors = np.zeros(4)
+        self._parts = *self._sums[:2], self._sums[2:5]
+        self._errors, self._corrections = np.zeros(4), Corrections(stepper.order)
+        self._scale = _scale.bind(self._sums, rtol, self._atol, self._errors)
 
     def __call__(self, proposal: Proposal, orders: list[int]) -> tuple[list[float], float]:
         """The error that each of the orders would make in this step, and the error that the regularization adds.
@@ -36,14 +38,15 @@ class ErrorEstimator:
         """
         stepper, scratch, sums = self._stepper, self._squares.scratch, self._sums
         propagator, step, strength = stepper.propagator, proposal.step, proposal.strength
+        of_state, of_trial, of_corrections = self._parts
         sums.fill(0)
-        self._squares(stepper.state, sums[0])
-        self._squares(stepper.trial, sums[1])
+        self._squares(stepper.state, of_state)
+        self._squares(stepper.trial, of_trial)
         if proposal.lower is None:
             slots = (stepper.history.spare_slot, *proposal.stencil.slots[: max(orders)])
-            terms = corrections(proposal.stencil.nodes, orders)
+            self._corrections.update(proposal.stencil.nodes, *orders)
             propagator.measure_corrections(
-                step, strength, terms, stepper.history.values, slots, self._squares, sums[2:5]
+                step, strength, self._corrections, stepper.history.values, slots, self._squares, of_corrections
             )
         else:
             propagator.advance(step, strength, proposal.lower, stepper.state, scratch)
@@ -53,7 +56,8 @@ class ErrorEstimator:
             # Not filtered through D, which would hide exactly the modes that it freezes.
             propagator.apply_function(ModeFunction(step, strength), stepper.trial - stepper.state, scratch)
             self._squares(scratch, sums[5])
-        _scale(stepper.team.sum(sums), self._rtol, self._atol, self._errors)
+        stepper.team.sum(sums)
+        self._scale()
         errors = self._errors.tolist()
         return errors[: len(orders)], errors[3]
 

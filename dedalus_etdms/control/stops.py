@@ -17,6 +17,8 @@ def next_stop(time: float, end: float, stops: Sequence[float], intervals: Sequen
 
     Of times that differ by round-off, the one named first here wins.
     """
+    if not stops and not intervals:
+        return end if end > time else math.inf
     candidates = [end] if end > time else []
     index = bisect.bisect_right(stops, time)
     while index < len(stops) and same_time(stops[index], time):

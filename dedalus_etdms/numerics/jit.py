@@ -68,6 +68,10 @@ class Kernel:
             self._specialize(signature)
         return functools.partial(self._dispatcher.get_overload(signature), *arguments)
 
+    def variants(self, *arguments: Any) -> Variants:
+        """As `bind`, for calls whose types vary. Index the result with a key that settles the types, and call that."""
+        return Variants(self, arguments)
+
     def _specialize(self, signature: tuple[Any, ...]) -> None:
         try:
             dispatcher: Any = self._dispatcher or numba.njit(self._function, cache=True, **self._options)
@@ -84,6 +88,20 @@ class Kernel:
             dispatcher.compile(signature)
         dispatcher.disable_compile()
         self._dispatcher = dispatcher
+
+
+class Variants(dict[Any, Callable[..., Any]]):
+    """A kernel that is bound anew at the first call with each key."""
+
+    def __init__(self, kernel: Kernel, arguments: tuple[Any, ...]) -> None:
+        self._kernel, self._arguments = kernel, arguments
+
+    def __missing__(self, key: Any) -> Callable[..., Any]:
+        def first_call(*rest: Any) -> Any:
+            bound = self[key] = self._kernel.bind(*self._arguments, then=rest)
+            return bound(*rest)
+
+        return first_call
 
 
 def summing_kernel(function: Callable[..., Any]) -> Kernel:

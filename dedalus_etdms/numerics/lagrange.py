@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -61,32 +60,36 @@ def lobatto_nodes(count: int) -> tuple[float, ...]:
     return tuple((np.sin(np.linspace(0, np.pi / 2, count)) ** 2).tolist())
 
 
-class Corrections(NamedTuple):
-    """What a value at θ = 1 adds to up to three interpolants: a polynomial times a divided difference, in each row."""
+class Corrections:
+    """What a value at θ = 1 adds to three interpolants: a polynomial times a divided difference, in each row."""
 
-    polynomials: np.ndarray  # As the Pⱼ.
-    differences: np.ndarray  # The weights of the new value, and then of those at the nodes.
+    def __init__(self, highest_order: int) -> None:
+        #: The Pⱼ; and the weights of the new value, and then of those at the nodes. Both end in zeros.
+        self.polynomials, self.differences = np.zeros((2, 3, highest_order + 1))
+        self._nodes = np.ones(highest_order + 1)
+        self._expand = _expand_corrections.bind(self._nodes, self.polynomials, self.differences, then=(0, 0, 0))
 
-
-def corrections(nodes: tuple[float, ...], orders: list[int]) -> Corrections:
-    """For each order, Newton's next term for the interpolant at that many of the nodes."""
-    rows = np.zeros((2, 3, max(orders) + 1))
-    _expand_corrections(np.array((1.0, *nodes)), np.array(orders), rows)
-    return Corrections(rows[0], rows[1])
+    def update(self, nodes: tuple[float, ...], first: int, second: int = 0, third: int = 0) -> None:
+        """Newton's next term for the interpolants of these orders. An order of 0 leaves its row empty."""
+        self._nodes[1 : len(nodes) + 1] = nodes
+        self._expand(first, second, third)
 
 
 @Kernel
-def _expand_corrections(nodes: np.ndarray, orders: np.ndarray, rows: np.ndarray) -> None:
-    for row in range(len(orders)):
-        count = orders[row] + 1
-        rows[0, row, 0] = 1.0
-        for m in range(1, count):
+def _expand_corrections(
+    nodes: np.ndarray, polynomials: np.ndarray, differences: np.ndarray, first: int, second: int, third: int
+) -> None:
+    for row, order in enumerate((first, second, third)):
+        for j in range(len(nodes)):
+            polynomials[row, j] = differences[row, j] = 0.0
+        polynomials[row, 0] = 1.0
+        for m in range(1, order + 1):
             for j in range(m, 0, -1):
-                rows[0, row, j] = j * rows[0, row, j - 1] - nodes[m] * rows[0, row, j]
-            rows[0, row, 0] *= -nodes[m]
-        for i in range(count):
+                polynomials[row, j] = j * polynomials[row, j - 1] - nodes[m] * polynomials[row, j]
+            polynomials[row, 0] *= -nodes[m]
+        for i in range(order + 1 if order else 0):
             product = 1.0
-            for m in range(count):
+            for m in range(order + 1):
                 if m != i:
                     product *= nodes[i] - nodes[m]
-            rows[1, row, i] = 1 / product
+            differences[row, i] = 1 / product

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .jit import Kernel, inline
-from .lanes import imaginary_parts, load, parts, real_parts, store, times_i
+from .lanes import conjugate, imaginary_parts, load, parts, real_parts, store, times_i
 
 Origin = tuple[bool, bool, bool]
 
@@ -71,18 +71,40 @@ def _store(up: Any, down: Any, data: np.ndarray, place: int, plane: int, x0: boo
     store(data, place + plane, parts(0.0, 0.0) if x0 else 2.0 * imaginary_parts(cosine, sine))
 
 
+@inline
+def _symmetrize(modes: np.ndarray, first: int, n1: int, n2: int, origin: Origin) -> None:
+    """Make each mode of one plane the conjugate of its mirror image. The places of −0 are left alone."""
+    for j in range(n1):
+        for m in range((n2 + 1) // 2):
+            mirror_j = 0 if origin[1] and j == 0 else n1 - 1 - j
+            mirror_m = 0 if origin[2] and m == 0 else n2 - 1 - m
+            if not (origin[1] and 0 < j == n1 - 1):
+                here, there = first + j * n2 + m, first + mirror_j * n2 + mirror_m
+                mean = 0.5 * (load(modes, here) + conjugate(load(modes, there)))
+                store(modes, there, conjugate(mean))
+                store(modes, here, mean)
+
+
 @Kernel
 def to_coefficients(shape: tuple[int, ...], origin: Origin, first: int, modes: np.ndarray, data: np.ndarray) -> None:
-    """The inverse of `to_modes`, for modes of this shape from `first` on. Both arrays are taken as flat."""
+    """The inverse of `to_modes`, for modes of this shape from `first` on. Both arrays are taken as flat.
+
+    At kx = 0 the modes ±k are both stored. What breaks their symmetry is invisible in `data` and would grow unchecked,
+    so this removes it from `modes`.
+    """
     components, n0, n1, n2 = shape
     plane = n1 * n2
     for c in range(components):
-        for i in range(n0):
+        if origin[0]:
+            _symmetrize(modes, first + c * n0 * plane, n1, n2, origin)
+        if n2 == 1:
+            for i in range(n0):
+                store(data, 2 * (c * n0 + i), 2.0 * load(modes, first + c * n0 + i))
+            if origin[0]:
+                store(data, 2 * c * n0, load(modes, first + c * n0))
+        for i in range(n0 if n2 > 1 else 0):
             source, target = first + (c * n0 + i) * plane, 2 * (c * n0 + i) * plane
             x0 = origin[0] and i == 0
-            if n2 == 1:
-                mode = load(modes, source)
-                store(data, target, real_parts(mode, parts(0.0, 0.0)) if x0 else 2.0 * mode)
             for m in range(n2 // 2 if n1 == 1 else 0):
                 up, down = load(modes, source + m), load(modes, source + n2 - 1 - m)
                 _store(up, down, data, target + 2 * m, plane, x0, origin[2] and m == 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from ..numerics.lagrange import Corrections, interpolant, restrict
 from ..numerics.phi import phi
 
 
-class Forcing(NamedTuple):
+@dataclass(slots=True)
+class Forcing:
     """The polynomial P(t + θh) = Σⱼ Pⱼ θʲ/j!, where Pⱼ = Σᵢ taylor[j, i] values[slots[i]]."""
 
     taylor: np.ndarray
@@ -25,7 +27,7 @@ class Forcing(NamedTuple):
 
     def restricted(self, fraction: float) -> Forcing:
         """The same polynomial, for a step that covers only the first `fraction` of this one."""
-        return self._replace(taylor=restrict(self.taylor, fraction))
+        return Forcing(restrict(self.taylor, fraction), self.values, self.slots)
 
 
 class Damping(NamedTuple):
@@ -75,7 +77,7 @@ class Propagator(ABC):
         sums: np.ndarray,
     ) -> None:
         """Write the mean squares of the response to each correction to `sums`. F is in `values[slots]`."""
-        for polynomial, difference, row in zip(*corrections, sums):
+        for polynomial, difference, row in zip(corrections.polynomials, corrections.differences, sums):
             if count := np.count_nonzero(difference):
                 part = Forcing(np.outer(polynomial[:count], difference[:count]), values, slots[:count])
                 self.advance(step, strength, part, None, squares.scratch)

@@ -14,8 +14,6 @@ from ..numerics.systems import DiagonalSystem, distinct
 from .base import Damping, Forcing, ModeFunction, operator_powers
 from .tabulated import TabulatedPropagator
 
-_COMPLEX = np.dtype(complex)
-
 
 class DiagonalPropagator(TabulatedPropagator):
     description = "diagonal propagator"
@@ -36,7 +34,8 @@ class DiagonalPropagator(TabulatedPropagator):
                 self._rates if system.operator is None else system.operator[examples], damping
             )
         self._segments = _segments(system)
-        self._bound: dict[tuple[int, bool], Any] = {}
+        self._combine = _combine.variants(self._kinds, self._segments)
+        self._measure = _measure.variants(self._kinds, np.empty((3, len(examples))))
         self._in_order = bool((self._segments[:, 0] == self._segments[:, 2]).all())
 
     def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
@@ -48,10 +47,7 @@ class DiagonalPropagator(TabulatedPropagator):
         return responses
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
-        key = len(forcing.slots), state is None  # The only types that vary.
-        if (combine := self._bound.get(key)) is None:
-            example = weights, state, forcing.values, forcing.slots, out
-            combine = self._bound[key] = _combine.bind(self._kinds, self._segments, then=example)
+        combine = self._combine[len(forcing.slots), state is None]
         return combine(weights, state, forcing.values, forcing.slots, out)
 
     def measure_corrections(
@@ -66,16 +62,9 @@ class DiagonalPropagator(TabulatedPropagator):
     ) -> None:
         if squares.segments is None or not self._in_order:
             return super().measure_corrections(step, strength, corrections, values, slots, squares, sums)
-        terms = len(slots)
-        gains = np.dot(corrections.polynomials, self._responses_for(step, strength, terms)[1 : terms + 1])
-        _measure(
-            abs(gains) if gains.dtype is _COMPLEX else gains,
-            self._kinds,
-            squares.segments,
-            corrections.differences,
-            values,
-            slots,
-            sums,
+        responses = self._responses_for(step, strength, len(slots))
+        self._measure[len(slots)](
+            responses, corrections.polynomials, corrections.differences, squares.segments, values, slots, sums
         )
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
@@ -132,15 +121,23 @@ def _combine(
 
 @Kernel
 def _measure(
-    gains: np.ndarray,
     kinds: np.ndarray,
-    segments: np.ndarray,
+    gains: np.ndarray,
+    responses: np.ndarray,
+    polynomials: np.ndarray,
     differences: np.ndarray,
+    segments: np.ndarray,
     values: np.ndarray,
     slots: tuple[int, ...],
     sums: np.ndarray,
 ) -> None:
-    """All three responses and their squares in one pass over F, with nothing stored."""
+    """All three responses and their squares in one pass over F. `gains` is room for the size of each response."""
+    for row in range(3):
+        for kind in range(gains.shape[1]):
+            gain = polynomials[row, 0] * responses[1, kind]
+            for j in range(1, len(slots)):
+                gain += polynomials[row, j] * responses[j + 1, kind]
+            gains[row, kind] = abs(gain)
     for n in range(len(segments)):
         variable, column, start, stop, weight = (
             segments[n, 0],
