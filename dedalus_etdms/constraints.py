@@ -21,7 +21,6 @@ class Constraints:
         self._link, self._propagator = link, propagator
         self._differential = [part for part, evolves in zip(link.variables.slices, link.differential) if evolves]
         self._scratch = link.variables.zeros()
-        self._warned = False
 
     def project(self, rhs: RightSide, state: np.ndarray, time: float, values: np.ndarray) -> None:
         """Make any `state` meet the constraints, and keep F at it in `values`."""
@@ -60,12 +59,11 @@ class Constraints:
             state += self._scratch
             used = values.copy()
             rhs.evaluate(state, time, values)
-        if not self._warned:
-            self._warned = True
-            self._link.team.warn(
-                f"At t = {time:g} the algebraic variables do not settle, because the right side depends on them too "
-                "strongly. They may be wrong at any step size: move their linear terms to the left side."
-            )
+        self._link.team.warn_once(
+            "unsettled",
+            f"At t = {time:g} the algebraic variables do not settle, because the right side depends on them too "
+            "strongly. They may be wrong at any step size: move their linear terms to the left side.",
+        )
 
     def _solve(self, values: np.ndarray, state: np.ndarray | None) -> bool:
         return self._propagator.advance(0.0, 0.0, Forcing.constant(values), state, self._scratch)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .machine.memory import streaming_zeros
 from .numerics.lagrange import growing_nodes, interpolant
-from .numerics.memory import streaming_zeros
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8

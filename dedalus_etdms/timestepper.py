@@ -10,12 +10,12 @@ import numpy as np
 
 from .adapter.link import connect
 from .adapter.notation import notation
-from .adapter.trees import excess_over
+from .adapter.scalars import excess_over
 from .constraints import Constraints
 from .errors import NonFiniteStateError, logger, require_positive
 from .history import History, Stencil
+from .machine.memory import streaming_zeros
 from .numerics.lagrange import interpolant
-from .numerics.memory import streaming_zeros
 from .propagators import Damping, Forcing, build_propagator
 from .regularization import DupontDouglas
 from .rhs import build_right_side
@@ -82,7 +82,7 @@ class Stepper:
         self.steady_steps = 0
         #: What a checkpoint held for a controller or an observer, by its class, in case that is made after the load.
         self.bequests: dict[str, Any] = {}
-        self._present_known = self._consistent = self._started = self._warned = self._passed_bound = False
+        self._present_known = self._consistent = self._started = self._passed_bound = False
 
     def reset(self) -> None:
         """Drop the history. The next steps start the scheme afresh, at full order."""
@@ -237,11 +237,10 @@ class Stepper:
         self.rhs.parameters.leave_at_dealias_scales()
 
     def _check_guarantee(self, regularization: DupontDouglas, proposal: Proposal) -> None:
-        if not self._warned and (
-            reason := regularization._uncovered(self.order, proposal.step, self.history.last_step)
-        ):
-            self._warned = True
-            self.team.warn(f"The energy guarantee does not cover the step at t = {self.time:g}: {reason}.")
+        if reason := regularization._uncovered(self.order, proposal.step, self.history.last_step):
+            self.team.warn_once(
+                "guarantee", f"The energy guarantee does not cover the step at t = {self.time:g}: {reason}."
+            )
         if regularization.bound and not self._passed_bound and self.scalars[-1] > 0:
             self._passed_bound = True
             expression, limit = regularization.bound

@@ -9,6 +9,7 @@ from problems import (
     box,
     film,
     grid,
+    march,
     nss_energy,
     nss_stabilizer,
     relative_error,
@@ -305,3 +306,29 @@ def test_starts_late_on_the_clock():
     solver.sim_time = 1e10
     run_to(1e10 + 1e6, etd.Adaptive(solver, rtol=1e-6))
     np.testing.assert_allclose(grid(u), 0.5, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((14,), float), ((6, 10), float), ((5, 7), complex)])
+@pytest.mark.parametrize("drift", [0, 2])
+def test_the_estimate_is_the_error_when_the_forcing_is_one_degree_too_high(shape, dtype, drift):
+    """With F = t³ f, order 3 lacks only Newton's next term, so its estimate is exact. Order 4 solves it exactly."""
+    runs = []
+    for order in (3, 4):
+        space = box(shape, dtype=dtype)
+        u, f = space.field(), space.field("f")
+        f.fill_random("g", seed=3)
+        f["c"].flat[0] = 0
+        equation = f"dt(u) - lap(u) + {drift}*dx(u) = t**3*f"
+        solver = solver_for(space, [u], equation, etd.ETDMS(order), f=f)
+        march(solver, [0.1, 0.12, 0.09, 0.11])
+        runs.append((solver, u))
+    (solver, u), (exact_solver, exact) = runs
+    offset = grid(u) - grid(exact)
+    control = etd.Adaptive(solver, rtol=0, atol=1, vary_order=False, initial_dt=0.125)
+    assert control.compute_timestep() == 0.125
+    for each in (solver, exact_solver):
+        each.step(0.125)
+    k = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
+    carried_over = np.fft.ifftn(np.fft.fftn(offset) * np.exp(-0.125 * (sum(x**2 for x in k) + 1j * drift * k[0])))
+    local_error = grid(u) - grid(exact) - carried_over
+    assert control._verdict.error == pytest.approx(np.sqrt(np.mean(abs(local_error) ** 2)), rel=1e-9)

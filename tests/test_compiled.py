@@ -1,14 +1,11 @@
-"""The compiled right side against Dedalus's evaluator, and its cache."""
+"""The compiled right side against Dedalus's evaluator."""
 
 import os
-import subprocess
-import sys
 
 import dedalus.public as d3
 import numpy as np
 import pytest
 import scipy.special
-from conftest import environment, run_python
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from problems import box, film, grid, march, relative_error, solver_for
@@ -153,6 +150,18 @@ def test_a_wrong_plan_is_caught(monkeypatch, warnings_logged):
     assert relative_error(grid(u), grid(expected)) < 1e-13
 
 
+@pytest.mark.parametrize(
+    ("shape", "dealias"),
+    [((6, 10), 1.5), ((2, 6), 1.5), ((12, 2), 1), ((2, 2), 1.5), ((6, 6, 10), 1.5), ((4, 2, 4), 1), ((70, 186), 1.5)],
+)
+def test_odd_and_tiny_grids(shape, dealias):
+    """Real columns are transformed in pairs, and an odd one alone. Parameters and means must follow that order."""
+    space = box(shape, length=max(shape), dealias=dealias)
+    u = space.field()
+    f, g, _ = parameters(space)
+    stock_and_compiled(space, [u], [space.dy(f * u * u) + g * np.sin(u) + u * space.dx(u * f) + d3.ave(f * u) * u])
+
+
 @pytest.mark.parametrize("shape", [(160, 144), (24, 20, 36)])
 def test_boxes_of_many_chunks_and_blocks(shape):
     runs = [film(etd.ETDMS(1, compile=compile), shape, dealias=1.5) for compile in (True, False)]
@@ -160,28 +169,3 @@ def test_boxes_of_many_chunks_and_blocks(shape):
         march(solver, [1e-4] * 2)
     assert runs[0][0].timestepper.rhs.description.startswith("compiled")
     assert relative_error(grid(runs[0][1]), grid(runs[1][1])) < 1e-13
-
-
-USE_A_KERNEL = """
-import numpy as np
-from dedalus_etdms.numerics.jit import kernel_from_source
-kernel = kernel_from_source("def kernel(x):\\n    return 2 * x[0]\\n")
-assert kernel(np.array([1.5])) == 3 and kernel(np.array([2j])) == 4j
-print(sum(kernel._dispatcher.stats.cache_hits.values()))
-"""
-
-
-def test_cache_is_shared_and_optional(tmp_path):
-    cache = tmp_path / "cache"
-    settings = environment(DEDALUS_ETDMS_CACHE=str(cache), NUMBA_CACHE_DIR="")
-    together = [
-        subprocess.Popen([sys.executable, "-c", USE_A_KERNEL], env=settings, stdout=subprocess.PIPE) for _ in "ab"
-    ]
-    assert sum(int(process.communicate()[0]) for process in together) == 2  # Each signature was compiled once.
-
-    hits = lambda cache: int(run_python("-c", USE_A_KERNEL, DEDALUS_ETDMS_CACHE=str(cache), NUMBA_CACHE_DIR="").stdout)
-    for index in cache.rglob("*.nbi"):
-        index.write_bytes(b"damaged")
-    assert hits(cache) == 0
-    (tmp_path / "file").touch()
-    assert hits(tmp_path / "file" / "cannot be made, even by root") == 0

@@ -24,6 +24,7 @@ LAYERS = [
     "propagators rhs",
     "adapter",
     "numerics",
+    "machine",
     "errors",
 ]
 

@@ -64,6 +64,7 @@ def adaptive(problem, scheme):
 
     def run(level):
         rewind()
+        solver.timestepper.propagator._responses.clear()  # An earlier run must not pay for this one's φ functions.
         control = etd.Adaptive(solver, rtol=1.5e-2 / 5**level, atol=0, initial_dt=1e-5 * problem.stop * 0.4**level)
         began = time.perf_counter()
         while solver.proceed:

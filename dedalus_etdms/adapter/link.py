@@ -10,14 +10,15 @@ import numpy as np
 from dedalus.core import timesteppers
 
 from ..errors import UnsupportedProblemError
+from ..machine.team import Team
 from ..numerics.systems import BlockSystem, PencilSystem, Translation
-from ..numerics.team import Team
 from .box import Box
+from .evaluation import coefficient_copy
 from .lowering import NotASymbolError
 from .matrices import left_side_pencils
 from .packing import ModePacking, Packing
 from .symbols import left_side_symbols
-from .trees import coefficient_copy, differential_variables, fields_in, is_expression, is_literal, is_zero
+from .trees import differential_variables, fields_in, is_expression, is_literal, is_zero
 from .watch import Fingerprints, ParameterWatch, within_round_off
 
 register_scheme = timesteppers.add_scheme

@@ -19,7 +19,8 @@ from dedalus.core.field import Field
 
 from ..numerics.expressions import MEAN, Graph, Node, Spectrum, Term, accumulate
 from .box import Box
-from .trees import Evaluation, is_expression, is_literal, is_locked, is_zero, tensor_shape
+from .evaluation import Evaluation
+from .trees import is_expression, is_literal, is_locked, is_zero, tensor_shape
 
 COEFFICIENTS, GRID = 0, 1
 _LARGEST_UNROLLED_POWER = 16

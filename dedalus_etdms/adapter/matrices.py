@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..machine.team import Team
 from ..numerics.systems import Pencil, PencilSystem
-from ..numerics.team import Team
+from .evaluation import Evaluation, preserving
 from .packing import Packing
-from .trees import Evaluation, differential_variables, fields_in, is_zero, preserving
+from .trees import differential_variables, fields_in, is_zero
 
 
 def left_side_pencils(solver: Any, variables: Packing, equations: Packing, operator: Any, team: Team) -> PencilSystem:

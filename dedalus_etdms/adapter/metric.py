@@ -10,9 +10,9 @@ import numpy as np
 from dedalus.core.basis import Jacobi, SphereBasis
 
 from ..errors import UnsupportedProblemError
+from .evaluation import Evaluation
 from .link import Link
 from .norms import parseval_weights
-from .trees import Evaluation
 
 #: A collective function that gives this rank's share of a packed vector's squared norm.
 SquaredNorm = Callable[[np.ndarray], float]

@@ -9,7 +9,7 @@ import dedalus.public as d3
 import numpy as np
 from dedalus.core.basis import Jacobi
 
-from ..numerics.jit import summing_kernel, uint
+from ..machine.jit import summing_kernel, uint
 from .link import Link
 from .trees import tensor_shape
 

@@ -9,9 +9,10 @@ from dedalus.core.arithmetic import GhostBroadcaster
 from dedalus.core.field import Field
 
 from .box import Box
+from .evaluation import Evaluation
 from .link import Link
 from .packing import ModePacking
-from .trees import Evaluation, calls_user_code, fields_in
+from .trees import calls_user_code, fields_in
 from .watch import ParameterWatch
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.checksum import checksum_of
-from ..numerics.team import Team
-from .trees import coefficient_copy, is_locked
+from ..machine.checksum import checksum_of
+from ..machine.team import Team
+from .evaluation import coefficient_copy
+from .trees import is_locked
 
 #: A trip to the grid and back changes the coefficients by less than this, relative to their norm.
 _ROUND_OFF = 100 * np.finfo(float).eps

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ..control import Adaptive
 from ..errors import NonFiniteStateError, StepSizeError, require_number
-from ..numerics.team import Team
+from ..machine.team import Team
 from ..runs import evolve, load_checkpoint, plot
 from ..runs.plots import PICTURES
 from ..runs.recorder import CHECKPOINT, holds_results

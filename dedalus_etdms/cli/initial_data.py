@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..numerics.team import Team
+from ..machine.team import Team
 
 
 @contextmanager

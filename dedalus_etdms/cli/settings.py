@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import FileFormatError, require_integer, require_positive
-from ..numerics.memory import available_bytes
+from ..machine.memory import available_bytes
 from ..runs.files import replacing
 from .catalogue import MODELS, default_parameters, parse_parameters
 from .initial_data import resolution_of

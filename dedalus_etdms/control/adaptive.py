@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from ..adapter.trees import require_scalar
+from ..adapter.scalars import require_scalar
 from ..errors import require_number, require_positive
 from ..timestepper import Proposal
 from .controller import Controller

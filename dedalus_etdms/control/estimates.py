@@ -10,7 +10,7 @@ import numpy as np
 
 from ..adapter.norms import mean_squares
 from ..errors import one_for_each, require_number
-from ..numerics.jit import Kernel
+from ..machine.jit import Kernel
 from ..numerics.lagrange import Corrections
 from ..propagators import ModeFunction
 from ..timestepper import Proposal, Stepper

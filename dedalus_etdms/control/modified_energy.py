@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..adapter.metric import flow_norm
-from ..adapter.trees import require_scalar
+from ..adapter.scalars import require_scalar
 from ..errors import one_for_each, require_positive
 from ..propagators import ModeFunction
 from ..timestepper import Proposal, stepper_of

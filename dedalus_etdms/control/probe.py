@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adapter.trees import outer_arithmetic
+from ..adapter.scalars import outer_arithmetic
 from ..rhs import build_right_side
 from ..timestepper import Stepper
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import dedalus.public as d3
 
+from ..adapter.evaluation import preserving
 from ..adapter.notation import notation
 from ..adapter.problems import QuickIVP
-from ..adapter.trees import fields_in, is_expression, is_zero, preserving
+from ..adapter.trees import fields_in, is_expression, is_zero
 from ..adapter.variation import integral, require_closed_domain, term_that_is_not_quadratic, variational_derivatives
 from ..errors import UnsupportedProblemError, logger, one_for_each, require_number, require_positive
 from .check import check_variation

@@ -1,1 +1,1 @@
-"""Mathematics and machinery that know nothing of Dedalus."""
+"""Mathematics that knows nothing of Dedalus."""

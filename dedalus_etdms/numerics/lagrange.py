@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from .jit import Kernel
+from ..machine.jit import Kernel
 
 
 @functools.lru_cache(maxsize=64)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .jit import Kernel, inline
-from .lanes import conjugate, imaginary_parts, load, parts, real_parts, store, times_i
+from ..machine.jit import Kernel, inline
+from ..machine.lanes import conjugate, imaginary_parts, load, parts, real_parts, store, times_i
 
 Origin = tuple[bool, bool, bool]
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..errors import UnsupportedProblemError
+from ..machine.team import Team
 from ..numerics.systems import BlockSystem, PencilSystem
-from ..numerics.team import Team
 from .base import Damping, Forcing, ModeFunction, Propagator
 from .blocks import BlockPropagator
 from .diagonal import DiagonalPropagator

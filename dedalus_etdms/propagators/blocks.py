@@ -7,7 +7,7 @@ from math import factorial
 import numpy as np
 
 from ..errors import UnsupportedProblemError
-from ..numerics.jit import Kernel, summing_kernel
+from ..machine.jit import Kernel, summing_kernel
 from ..numerics.phi import matrix_phi, phi
 from ..numerics.systems import BlockSystem, Entries, distinct
 from ..numerics.weierstrass import SingularPencilError, split

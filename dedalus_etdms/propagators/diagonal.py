@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.jit import Kernel, uint
+from ..machine.jit import Kernel, uint
+from ..machine.lanes import for_two, lane_sum, load, load_two, store, times
 from ..numerics.lagrange import Corrections
-from ..numerics.lanes import for_two, lane_sum, load, load_two, store, times
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
 from .base import Damping, Forcing, ModeFunction, operator_powers
@@ -139,13 +139,8 @@ def _measure(
                 gain += polynomials[row, j] * responses[j + 1, kind]
             gains[row, kind] = abs(gain)
     for n in range(len(segments)):
-        variable, column, start, stop, weight = (
-            segments[n, 0],
-            segments[n, 1],
-            segments[n, 2],
-            segments[n, 3],
-            segments[n, 4],
-        )
+        variable, column, weight = segments[n, 0], segments[n, 1], segments[n, 4]
+        start, stop = segments[n, 2], segments[n, 3]
         first = second = third = for_two(0.0, 0.0)
         for m in range(start, stop - (stop - start) % uint(2), uint(2)):
             a = b = c = for_two(0.0, 0.0)

@@ -6,7 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..numerics.jit import Kernel
+from ..machine.jit import Kernel
 from .base import Forcing, Propagator
 
 #: Controllers move among a lattice of step sizes. Of their tables, at least this many are kept, and more if they are small.

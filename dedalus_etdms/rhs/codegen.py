@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import lanes
+from ..machine import lanes
 from ..numerics.expressions import MEAN, Node, Term, evaluate_uniform, imaginary_power, walk
 from .schedule import GRID_LEAVES
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..adapter.box import Box
+from ..adapter.evaluation import preserving
 from ..adapter.link import Link
 from ..adapter.lowering import Lowering
 from ..adapter.outside import Outside
-from ..adapter.trees import fields_in, is_locked, preserving
+from ..adapter.trees import fields_in, is_locked
 from ..errors import logger
 from .base import RightSide
 from .plan import Plan

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.jit import Kernel
-from ..numerics.lanes import conjugate, load, parts, real_parts, store, times_i
+from ..machine.jit import Kernel
+from ..machine.lanes import conjugate, load, parts, real_parts, store, times_i
 
 #: Taking this many wavenumbers at a time uses whole cache lines of both arrays.
 _TILE = 4

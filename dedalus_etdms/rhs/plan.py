@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..adapter.box import Box
+from ..machine.jit import Kernel, kernel_from_source, summing_kernel, uint
+from ..machine.memory import streaming_zeros
 from ..numerics.expressions import Graph, Node, Spectrum, Term, evaluate_uniform, walk
-from ..numerics.jit import Kernel, kernel_from_source, summing_kernel, uint
-from ..numerics.memory import streaming_zeros
 from .codegen import Constants, Place, PointKernels, mode_kernel
 from .schedule import Stage, merge_transforms, schedule
 from .transforms import Action, Chunk, Transforms, in_block_order

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..adapter.evaluation import Evaluation, coefficient_copy
 from ..adapter.link import Link
-from ..adapter.trees import Evaluation, coefficient_copy, is_locked, is_zero
+from ..adapter.trees import is_locked, is_zero
 from .base import RightSide
 
 

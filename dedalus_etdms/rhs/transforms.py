@@ -2,8 +2,8 @@
 
 Modes go to the grid in two passes. The first takes a *chunk* of wavenumbers of the first axis, and transforms the other
 axes. The second takes a *block* of the resulting columns, and transforms the first axis. A block is worked on and
-transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed.
-Modes and grid points are divided among the ranks as Dedalus divides them.
+transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed,
+and real columns go in pairs. Modes and grid points are divided among the ranks as Dedalus divides them.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ import numpy as np
 import pyfftw
 
 from ..adapter.box import Axis, Box
-from ..numerics.memory import streaming_zeros
+from ..machine.memory import streaming_zeros
 from .exchange import Exchange, Region, shared_zeros
 from .pairing import pair_columns, unpair_columns
 
@@ -66,9 +66,9 @@ class Transforms:
         else:
             self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
             self._rows = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else self._spectra
-        self._padding = self._spectra[:backward, x.highest + 1 : rows if box.real else rows - x.highest, self._paired :]
-        if self._paired == self.columns:
-            self._padding = self._padding[:0]
+        # Pairing writes its own zeros.
+        unpaired = self._spectra[:backward, :, self._paired : self.columns]
+        self._padding = unpaired[:, x.highest + 1 : rows if box.real else rows - x.highest]
 
     @staticmethod
     def _allocate(*shape: int) -> np.ndarray:
@@ -140,24 +140,29 @@ class Transforms:
 
     def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[Block]:
         """The second pass and its inverse. Results arrive in the first slots of `grid` and leave from `first_output`."""
-        x, slots = self._box.axes[0], grid.reshape(-1, self.stride)
-        pairs = self._allocate(max(self._counts.values()), self._width // 2, x.grid_size)
+        length, slots = self._box.axes[0].grid_size, grid.reshape(-1, self.stride)
+        pairs = self._allocate(max(self._counts.values()), self._width // 2, length)
         edges = [*range(0, self._paired, self._width), *range(self._paired, self.columns, self._width), self.columns]
         for first, last in pairwise(edges):
-            width, both_ways = last - first, []
-            for to_grid, slot in ((True, 0), (False, first_output)):
-                count = self._counts[to_grid]
-                points, spectra = slots[slot : slot + count, : width * x.grid_size], self._spectra[:count]
-                if first < self._paired and count:
-                    points = points.view(complex).reshape(count, width // 2, x.grid_size)
-                    kernel = pair_columns if to_grid else unpair_columns
-                    actions: list[Action] = [partial(kernel, spectra, pairs[:count], first, width // 2, x.highest)]
-                    actions += self._plan(pairs[:count, : width // 2], points, 2, to_grid)
-                else:
-                    points = points.reshape(count, width, x.grid_size).swapaxes(1, 2)
-                    actions = self._plan(spectra[:, :, first:last], points, 1, to_grid)
-                both_ways.append(actions if to_grid else actions[::-1])
-            yield Block(first * x.grid_size, width * x.grid_size, *both_ways)
+            points = slots[:, : (last - first) * length]
+            to_grid = self._first_axis(points[: self._counts[True]], pairs, first, last, to_grid=True)
+            from_grid = self._first_axis(
+                points[first_output:][: self._counts[False]], pairs, first, last, to_grid=False
+            )
+            yield Block(first * length, points.shape[1], to_grid, from_grid[::-1])
+
+    def _first_axis(self, points: np.ndarray, pairs: np.ndarray, first: int, last: int, to_grid: bool) -> list[Action]:
+        """Between the columns from `first` to `last` and their `points`, listed in the direction of the grid."""
+        x, count, width = self._box.axes[0], len(points), last - first
+        spectra = self._spectra[:count]
+        if first >= self._paired or not count:
+            return self._plan(
+                spectra[:, :, first:last], points.reshape(count, width, x.grid_size).swapaxes(1, 2), 1, to_grid
+            )
+        kernel = pair_columns if to_grid else unpair_columns
+        points = points.view(complex).reshape(count, width // 2, x.grid_size)
+        plans = self._plan(pairs[:count, : width // 2], points, 2, to_grid)
+        return [partial(kernel, spectra, pairs[:count], first, width // 2, x.highest), *plans]
 
 
 def _paired_columns(box: Box) -> int:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..adapter.scalars import require_scalar
 from ..adapter.storage import SnapshotWriter, remove_snapshots, snapshot_files
-from ..adapter.trees import is_expression, require_scalar
+from ..adapter.trees import is_expression
 from ..control.probe import Probe
 from ..errors import FileFormatError
 from ..timestepper import Stepper

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...errors import UnsupportedProblemError, logger
-from ...numerics.memory import available_bytes
+from ...machine.memory import available_bytes
+from ...machine.team import Team
 from ...numerics.systems import PencilSystem
-from ...numerics.team import Team
 from ..base import Damping, Forcing, ModeFunction, Propagator
 from .decomposition import PROBE_LIMIT, Modes, bytes_needed, decompose
 from .modal import ModalStack
@@ -20,6 +22,13 @@ _SHIFT_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 91.37, 0.03, 1e4
 #: A set-up in which a block fails its check is tried once more, with σ this much larger.
 _RETRY_FACTOR = 47.3
 _LARGEST_DENSE_BLOCK = 4000
+
+
+class _Failure(NamedTuple):
+    """Why a block has no usable modes, and whether another σ could help."""
+
+    reason: str
+    depends_on_shift: bool = True
 
 
 class PencilPropagator(Propagator):
@@ -35,7 +44,6 @@ class PencilPropagator(Propagator):
         self._modal: list[ModalStack] = []
         self._rational: list[RationalStack] = []
         self._built_for = 0.0
-        self._warned: set[str] = set()
 
     def prepare(self, span: float) -> None:
         if not self.shift or self.shift > _HIGHEST_RATIO * span:
@@ -52,14 +60,14 @@ class PencilPropagator(Propagator):
         budget = available_bytes(team.comm) / 2
         with team.sharing_errors():
             found, failures = self._decompose(budget)
-        if may_retry and team.any(any("memory" not in failure for failure in failures)):
+        if may_retry and team.any(any(failure.depends_on_shift for failure in failures)):
             found.clear()
             self.shift *= _RETRY_FACTOR
             return self._set_up(may_retry=False)
         failures = [failure for of_rank in team.comm.allgather(failures) for failure in of_rank]
         if failures and self._damping:
             raise UnsupportedProblemError(
-                f"Regularization needs every mode of the left side, but {failures[0]}. "
+                f"Regularization needs every mode of the left side, but {failures[0].reason}. "
                 "Keep only the self-adjoint part on the left, or run without regularization."
             )
         growth = [(-modes.rates.real[~modes.may_be_spurious]).max(initial=0) for modes in found.values()]
@@ -73,33 +81,32 @@ class PencilPropagator(Propagator):
         logger.debug("Pencils set up for σ = %g", shift)
 
         if failures:
-            self._warn_once(
+            team.warn_once(
                 "fallback",
-                f"{len(failures)} blocks take the sparse fallback; the first because {failures[0]}. It is slow when dt "
-                "changes, and it damps waves that turn by more than about 3 radians in a step.",
+                f"{len(failures)} blocks take the sparse fallback; the first because {failures[0].reason}. It is slow "
+                "when dt changes, and it damps waves that turn by more than about 3 radians in a step.",
             )
         if spurious := team.max(max((stack.spurious_growth for stack in self._modal), default=0)):
-            self._warn_once(
+            team.warn_once(
                 "spurious",
                 f"The tau terms create spurious modes that grow at rates up to {spurious:.3g}. They are damped, which is "
                 "only of first order if the wall data moves. Better: write the equations in first-order or (c, μ) form, "
                 "or lift the taus to lower derivative bases.",
             )
 
-    def _decompose(self, budget: float) -> tuple[dict[int, Modes], list[str]]:
+    def _decompose(self, budget: float) -> tuple[dict[int, Modes], list[_Failure]]:
         """The modes of each block for which they fit and pass the probe, and what is wrong with the others."""
         found, failures = {}, []
         for block in self._blocks:
             kept, transient = bytes_needed(block)
             if kept + transient > budget or block.size > _LARGEST_DENSE_BLOCK:
-                outcome: Modes | str = f"is too large: it needs {(kept + transient) / 2**20:.3g} MB of memory"
-            else:
-                outcome = self._sound_modes(block)
-            if isinstance(outcome, Modes):
+                reason = f"{block.name} is too large: it needs {(kept + transient) / 2**20:.3g} MB of memory"
+                failures.append(_Failure(reason, depends_on_shift=False))
+            elif isinstance(outcome := self._sound_modes(block), Modes):
                 found[id(block)] = outcome
                 budget -= outcome.vectors.nbytes + outcome.projections.nbytes + 16 * outcome.cluster.nbytes
             else:
-                failures.append(f"{block.name} {outcome}")
+                failures.append(_Failure(f"{block.name} {outcome}"))
         return found, failures
 
     def _sound_modes(self, block: Block) -> Modes | str:
@@ -110,11 +117,6 @@ class PencilPropagator(Propagator):
         if not modes.probe_error <= PROBE_LIMIT:
             return f"failed its check, with an error of {modes.probe_error:.1e}"
         return "has no sound eigenvectors" if self._damping and modes.cluster.size else modes
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            self._team.warn(message)
 
     def advance(
         self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray

@@ -20,6 +20,7 @@ class Team:
         self.size: int = comm.size
         self.is_root: bool = comm.rank == 0
         self._flags = np.zeros(1, np.int64)
+        self._topics: set[str] = set()
 
     def union(self, flags: int) -> int:
         """The bitwise or of every rank's flags."""
@@ -48,6 +49,12 @@ class Team:
         """Log a warning once, not once for each rank."""
         if self.is_root:
             logger.warning(message)
+
+    def warn_once(self, topic: str, message: str) -> None:
+        """As `warn`, but only the first time for each topic."""
+        if topic not in self._topics:
+            self._topics.add(topic)
+            self.warn(message)
 
     @contextmanager
     def sharing_errors(self) -> Iterator[None]:

@@ -1,0 +1,59 @@
+"""Expressions whose value is one number: energies, diagnostics and bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from dedalus.core import arithmetic, operators
+from dedalus.core.basis import SphereBasis
+
+from .trees import is_expression
+
+
+def require_scalar(name: str, expression: Any, dist: Any) -> Any:
+    """Return an expression whose value is one number, or raise a ValueError that names it."""
+    if not is_expression(expression) or expression.dist is not dist or not _is_one_number(expression):
+        raise ValueError(
+            f"{name} must be a Dedalus expression of the solver's fields whose value is one number, such as "
+            f"d3.integ(density), not {expression}."
+        )
+    return expression
+
+
+def _is_one_number(expression: Any) -> bool:
+    """An average over the sphere keeps a basis, of one point."""
+    return not expression.tensorsig and set(expression.dist.grid_layout.global_shape(expression.domain, 1)) == {1}
+
+
+def excess_over(expression: Any, limit: float) -> Any:
+    """A number that is 0 while the size of a scalar or vector stays within the limit, and positive otherwise."""
+    if not is_expression(expression) or len(expression.tensorsig) > 1 or not expression.domain.bases:
+        raise ValueError(f"bound must start with a scalar or vector expression of the fields, not {expression}.")
+    conjugate = np.conj(expression) if expression.is_complex else expression
+    margin = (conjugate @ expression if expression.tensorsig else conjugate * expression) - limit**2
+    on_sphere = isinstance(expression.domain.bases[0], SphereBasis)
+    return (operators.Average if on_sphere else operators.Integrate)(margin * (1 + np.sign(margin)))
+
+
+def outer_arithmetic(expression: Any, leaves: list[Any]) -> Callable[[Sequence[float]], float]:
+    """Split a scalar such as sqrt(ave(a))/ave(b) into integrals, which join `leaves`, and a function of their values."""
+    if not is_expression(expression):
+        return lambda _: expression
+    rule: Any = None
+    if isinstance(expression, arithmetic.Add):
+        rule = np.add
+    elif isinstance(expression, arithmetic.Multiply):
+        rule = np.multiply
+    elif isinstance(expression, operators.Power):
+        rule = np.power
+    elif isinstance(expression, operators.UnaryGridFunction) and isinstance(expression.func, np.ufunc):
+        rule = expression.func
+    if rule is None or expression.is_complex:
+        if expression not in leaves:
+            leaves.append(expression)
+        return itemgetter(leaves.index(expression))
+    parts = [outer_arithmetic(argument, leaves) for argument in expression.original_args]
+    return lambda values: rule(*(part(values) for part in parts))
