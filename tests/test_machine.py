@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dedalus_etdms.machine import lanes
-from dedalus_etdms.machine.checksum import checksum_of
+from dedalus_etdms.machine.checksum import checksum
 from dedalus_etdms.machine.jit import Kernel
 
 
@@ -46,23 +46,22 @@ def test_lanes(numbers):
 @pytest.mark.parametrize("fill", [np.zeros, np.ones, np.random.default_rng(0).random])
 def test_the_checksum_sees_every_bit(fill):
     data = fill(1029)
-    checksum = checksum_of(data)
-    before = checksum()
+    before = checksum(data)
     for place, bit in itertools.product([0, 3, 511, 512, 1028], range(64)):
         data.view(np.uint64)[place] ^= np.uint64(1 << bit)
-        assert checksum() != before
+        assert checksum(data) != before
         data.view(np.uint64)[place] ^= np.uint64(1 << bit)
-    assert checksum() == before
+    assert checksum(data) == before
 
 
 @pytest.mark.parametrize("spacing", [1, 256, 512])
 def test_the_checksum_tells_patterns_of_round_numbers_apart(spacing):
     """Masks and single modes have few bits set, and moving them leaves any plain sum as it is."""
-    data = np.zeros(8 * spacing)
-    checksum, seen = checksum_of(data), set()
+    data = np.zeros(4096)
+    seen = set()
     for pattern in itertools.product([0, 1, -1], repeat=8):
-        data[::spacing] = pattern
-        seen.add(checksum())
+        data[: 8 * spacing : spacing] = pattern
+        seen.add(checksum(data))
     assert len(seen) == 3**8
 
 

@@ -131,7 +131,9 @@ class Link:
     def _explained(self, field: Any, new: np.ndarray, old: np.ndarray) -> bool:
         if within_round_off(new, old, self.team):
             return True
-        # Transforms also drop what the grid cannot hold, such as the Nyquist mode of ComplexFourier.
+        if self.box and self.box.real and min(self.box.domain.dealias) >= 1:
+            return False
+        # Elsewhere transforms also drop what the grid cannot hold, such as the Nyquist mode of ComplexFourier.
         copy = field.copy()
         for scales in {field.domain.dealias: 0, self.solver.dist.remedy_scales(1): 0}:
             copy["c", scales] = old

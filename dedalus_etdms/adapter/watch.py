@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..machine.checksum import checksum_of
+from ..machine.checksum import checksum
 from ..machine.team import Team
 from .evaluation import coefficient_copy
 from .trees import is_locked
@@ -20,18 +20,10 @@ class Fingerprints:
 
     def __init__(self, fields: list[Any]) -> None:
         self.fields = fields
-        # Dedalus replaces a field's `data` whenever its layout changes.
-        self._checksums: list[Any] = [(None, None)] * len(fields)
         self._known: list[Any] | None = None
 
     def _take(self) -> list[Any]:
-        taken = []
-        for index, field in enumerate(self.fields):
-            data, checksum = self._checksums[index]
-            if data is not field.data:
-                data, checksum = self._checksums[index] = field.data, checksum_of(field.data)
-            taken.append((field.layout, checksum()))
-        return taken
+        return [(field.layout, checksum(field.data)) for field in self.fields]
 
     def remember(self) -> None:
         self._known = self._take()

@@ -1,28 +1,19 @@
-"""A checksum that costs little more than reading the data."""
+"""Telling whether an array changed, for little more than the cost of reading it."""
 
 from __future__ import annotations
-
-import functools
-from collections.abc import Callable
 
 import numpy as np
 
 from .jit import Kernel, uint
 
 _KEYS = np.random.default_rng(0).integers(0, 2**64, 512, uint)
+#: Up to this many bytes, a copy is quicker than the call of a kernel.
+_SMALL = 8192
 
 
-def checksum_of(array: np.ndarray) -> Callable[[], int]:
-    """A function for the checksum of what a contiguous array holds when it is called.
-
-    It notices every change to one number, and misses a change to several with a chance below 1e-9.
-    """
-    return functools.partial(_bound_checksum(), array.reshape(-1).view(uint))
-
-
-@functools.cache
-def _bound_checksum() -> Callable[[np.ndarray], int]:
-    return _checksum.bind(_KEYS, then=(_KEYS,))
+def checksum(array: np.ndarray) -> object:
+    """Differs after any change to one number of a contiguous array, and after others but for a chance below 1e-9."""
+    return array.tobytes() if array.nbytes <= _SMALL else _bound[None](array.reshape(-1).view(uint))
 
 
 @Kernel
@@ -37,3 +28,6 @@ def _checksum(keys: np.ndarray, words: np.ndarray) -> tuple[int, int]:
             hashed += (mixed & uint(0xFFFFFFFF)) * (mixed >> uint(32))
         hashed = (hashed ^ (hashed >> uint(32))) * uint(0xD6E8FEB86659FD93)  # So that the stretches' order counts.
     return plain, hashed  # type: ignore[return-value]
+
+
+_bound = _checksum.variants(_KEYS)

@@ -27,11 +27,12 @@ if logging.getLogger("numba").level == logging.NOTSET:
 #: Loops that index with this type vectorize, because Numba need not wrap negative indices around.
 uint = np.uint64
 
-#: Generated kernels outlive an upgrade in the cache, so their names depend on the code that they inline.
-_LANES_SOURCE = Path(lanes.__file__).read_bytes()
+# Never the flags that assume finite values: NaN must reach the checks. Without Numba's runtime (_nrt) no array is
+# reference counted, which halves the cost of a call.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 
-#: Decorates a helper that is called from kernels only.
-inline = numba.njit(inline="always", error_model="numpy")
+#: Decorates a function that is called from kernels only.
+helper = numba.njit(forceinline=True, **_OPTIONS)
 
 
 class Kernel:
@@ -44,10 +45,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], *, reorder_sums: bool = False) -> None:
         functools.update_wrapper(self, function)
         self._function = function
-        # Never the flags that assume finite values: NaN must reach the checks.
-        flags = {"contract", "reassoc"} if reorder_sums else {"contract"}
-        # Without Numba's runtime no array is reference counted, which halves the cost of a call.
-        self._options: dict[str, Any] = {"error_model": "numpy", "fastmath": flags, "_nrt": False}
+        self._options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}} if reorder_sums else _OPTIONS
         self._dispatcher: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
@@ -117,9 +115,11 @@ def cache_directory() -> Path:
 
 
 @functools.cache
-def kernel_from_source(source: str) -> Kernel:
-    """Compile the function `kernel` that `source` defines."""
-    name = "dedalus_etdms_kernel_" + hashlib.sha256(source.encode() + _LANES_SOURCE).hexdigest()[:24]
+def kernel_from_source(source: str, *helpers: types.ModuleType) -> Kernel:
+    """Compile the function `kernel` that `source` defines. It may call `lanes` and the modules in `helpers`."""
+    # The cache outlives an upgrade, so the name depends on all the code that goes into the kernel.
+    code = b"".join([source.encode(), *(Path(str(module.__file__)).read_bytes() for module in (lanes, *helpers))])
+    name = "dedalus_etdms_kernel_" + hashlib.sha256(code).hexdigest()[:24]
     path = cache_directory().absolute() / f"{name}.py"
     with suppress(OSError):
         _publish(source, path)

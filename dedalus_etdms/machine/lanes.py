@@ -1,8 +1,8 @@
 """Complex numbers in the processor's vector registers, for use inside kernels.
 
-Numba computes the two parts of a complex number one after the other, and vectorizes loops over such numbers badly. A
-value from `load` is one register, and from `load_two` a register twice as wide. Such values add, subtract and multiply
-lane by lane, with one another and with real numbers. LLVM splits them where the processor has no such registers.
+Numba computes the two parts of a complex number one after the other, and vectorizes loops over such numbers badly. The
+values here hold one, two or four complex numbers. They add, subtract and multiply lane by lane, with one another and
+with real numbers. LLVM splits them into whatever registers the processor has.
 """
 
 from __future__ import annotations
@@ -20,12 +20,21 @@ intrinsic: Any = extending.intrinsic  # Its own annotations do not fit the calls
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 
-class Lanes(types.Type):
-    """`count` real numbers: the real part and then the imaginary part of each complex one."""
+#: The order in which `load_four` holds its numbers. It takes no moves between the halves of a register.
+ORDER_OF_FOUR = [0, 2, 1, 3]
 
-    def __init__(self, count: int) -> None:
-        self.count, self.vector = count, ir.VectorType(_DOUBLE, count)
-        super().__init__(f"Lanes({count})")
+
+class Lanes(types.Type):
+    """Real numbers, of which the lanes in `real` hold the real parts, and the others the imaginary ones."""
+
+    def __init__(self, real: list[int]) -> None:
+        self.count = 2 * len(real)
+        self.vector = ir.VectorType(_DOUBLE, self.count)
+        imaginary = [lane for lane in range(self.count) if lane not in real]
+        partners = dict(zip(real + imaginary, imaginary + real))
+        self.partners = [partners[lane] for lane in range(self.count)]
+        self.signs = [1.0 if lane in real else -1.0 for lane in range(self.count)]
+        super().__init__(f"Lanes({self.count})")
 
 
 @register_model(Lanes)
@@ -34,7 +43,9 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, lanes.vector)
 
 
-_ONE, _TWO = Lanes(2), Lanes(4)
+# With four, the real parts and the imaginary parts fill a register each, so a complex product moves nothing.
+_ONE, _TWO, _FOUR = Lanes([0]), Lanes([0, 2]), Lanes([0, 1, 2, 3])
+_SPLIT = [2 * number + part for part in (0, 1) for number in ORDER_OF_FOUR]
 
 
 def _shuffle(builder: Any, sources: Iterable[Any], picks: list[int]) -> Any:
@@ -81,13 +92,40 @@ def load_two(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def load_split(_: Any, array: Any, index: Any) -> Any:
+    """Four complex numbers as `store` leaves them in a real array: the real parts, and then the imaginary ones."""
+    return _FOUR(array, index), _loader(_FOUR)
+
+
+@intrinsic
+def load_four(_: Any, array: Any, index: Any) -> Any:
+    """Four complex numbers from array[index] on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _shuffle(builder, [_loader(_FOUR)(context, builder, signature, arguments)] * 2, _SPLIT)
+
+    return _FOUR(array, index), generate
+
+
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=8)
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write the lanes from array[index] on. The array may be real or complex."""
+    """Write the lanes as they are, from array[index] on. The array may be real or complex."""
+    return types.void(array, index, value), _store
+
+
+@intrinsic
+def store_four(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """The inverse of `load_four`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=8)
+        merged = _shuffle(builder, [arguments[2]] * 2, [_SPLIT.index(lane) for lane in range(8)])
+        _store(context, builder, signature, (*arguments[:2], merged))
 
-    return types.void(array, index, value), generate
+    return types.void(array, index, _FOUR), generate
 
 
 @intrinsic
@@ -122,22 +160,18 @@ def _rearrangement(picks: list[int]) -> Any:
 real_parts, imaginary_parts = _rearrangement([0, 2]), _rearrangement([1, 3])
 
 
-def _conjugate(builder: Any, value: Any) -> Any:
-    return builder.fmul(value, _ONE.vector([1.0, -1.0]))
-
-
-def _turn(builder: Any, value: Any) -> Any:
-    return builder.fmul(_shuffle(builder, (value, value), [1, 0]), _ONE.vector([-1.0, 1.0]))
+def _turn(builder: Any, lanes: Lanes, value: Any) -> Any:
+    return builder.fmul(_shuffle(builder, (value, value), lanes.partners), lanes.vector([-x for x in lanes.signs]))
 
 
 @intrinsic
 def conjugate(_: Any, value: Any) -> Any:
-    return _ONE(_ONE), lambda _, builder, signature, arguments: _conjugate(builder, *arguments)
+    return value(value), lambda _, builder, signature, arguments: builder.fmul(*arguments, value.vector(value.signs))
 
 
 @intrinsic
 def times_i(_: Any, value: Any) -> Any:
-    return _ONE(_ONE), lambda _, builder, signature, arguments: _turn(builder, *arguments)
+    return value(value), lambda _, builder, signature, arguments: _turn(builder, value, *arguments)
 
 
 @intrinsic
@@ -180,15 +214,15 @@ for _operation, _instruction in (
 
 @intrinsic
 def times(_: Any, weight: Any, value: Any) -> Any:
-    """weight * value, for a real or complex weight and anything that `load` gives."""
+    """weight * value, for a real or complex weight and any lanes, or a real number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         factor, number = arguments
         if not isinstance(value, Lanes):
             return builder.fmul(factor, number)
         if weight == types.float64:
-            return builder.fmul(_repeat(builder, factor, 2), number)
-        real, imaginary = (_repeat(builder, builder.extract_value(factor, part), 2) for part in (0, 1))
-        return builder.fadd(builder.fmul(real, number), builder.fmul(imaginary, _turn(builder, number)))
+            return builder.fmul(_repeat(builder, factor, value.count), number)
+        real, imaginary = (_repeat(builder, builder.extract_value(factor, part), value.count) for part in (0, 1))
+        return builder.fadd(builder.fmul(real, number), builder.fmul(imaginary, _turn(builder, value, number)))
 
     return value(weight, value), generate

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..machine.jit import Kernel, inline
+from ..machine.jit import Kernel, helper
 from ..machine.lanes import conjugate, imaginary_parts, load, parts, real_parts, store, times_i
 
 Origin = tuple[bool, bool, bool]
 
 
-@inline
+@helper
 def _split(cosine: complex, sine: complex, at_zero: bool) -> tuple[complex, complex]:
     """The amplitudes of exp(+ikx) and exp(−ikx)."""
     if at_zero:
@@ -27,7 +27,7 @@ def _split(cosine: complex, sine: complex, at_zero: bool) -> tuple[complex, comp
     return 0.5 * (cosine + rotated), 0.5 * (cosine - rotated)
 
 
-@inline
+@helper
 def _load(data: np.ndarray, c: int, i: int, j: int, m: int, at_zero: bool) -> complex:
     if at_zero:
         return complex(data[c, 2 * i, j, m], 0.0)
@@ -57,13 +57,13 @@ def to_modes(data: np.ndarray, modes: np.ndarray, origin: Origin, rows: int) -> 
                     modes[c, i, j, n2 - 1 - m], modes[c, i, n1 - 1 - j, n2 - 1 - m] = _split(down, sine_down, y0)
 
 
-@inline
+@helper
 def _join(plus: Any, minus: Any, at_zero: bool) -> tuple[Any, Any]:
     """The inverse of `_split`."""
     return (plus, parts(0.0, 0.0)) if at_zero else (plus + minus, times_i(minus - plus))
 
 
-@inline
+@helper
 def _store(up: Any, down: Any, data: np.ndarray, place: int, plane: int, x0: bool, z0: bool) -> None:
     """The four coefficients of the modes ±k along the last axis. Those of sin(kx) lie `plane` after those of cos(kx)."""
     cosine, sine = _join(up, down, z0)
@@ -71,7 +71,7 @@ def _store(up: Any, down: Any, data: np.ndarray, place: int, plane: int, x0: boo
     store(data, place + plane, parts(0.0, 0.0) if x0 else 2.0 * imaginary_parts(cosine, sine))
 
 
-@inline
+@helper
 def _symmetrize(modes: np.ndarray, first: int, n1: int, n2: int, origin: Origin) -> None:
     """Make each mode of one plane the conjugate of its mirror image. The places of −0 are left alone."""
     for j in range(n1):

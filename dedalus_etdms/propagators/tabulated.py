@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class TabulatedPropagator(Propagator):
     def __init__(self) -> None:
         self._responses: dict[tuple[float, float], np.ndarray] = {}
         self._terms = 1
+        self._mixers: dict[int, tuple[np.ndarray, Callable[..., None]]] = {}
         self._latest: tuple[float, float, np.ndarray | None, np.ndarray] = (0.0, 0.0, None, np.empty(0))
 
     @abstractmethod
@@ -32,12 +34,22 @@ class TabulatedPropagator(Propagator):
     ) -> bool:
         taylor, latest = forcing.taylor, self._latest
         if latest[2] is not taylor or latest[0] != step or latest[1] != strength:
-            terms, count = taylor.shape
-            responses = self._responses_for(step, strength, terms)
-            weights = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
-            _mix(taylor, responses.ravel().view(float), weights.ravel().view(float))
-            latest = self._latest = (step, strength, taylor, weights)
+            latest = self._latest = (step, strength, taylor, self._weights_for(step, strength, taylor))
         return self._apply(latest[3], forcing, state, out)
+
+    def _weights_for(self, step: float, strength: float, taylor: np.ndarray) -> np.ndarray:
+        """They hold until the next call."""
+        terms, count = taylor.shape
+        responses = self._responses_for(step, strength, terms)
+        if count not in self._mixers:
+            weights = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
+            self._mixers[count] = (
+                weights,
+                _mix.bind(weights.ravel().view(float), then=(taylor, responses.ravel().view(float))),
+            )
+        weights, mix = self._mixers[count]
+        mix(taylor, responses.ravel().view(float))
+        return weights
 
     def _responses_for(self, step: float, strength: float, terms: int) -> np.ndarray:
         responses = self._responses.pop((step, strength), None)
@@ -51,7 +63,7 @@ class TabulatedPropagator(Propagator):
 
 
 @Kernel
-def _mix(taylor: np.ndarray, responses: np.ndarray, weights: np.ndarray) -> None:
+def _mix(weights: np.ndarray, taylor: np.ndarray, responses: np.ndarray) -> None:
     """From the responses to the state and the Pⱼ to the weights of the state and the values of F, row after row."""
     terms, count = taylor.shape
     size = weights.size // (count + 1)

@@ -27,7 +27,7 @@ class CompiledRightSide(RightSide):
         self._box = box
         lowering = Lowering(link.solver, box)
         outputs = [x for side, like in zip(self.sides, link.equations.operands) for x in lowering.spectra(side, like)]
-        self._plan = Plan(box, lowering.graph, outputs, [lowering.spectra(x, x)[0] for x in scalars])
+        self._plan = Plan(box, lowering.graph, outputs, [lowering.spectra(x, x)[0] for x in scalars], self.scalars)
 
         self._outside = []
         left_to_dedalus = []
@@ -56,7 +56,7 @@ class CompiledRightSide(RightSide):
                     values = _DELIVERIES[kind](outside) if nodes else ()
                     for node in nodes:
                         self._plan.supply(node, values[node.detail[1]])
-        self._plan.run(state, time, out, self.scalars)
+        self._plan.run(state, time, out)
 
     def _check_then_evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         stock = StockRightSide(
@@ -69,7 +69,7 @@ class CompiledRightSide(RightSide):
         self.parameters.remember()
         if complaint is None:
             stock.evaluation.release_memory()
-            self._evaluate = self._run_plan
+            self._evaluate = self._run_plan if self._outside else self._plan.run
         else:
             self._evaluate, self.description = stock.evaluate, stock.description
             if complaint:

@@ -18,10 +18,12 @@ from .transforms import Action, Chunk, Transforms, in_block_order
 
 
 class Plan:
-    """Computes the modes of `outputs`, and this rank's share of the mode 0 of `scalars`."""
+    """Computes the modes of `outputs`, and this rank's share of the mode 0 of `scalars`, which goes to `results`."""
 
-    def __init__(self, box: Box, graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum]) -> None:
-        self._box = box
+    def __init__(
+        self, box: Box, graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], results: np.ndarray
+    ) -> None:
+        self._box, self._results = box, results
         outputs = merge_transforms(graph, outputs)
         self._scalars = [[(term, c) for term, c in spectrum.items() if max(term.orders) <= 0] for spectrum in scalars]
         scalar_terms = [term for terms in self._scalars for term, _ in terms]
@@ -63,7 +65,7 @@ class Plan:
         elif self._stored.size:
             self._stored[self._store_slots[node]] = in_block_order(self._box, values)
 
-    def run(self, state: np.ndarray, time: float, out: np.ndarray, scalars: np.ndarray) -> None:
+    def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         if not self._linked:
             self._link(state, out)
         for constants in self._varying:
@@ -74,7 +76,9 @@ class Plan:
             else:
                 call()
         if self._scalars:
-            scalars[:] = [sum(c * self._mean(term, state, time) for term, c in terms).real for terms in self._scalars]
+            self._results[:] = [
+                sum(c * self._mean(term, state, time) for term, c in terms).real for terms in self._scalars
+            ]
 
     def _link(self, state: np.ndarray, out: np.ndarray) -> None:
         """Compile the kernels. This waits for the first run, because a controller may replace the plan before that."""

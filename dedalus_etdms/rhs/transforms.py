@@ -2,15 +2,14 @@
 
 Modes go to the grid in two passes. The first takes a *chunk* of wavenumbers of the first axis, and transforms the other
 axes. The second takes a *block* of the resulting columns, and transforms the first axis. A block is worked on and
-transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed,
-and real columns go in pairs. Modes and grid points are divided among the ranks as Dedalus divides them.
+transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed.
+Modes and grid points are divided among the ranks as Dedalus divides them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +17,8 @@ import pyfftw
 
 from ..adapter.box import Axis, Box
 from ..machine.memory import streaming_zeros
+from .columns import ColumnTransforms
 from .exchange import Exchange, Region, shared_zeros
-from .pairing import pair_columns, unpair_columns
 
 Action = Callable[[], Any]
 _CHUNK_MODES = 4096
@@ -51,7 +50,7 @@ class Transforms:
         self._all_columns = y.grid_size * self._depth
         self._my_columns = self._column_range()
         self.columns = self._my_columns[1] - self._my_columns[0]
-        self._paired = _paired_columns(box)
+        self._by_fours = _column_transforms(box)
         self._width = max(1, min(self.columns, max(8, _BLOCK_POINTS // x.grid_size // 4 * 4)))
         #: The distance between the slots of the grid buffer. Few values occur, so kernels are shared across sizes.
         self.stride = max(_BLOCK_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
@@ -66,9 +65,9 @@ class Transforms:
         else:
             self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
             self._rows = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else self._spectra
-        # Pairing writes its own zeros.
-        unpaired = self._spectra[:backward, :, self._paired : self.columns]
-        self._padding = unpaired[:, x.highest + 1 : rows if box.real else rows - x.highest]
+        # FFTW reads the zero padding and destroys it. The column transforms never touch it.
+        padded = 0 if self._by_fours else backward
+        self._padding = self._spectra[:padded, x.highest + 1 : rows if box.real else rows - x.highest]
 
     @staticmethod
     def _allocate(*shape: int) -> np.ndarray:
@@ -141,41 +140,29 @@ class Transforms:
     def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[Block]:
         """The second pass and its inverse. Results arrive in the first slots of `grid` and leave from `first_output`."""
         length, slots = self._box.axes[0].grid_size, grid.reshape(-1, self.stride)
-        pairs = self._allocate(max(self._counts.values()), self._width // 2, length)
-        edges = [*range(0, self._paired, self._width), *range(self._paired, self.columns, self._width), self.columns]
-        for first, last in pairwise(edges):
-            points = slots[:, : (last - first) * length]
-            to_grid = self._first_axis(points[: self._counts[True]], pairs, first, last, to_grid=True)
-            from_grid = self._first_axis(
-                points[first_output:][: self._counts[False]], pairs, first, last, to_grid=False
-            )
-            yield Block(first * length, points.shape[1], to_grid, from_grid[::-1])
+        for first in range(0, self.columns, self._width):
+            columns = range(first, min(first + self._width, self.columns))
+            both_ways = self._first_axis(columns, slots, 0, True), self._first_axis(columns, slots, first_output, False)
+            yield Block(first * length, len(columns) * length, *both_ways)
 
-    def _first_axis(self, points: np.ndarray, pairs: np.ndarray, first: int, last: int, to_grid: bool) -> list[Action]:
-        """Between the columns from `first` to `last` and their `points`, listed in the direction of the grid."""
-        x, count, width = self._box.axes[0], len(points), last - first
-        spectra = self._spectra[:count]
-        if first >= self._paired or not count:
-            return self._plan(
-                spectra[:, :, first:last], points.reshape(count, width, x.grid_size).swapaxes(1, 2), 1, to_grid
-            )
-        kernel = pair_columns if to_grid else unpair_columns
-        points = points.view(complex).reshape(count, width // 2, x.grid_size)
-        plans = self._plan(pairs[:count, : width // 2], points, 2, to_grid)
-        return [partial(kernel, spectra, pairs[:count], first, width // 2, x.highest), *plans]
+    def _first_axis(self, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool) -> list[Action]:
+        length, count = self._box.axes[0].grid_size, self._counts[to_grid]
+        if self._by_fours and count:
+            return [self._by_fours.action(self._spectra[:count], columns, slots, first_slot, to_grid)]
+        points = slots[first_slot : first_slot + count, : len(columns) * length].reshape(count, len(columns), length)
+        return self._plan(self._spectra[:count, :, columns.start : columns.stop], points.swapaxes(1, 2), 1, to_grid)
 
 
-def _paired_columns(box: Box) -> int:
-    """How many of this rank's columns are transformed two at a time."""
-    return box.local_grid[1] * box.local_grid[2] // 2 * 2 if box.real else 0
+def _column_transforms(box: Box) -> ColumnTransforms | None:
+    length, rows, depth = box.local_grid
+    return ColumnTransforms.if_possible(length, rows * depth, box.axes[0].highest) if box.real else None
 
 
 def in_block_order(box: Box, values: np.ndarray) -> np.ndarray:
     """Values on this rank's grid, in the order in which the blocks hold them."""
-    length, paired = box.local_grid[0], _paired_columns(box)
-    columns = np.broadcast_to(values, box.local_grid).reshape(length, -1).T
-    interleaved = columns[:paired].reshape(-1, 2, length).swapaxes(1, 2)
-    return np.concatenate([interleaved.ravel(), columns[paired:].ravel()])
+    by_column = np.broadcast_to(values, box.local_grid).reshape(box.local_grid[0], -1).T
+    by_fours = _column_transforms(box)
+    return (by_fours.arrange(by_column) if by_fours else by_column).ravel()
 
 
 def _pitch(columns: int) -> int:

@@ -1,0 +1,123 @@
+"""Real transforms along the first axis, of four neighbouring columns at a time.
+
+FFTW vectorizes within one transform, and is slow for real ones across rows. These give each column a lane instead, and
+leave the points in whatever order they fall, which pointwise work does not notice. A real transform of length 2n is a
+complex one of length n, of the even points plus i times the odd ones, done in place one radix after another.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ..machine import lanes
+from ..machine.jit import kernel_from_source
+from ..numerics import butterflies
+
+#: Below this length the gain does not repay compiling.
+_SHORTEST = 32
+
+_HEADER = f"""\
+from {butterflies.__name__} import radix2, radix3, radix4, radix5, radix8
+from {lanes.__name__} import conjugate, load_four, load_split, store, store_four, times, times_i
+
+
+def kernel(spectra, grid, roots, start, stride, first, width, highest):
+    for slot in range(len(spectra)):
+        for column in range(first, first + width, 4):
+            base = start + slot * stride + (column - first) * {{length}}
+"""
+
+_FROM_SPECTRA = """\
+            mean = load_four(spectra, (slot, 0, column))
+            mean = 0.5 * (mean + conjugate(mean))
+            store(grid, base, mean + times_i(mean))
+            for k in range(1, {half} // 2 + 1):
+                low = high = 0.0 * mean
+                if k <= highest:
+                    low = load_four(spectra, (slot, k, column))
+                if {half} - k <= highest:
+                    high = conjugate(load_four(spectra, (slot, {half} - k, column)))
+                odd = times_i(times(roots[k], low - high))
+                store(grid, base + 8 * k, low + high + odd)
+                store(grid, base + 8 * ({half} - k), conjugate(low + high - odd))
+"""
+
+#: The butterflies have one sign only, so the result of the wavenumber k stands at −k.
+_TO_SPECTRA = """\
+            mean = load_split(grid, base)
+            mean = mean - times_i(mean)
+            store_four(spectra, (slot, 0, column), 0.5 * (mean + conjugate(mean)))
+            for k in range(1, min({half} // 2, highest) + 1):
+                low, high = load_split(grid, base + 8 * ({half} - k)), conjugate(load_split(grid, base + 8 * k))
+                even, odd = low + high, times_i(times(roots[{length} - k], high - low))
+                store_four(spectra, (slot, k, column), 0.5 * (even + odd))
+                if {half} - k <= highest:
+                    store_four(spectra, (slot, {half} - k, column), 0.5 * conjugate(even - odd))
+"""
+
+_PASS = """\
+            for group in range(base, base + 8 * {half}, 8 * {radix} * {spacing}):
+                for j in range({spacing}):
+                    place = group + 8 * j
+                    y = radix{radix}({loads})
+                    {stores}
+"""
+
+
+class ColumnTransforms:
+    """Between `spectra`, indexed by slot, wavenumber up to `highest` and column, and slots of grid points."""
+
+    def __init__(self, radices: list[int], highest: int) -> None:
+        self._radices, self._highest = radices, highest
+        self._length = 2 * prod(radices)
+        turns = np.arange(self._length) / np.longdouble(self._length)
+        self._roots = np.exp(2j * np.arccos(np.longdouble(-1)) * turns).astype(complex)
+
+    @classmethod
+    def if_possible(cls, length: int, columns: int, highest: int) -> ColumnTransforms | None:
+        if length < _SHORTEST or length % 2 or not columns or columns % 4:
+            return None
+        radices, rest = [], length // 2
+        for radix in (5, 3, 4):
+            while rest % radix == 0 and rest != 8:
+                radices.append(radix)
+                rest //= radix
+        return cls(radices + [rest] * (rest > 1), highest) if rest in (1, 2, 8) else None
+
+    def action(
+        self, spectra: np.ndarray, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool
+    ) -> Callable[[], Any]:
+        """The transform of these columns, to or from the `slots` that start at `first_slot`. It destroys the points."""
+        kernel, stride = kernel_from_source(self._source(to_grid), butterflies), slots.shape[1]
+        where = first_slot * stride, stride, columns.start, len(columns), self._highest
+        return partial(kernel, spectra, slots, self._roots, *where)
+
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        """Values by column and point, in the order that the transforms use."""
+        scrambled = np.arange(self._length // 2).reshape(self._radices[::-1]).T.ravel()
+        by_lane = values.reshape(-1, 4, self._length // 2, 2)[:, lanes.ORDER_OF_FOUR]
+        return by_lane[:, :, scrambled].transpose(0, 2, 3, 1)
+
+    def _source(self, to_grid: bool) -> str:
+        passes = [self._pass(index, to_grid) for index in range(len(self._radices))]
+        parts = [_FROM_SPECTRA, *passes] if to_grid else [*passes[::-1], _TO_SPECTRA]
+        return "".join([_HEADER, *parts]).format(length=self._length, half=self._length // 2)
+
+    def _pass(self, index: int, to_grid: bool) -> str:
+        """Toward the grid the twiddle factors follow the butterfly, and from it they come first."""
+        radix, spacing = self._radices[index], prod(self._radices[index + 1 :])
+        loads, stores = [], []
+        for i in range(radix):
+            place, twiddled = f"grid, place + {8 * i * spacing}", "{}"
+            if i and spacing > 1:
+                twiddled = f"times(roots[{i * self._length // (radix * spacing)} * j], {{}})"
+            before, after = ("{}", twiddled) if to_grid else (twiddled, "{}")
+            loads.append(before.format(f"load_split({place})"))
+            stores.append(f"store({place}, {after.format(f'y[{i}]')})")
+        sizes = {"half": self._length // 2, "radix": radix, "spacing": spacing}
+        return _PASS.format(loads=", ".join(loads), stores="; ".join(stores), **sizes)
