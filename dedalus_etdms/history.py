@@ -89,7 +89,7 @@ class History:
         Tell whether the gaps stay as they were, all equal to the step.
         """
         if not evaluated and step == self.last_step and self.gaps.count(step) == len(self.gaps) == self.order - 1:
-            self.slots = self.slots[-1:] + self.slots[:-1]
+            self.rotate()
             return True
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
         room = self.order - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
@@ -106,6 +106,10 @@ class History:
         if self.last_step is None or step > _SLIVER * self.last_step:
             self.last_step = step
         return False
+
+    def rotate(self) -> None:
+        """Move on by one more equal step. The oldest value makes room for the present one."""
+        self.slots = self.slots[-1:] + self.slots[:-1]
 
 
 def _first_free(slots: Container[int]) -> int:

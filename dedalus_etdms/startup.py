@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
 
 import numpy as np
 
-from .numerics.lagrange import interpolant, lobatto_nodes, restricted_interpolant
+from .numerics.lagrange import interpolant, lobatto_nodes, restrict
 from .propagators import Forcing, Propagator
 from .rhs import RightSide
 
 
-def collocation_ladder(
+def collocate(
     propagator: Propagator,
     rhs: RightSide,
     state: np.ndarray,
@@ -20,23 +20,34 @@ def collocation_ladder(
     step: float,
     strength: float,
     order: int,
-) -> Iterator[Forcing]:
-    """Yield polynomials for F over [time, time + step] that give steps of order 1, 2, … `order`, and `order` again.
+) -> tuple[Forcing, Forcing]:
+    """Polynomials for F over [time, time + step] that give steps of `order`, which is at least 2, and of one less.
 
-    `present` is F at the start. Each rung solves with the polynomial of the rung below to one more point inside the
-    step, and interpolates F there. Repeating the last rung leaves only the small error of collocation, which matters
-    because unstable solutions amplify the first steps most. That makes (order + 2)(order − 1)/2 evaluations.
+    `present` is F at the start. Each rung of a ladder solves with the polynomial of the rung below to one more point
+    inside the step, and interpolates F there. Repeating the last rung leaves only the small error of collocation, which
+    matters because unstable solutions amplify the first steps most. That makes (order + 2)(order − 1)/2 evaluations.
     """
-    nodes: tuple[float, ...] = (0.0,)
-    values, inner = present[None], np.empty_like(state)
+    forcing = lower = Forcing.constant(present)
+    inner = np.empty_like(state)
+    for taylor, slots, stages in _ladder(order):
+        values = np.zeros((len(slots), present.size), present.dtype)
+        values[0] = present
+        for row, node, below in stages:
+            propagator.advance(node * step, strength, Forcing(below, forcing.values, forcing.slots), state, inner)
+            rhs.evaluate(inner, time + node * step, values[row])
+        forcing = Forcing(taylor, values, slots)
+        if len(slots) < order:
+            lower = forcing
+    return forcing, lower
+
+
+@functools.cache
+def _ladder(order: int) -> list[tuple[np.ndarray, tuple[int, ...], list[tuple[int, float, np.ndarray]]]]:
+    """For each rung: its interpolant, its slots, and for each new point the interpolant below, cut off there."""
+    rungs, below = [], interpolant((0.0,))[0]
     for count in (*range(2, order + 1), order):
-        slots = tuple(range(len(nodes)))
-        yield Forcing(interpolant(nodes)[0], values, slots)
-        finer = np.zeros((count, present.size), present.dtype)
-        finer[0] = present
-        for index, node in enumerate(lobatto_nodes(count)[1:], start=1):
-            below = Forcing(restricted_interpolant(nodes, node), values, slots)
-            propagator.advance(node * step, strength, below, state, inner)
-            rhs.evaluate(inner, time + node * step, finer[index])
-        nodes, values = lobatto_nodes(count), finer
-    yield Forcing(interpolant(nodes)[0], values, tuple(range(order)))
+        nodes = lobatto_nodes(count)
+        stages = [(row, nodes[row], restrict(below, nodes[row])) for row in range(1, count)]
+        below = interpolant(nodes)[0]
+        rungs.append((below, tuple(range(count)), stages))
+    return rungs

@@ -19,7 +19,7 @@ from .numerics.lagrange import interpolant
 from .propagators import Damping, Forcing, build_propagator
 from .regularization import DupontDouglas
 from .rhs import build_right_side
-from .startup import collocation_ladder
+from .startup import collocate
 
 _STATE, _PARAMETERS, _LEFT_SIDE = 1, 2, 4
 
@@ -69,6 +69,7 @@ class Stepper:
         self.scalars = np.zeros(0)
         #: The proposal that a controller accepted, until it is committed or something that it rests on changes.
         self.pending: Proposal | None = None
+        #: The latest step, if the history is as it was before that, so that an equal step has the same weights.
         self._repeatable: Proposal | None = None
         self.controller: Any = None
         #: Their `_observe` is called with each proposal just before it is committed.
@@ -97,21 +98,43 @@ class Stepper:
         end_time, self.end_time = self.end_time, None
         try:
             self.take_in()
-            proposal = self.pending
-            if proposal is None or proposal.step != dt:
-                proposal = self.controller._impose(dt) if self.controller else self.propose(dt)
-            if self._constraints and self.rhs.reads_algebraic and proposal.scalars is None and proposal.finite:
-                self.evaluate_trial(proposal)
-                proposal.finite = self.team.all(np.isfinite(self.trial).all())
-            if not proposal.finite:
-                raise self.not_finite(dt)
-            self.link.fire_handlers(self.state, dt, wall_time)
+            proposal = self._repeatable
+            if proposal and proposal.step == dt and not (self.controller or self.observers):
+                self._repeat(proposal, wall_time)
+            else:
+                proposal = self._final_proposal(dt)
+                self.link.fire_handlers(self.state, dt, wall_time)
+                self._record(proposal)
         except BaseException:
             self.link.restore(self.state)
             raise
-        if end_time is not None:
-            proposal.end_time = end_time
-        self._commit(proposal)
+        self.state, self.trial = self.trial, self.state
+        self.time = proposal.end_time if end_time is None else end_time
+        self.steady_steps += 1
+        self.link.write(self.state, self.time)
+        if self.rhs.parameters.fields:
+            self.rhs.parameters.leave_at_dealias_scales()
+
+    def _final_proposal(self, step: float) -> Proposal:
+        proposal = self.pending
+        if proposal is None or proposal.step != step:
+            proposal = self.controller._impose(step) if self.controller else self.propose(step)
+        if self._constraints and self.rhs.reads_algebraic and proposal.scalars is None and proposal.finite:
+            self.evaluate_trial(proposal)
+            proposal.finite = self.team.all(np.isfinite(self.trial).all())
+        if not proposal.finite:
+            raise self.not_finite(step)
+        return proposal
+
+    def _repeat(self, proposal: Proposal, wall_time: float) -> None:
+        """Propose and record one more of many equal steps. A small problem would notice working out what is as before."""
+        history, forcing, step = self.history, proposal.forcing, proposal.step
+        forcing.slots, proposal.end_time = history.slots, self.time + step
+        self.rhs.evaluate(self.state, self.time, history.current)
+        if not self.team.all(self.propagator.advance(step, proposal.strength, forcing, self.state, self.trial)):
+            raise self.not_finite(step)
+        self.link.fire_handlers(self.state, step, wall_time)
+        history.rotate()
 
     def resume(self, state: np.ndarray, time: float, consistent: bool) -> None:
         """Take up a saved state, with an empty history that the caller may fill."""
@@ -169,10 +192,7 @@ class Stepper:
         With an `order`, go no higher than that or than the history allows. Without one, keep the scheme's order by a
         starting step if need be.
         """
-        self.pending = None
-        if (previous := self._repeatable) and previous.step == step and not self.controller:
-            return self._repeat(previous)
-        self._repeatable = None
+        self.pending = self._repeatable = None
         self.propagator.prepare(max([step, self.history.last_step or 0, *self.history.gaps]))
         self.evaluate_present()
         regularization = self.regularization
@@ -184,21 +204,9 @@ class Stepper:
             forcing = Forcing(interpolant(stencil.nodes[:used])[0], self.history.values, stencil.slots[:used])
         else:
             start = self.state, self.history.current, self.time
-            for rung, forcing in enumerate(collocation_ladder(self.propagator, self.rhs, *start, step, strength, used)):
-                lower = forcing if rung == used - 2 else lower
+            forcing, lower = collocate(self.propagator, self.rhs, *start, step, strength, used)
         finite = self.team.all(self.propagator.advance(step, strength, forcing, self.state, self.trial))
         return Proposal(step, self.time + step, used, strength, stencil, forcing, finite, lower)
-
-    def _repeat(self, proposal: Proposal) -> Proposal:
-        """After equal steps only the slots and the time are new. A small problem would notice working out the rest."""
-        self.evaluate_present()
-        forcing = proposal.forcing
-        forcing.slots = self.history.slots
-        proposal.finite = self.team.all(
-            self.propagator.advance(proposal.step, proposal.strength, forcing, self.state, self.trial)
-        )
-        proposal.end_time = self.time + proposal.step
-        return proposal
 
     def evaluate_trial(self, proposal: Proposal) -> None:
         """Put F at the proposal's result in the history's spare slot, where the next step finds it."""
@@ -218,7 +226,8 @@ class Stepper:
                 self.scalars = self.team.sum(self.rhs.scalars.copy())
             self._present_known = self._consistent = True
 
-    def _commit(self, proposal: Proposal) -> None:
+    def _record(self, proposal: Proposal) -> None:
+        """Tell all who keep track that this step is taken."""
         if self.regularization:
             self._check_guarantee(self.regularization, proposal)
         for observer in self.observers:
@@ -226,15 +235,11 @@ class Stepper:
         if self.controller:
             self.controller._committed(proposal)
         unchanged = self.history.advance(proposal.step, evaluated=proposal.scalars is not None)
-        self._repeatable = proposal if unchanged else None
+        self._repeatable = proposal if unchanged and not self._excess else None  # A bound needs watching.
         self.last_order, self.bequests = proposal.order, {}
         self.pending, self._present_known = None, proposal.scalars is not None and not self.rhs.volatile
         if proposal.scalars is not None:
             self.scalars = proposal.scalars
-        self.state, self.trial, self.time = self.trial, self.state, proposal.end_time
-        self.steady_steps += 1
-        self.link.write(self.state, self.time)
-        self.rhs.parameters.leave_at_dealias_scales()
 
     def _check_guarantee(self, regularization: DupontDouglas, proposal: Proposal) -> None:
         if reason := regularization._uncovered(self.order, proposal.step, self.history.last_step):

@@ -12,6 +12,7 @@ from problems import box, film, grid, march, relative_error, solver_for
 
 import dedalus_etdms as etd
 from dedalus_etdms.rhs import plan
+from dedalus_etdms.rhs.columns import ColumnTransforms
 
 
 def stock_and_compiled(space, variables, sides):
@@ -152,14 +153,54 @@ def test_a_wrong_plan_is_caught(monkeypatch, warnings_logged):
 
 @pytest.mark.parametrize(
     ("shape", "dealias"),
-    [((6, 10), 1.5), ((2, 6), 1.5), ((12, 2), 1), ((2, 2), 1.5), ((6, 6, 10), 1.5), ((4, 2, 4), 1), ((70, 186), 1.5)],
+    [
+        ((6, 10), 1.5),
+        ((2, 6), 1.5),
+        ((12, 2), 1),
+        ((4, 2, 4), 1),
+        ((32, 6), 1),
+        ((32, 8), 1.5),
+        ((40, 6, 4), 1),
+        ((16, 260), 3),
+    ],
 )
-def test_odd_and_tiny_grids(shape, dealias):
-    """Real columns are transformed in pairs, and an odd one alone. Parameters and means must follow that order."""
+def test_both_kinds_of_transform_on_awkward_grids(shape, dealias):
+    """The column transforms leave the points unsorted, so parameters must be arranged alike. FFTW does other sizes."""
     space = box(shape, length=max(shape), dealias=dealias)
     u = space.field()
     f, g, _ = parameters(space)
     stock_and_compiled(space, [u], [space.dy(f * u * u) + g * np.sin(u) + u * space.dx(u * f) + d3.ave(f * u) * u])
+
+
+@pytest.mark.parametrize("length", [32, 36, 48, 50, 64, 240, 256, 2048])
+def test_column_transforms_against_numpy(length):
+    generator = np.random.default_rng(length)
+    for highest in (length // 2 - 1, length // 3, length // 4, 1, 0):
+        transforms = ColumnTransforms.if_possible(length, 8, highest)
+        spectra = generator.standard_normal((2, length // 2 + 1, 24)).view(complex)
+        expected = np.fft.irfft(spectra[:, : highest + 1, 4:], length, axis=1) * length
+        slots = np.zeros((3, 8 * length + 8))
+        transforms.action(spectra, range(4, 12), slots, 1, to_grid=True)()
+        for slot, values in zip(slots[1:], expected):
+            assert relative_error(slot[:-8], transforms.arrange(values.T).ravel()) < 1e-15
+
+        values, untouched = generator.standard_normal((2, 8, length)), spectra.copy()
+        slots[1:, :-8] = [transforms.arrange(x).ravel() for x in values]
+        transforms.action(spectra, range(4, 12), slots, 1, to_grid=False)()
+        untouched[:, : highest + 1, 4:] = np.fft.rfft(values).swapaxes(1, 2)[:, : highest + 1]
+        assert abs(spectra - untouched).max() < 3e-15 * np.sqrt(length)
+        assert not slots[0].any() and not slots[:, -8:].any()
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_flat_direction_stays_exactly_flat(axis):
+    """As in Dedalus. Otherwise round-off would break up a pattern of stripes that is unstable across them."""
+    space = box((32, 32), length=30)
+    u = space.field()
+    solver = solver_for(space, [u], "dt(u) - lap(u) = u - u**3", etd.ETDMS3)
+    u["g"] = np.expand_dims(np.random.default_rng(0).uniform(-1, 1, 32), axis)
+    march(solver, [0.1] * 20)
+    assert u["c"].any() and not np.delete(u["c"], 0, axis).any()
 
 
 @pytest.mark.parametrize("shape", [(160, 144), (24, 20, 36)])

@@ -18,15 +18,21 @@ def solutions():
     if ranks > 1:
         os.environ["DEDALUS_ETDMS_SHARED_MEMORY"] = "0"
     results = {}
-    for dtype in (float, complex):
-        solver, u = film(etd.ETDMS2, (12, 12), amplitude=0.05, dtype=dtype, dealias=1.5)
+    for dtype, shape in ((float, (12, 12)), (complex, (12, 12)), (float, (24, 32))):
+        solver, u = film(etd.ETDMS2, shape, amplitude=0.05, dtype=dtype, dealias=1.5)
         march(solver, STEPS[:2])
         assert solver.timestepper.rhs.description.startswith("compiled")
-        results[f"messages, as between nodes, {dtype}"] = grid(u)
+        results[f"messages, as between nodes, {dtype}, {shape}"] = grid(u)
     os.environ.pop("DEDALUS_ETDMS_SHARED_MEMORY", None)
 
     cases = {
         "a rank without modes": {"shape": (12, 12)},
+        "column transforms, on some ranks only": {"shape": (32, 14), "amplitude": 0.05},
+        "column transforms in pencils": {
+            "shape": (32, 4, 8),
+            "amplitude": 0.05,
+            "mesh": (2, 2) if ranks == 4 else None,
+        },
         "slabs": {"shape": (8, 6, 10), "dealias": 1.5},
         "pencils": {"shape": (8, 6, 10), "dealias": 1.5, "mesh": {1: None, 2: (1, 2), 4: (2, 2)}[ranks]},
         "complex pencils": {
@@ -42,17 +48,18 @@ def solutions():
         assert solver.timestepper.rhs.description.startswith("compiled")
         results[name] = grid(u)
 
-    space = box((12, 12), dealias=1.5)
-    u, v, a, g = space.field(), space.field("v"), space.field("a", ()), space.field("g", space.bases[1])
-    a["g"], g["g"] = 0.3, np.cos(space.y)
-    equations = ["dt(u) - v = 0", "dt(v) - a*lap(u) + dx(v) = a*g*u*np.cos(t) - ave(u*u)"]
-    solver = solver_for(space, [u, v], equations, etd.ETDMS2, a=a, g=g)
-    u.fill_random("g", seed=2)
-    march(solver, STEPS)
-    u["c"][: 1 if MPI.COMM_WORLD.rank == 0 else 0, 0] += 1  # An edit that only one rank sees.
-    march(solver, STEPS)
-    assert solver.timestepper.rhs.description.startswith("compiled")
-    results["blocks and parameters"] = grid(v)
+    for shape in ((12, 12), (24, 32)):
+        space = box(shape, dealias=1.5)
+        u, v, a, g = space.field(), space.field("v"), space.field("a", ()), space.field("g", space.bases[1])
+        a["g"], g["g"] = 0.3, np.cos(space.y)
+        equations = ["dt(u) - v = 0", "dt(v) - a*lap(u) + dx(v) = a*g*u*np.cos(t) - ave(u*u)"]
+        solver = solver_for(space, [u, v], equations, etd.ETDMS2, a=a, g=g)
+        u.fill_random("g", seed=2)
+        march(solver, STEPS)
+        u["c"][: 1 if MPI.COMM_WORLD.rank == 0 else 0, 0] += 1  # An edit that only one rank sees.
+        march(solver, STEPS)
+        assert solver.timestepper.rhs.description.startswith("compiled")
+        results[f"blocks and parameters, {shape}"] = grid(v)
 
     coords = d3.S2Coordinates("phi", "theta")
     dist = d3.Distributor(coords, dtype=np.float64)

@@ -150,9 +150,10 @@ def test_negative_start_time():
     np.testing.assert_allclose(grid(u), -2.5)
 
 
-def test_growing_modes_stay_real():
+@pytest.mark.parametrize("shape", [(8, 8), (32, 8), (6, 4, 8)])
+def test_growing_modes_stay_real(shape):
     """Round-off that breaks the symmetry of the modes ±k is invisible to F, so only L would act on it."""
-    space = box((8, 8))
+    space = box(shape)
     u = space.field()
     solver = solver_for(space, [u], "dt(u) - lap(u)/100 - u = -u**3", etd.ETDMS2)
     u.fill_random("g", seed=0, distribution="uniform", low=0.5, high=1)

@@ -59,11 +59,14 @@ class ModePacking(Packing):
         self.components = [prod(tensor_shape(operand)) for operand in operands]
         super().__init__(operands, np.complex128)
         self._mode_shapes = [(count, *box.shape) for count in self.components]
-        self._to_coefficients = real_modes.to_coefficients.variants()
         self._data_shapes = [box.three_axes(np.empty(shape, bool)).shape for shape in self.shapes]
         self._missing = [
             [place for axis, place in box.places.items() if operand.domain.full_bases[axis] is None]
             for operand in operands
+        ]
+        self._to_coefficients = [
+            real_modes.to_coefficients.variants(shape, box.origin, part.start) if box.real and not missing else None
+            for shape, part, missing in zip(self._mode_shapes, self.slices, self._missing)
         ]
 
     def _sizes(self) -> list[int]:
@@ -91,10 +94,8 @@ class ModePacking(Packing):
     def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
         if not data.size:
             return
-        if self.box.real and not self._missing[index]:
-            self._to_coefficients[index](
-                self._mode_shapes[index], self.box.origin, self.slices[index].start, vector, data
-            )
+        if (convert := self._to_coefficients[index]) is not None:
+            convert[None](vector, data)
             return
         data, modes = self._views(index, data, vector)
         if not self.box.real:

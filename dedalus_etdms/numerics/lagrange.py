@@ -44,17 +44,11 @@ def restrict(matrix: np.ndarray, fraction: float) -> np.ndarray:
     return matrix * (fraction ** np.arange(len(matrix)))[:, None]
 
 
-@functools.lru_cache(maxsize=256)
-def restricted_interpolant(nodes: tuple[float, ...], fraction: float) -> np.ndarray:
-    return restrict(interpolant(nodes)[0], fraction)
-
-
 def growing_nodes(count: int, ratio: float) -> tuple[float, ...]:
     """The past nodes, in units of the coming step, when every step is `ratio` times the one before."""
     return (0.0, *(-np.cumsum(float(ratio) ** -np.arange(1.0, count))).tolist())
 
 
-@functools.cache
 def lobatto_nodes(count: int) -> tuple[float, ...]:
     """Chebyshev-Lobatto points on [0, 1]."""
     return tuple((np.sin(np.linspace(0, np.pi / 2, count)) ** 2).tolist())

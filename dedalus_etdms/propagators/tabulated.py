@@ -45,10 +45,10 @@ class TabulatedPropagator(Propagator):
             weights = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
             self._mixers[count] = (
                 weights,
-                _mix.bind(weights.ravel().view(float), then=(taylor, responses.ravel().view(float))),
+                _mix.bind(weights, then=(taylor, responses)),
             )
         weights, mix = self._mixers[count]
-        mix(taylor, responses.ravel().view(float))
+        mix(taylor, responses)
         return weights
 
     def _responses_for(self, step: float, strength: float, terms: int) -> np.ndarray:
@@ -66,13 +66,14 @@ class TabulatedPropagator(Propagator):
 def _mix(weights: np.ndarray, taylor: np.ndarray, responses: np.ndarray) -> None:
     """From the responses to the state and the Pⱼ to the weights of the state and the values of F, row after row."""
     terms, count = taylor.shape
-    size = weights.size // (count + 1)
+    size = weights.nbytes // (8 * (count + 1))
+    target, source = weights.reshape(-1).view(np.float64), responses.reshape(-1).view(np.float64)
     for i in range(count + 1):
-        row, first = weights[i * size :], responses[min(i, 1) * size :]
+        row, first = target[i * size :], source[min(i, 1) * size :]
         factor = taylor[0, i - 1] if i else 1.0
         for n in range(size):
             row[n] = factor * first[n]
         for j in range(1, terms if i else 0):
-            factor, response = taylor[j, i - 1], responses[(j + 1) * size :]
+            factor, response = taylor[j, i - 1], source[(j + 1) * size :]
             for n in range(size):
                 row[n] += factor * response[n]
