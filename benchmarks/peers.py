@@ -26,11 +26,13 @@ def cap(key, family, name, ours):
     """Seconds after which a method's runs stop growing. A peer's lies past the point where it could spoil a target."""
     if family == "ours":
         return 5 if "Adaptive" in name else 0.4
-    if family == "rkstiff" or (key, name) == ("waves", "SBDF4, ramped"):
-        return 30 if family == "rkstiff" else 60  # These confirm the references.
+    if (key, name) == ("waves", "SBDF4, ramped"):
+        return 60  # It confirms this reference, and rkstiff the others.
+    if family == "rkstiff":
+        return 15 if key == "waves" else 30
     our_time = lambda error: fastest(ours, error).time_to(error)[1]
     if key == "waves" and "ramped" in name:
-        return max(1.1 * HEADLINES[family] * our_time(1e-4), 10)
+        return max(1.1 * HEADLINES["exponax"] * our_time(1e-4), 10)
     return max(2 * our_time(ERRORS[-1]), 0.5)
 
 
@@ -46,7 +48,9 @@ def race(key, families):
             set_ups[name] = time.perf_counter() - began
             curve.climb(reference, cap(key, family, name, curves["ours"]))
             curves[family].append(curve)
-    time_again(curves.values(), ERRORS)
+    time_again(curves.values(), ERRORS, patience=5)
+    if key == "waves":
+        time_again(curves.values(), [1e-4], patience=30)
     return curves, set_ups
 
 
@@ -64,20 +68,25 @@ def tabulate(problem, curves, set_ups):
 
 
 def judge(key, curves):
-    peers = [curve for family, members in curves.items() if family != "ours" for curve in members]
-    closest = min(point.error for curve in peers for point in curve.points)
+    peers = [family for family in curves if family != "ours"]
+    closest = min(point.error for family in peers for curve in curves[family] for point in curve.points)
     report("    the reference, against the most accurate peer run", closest, at_most=1e-8)
 
-    def lead(label, rivals, error, target):
-        rival = fastest(rivals, error)
-        bound, seconds = rival.time_to(error)
-        ratio = seconds / fastest(curves["ours"], error).time_to(error)[1]
-        report(f"    at {error:.0e}: {label} ({rival.name}) / ours{', at least' * bound}", ratio, at_least=target)
+    def lead(families, error, target):
+        best = {family: fastest(members, error).time_to(error) for family, members in curves.items()}
+        rival = min(families, key=lambda family: best[family][1])
+        (bound, theirs), (we_fell_short, ours) = best[rival], best["ours"]
+        label = f"the best peer ({rival})" if len(families) > 1 else rival
+        report(
+            f"    at {error:.0e}: {label} / ours{', at least' * bound}",
+            np.nan if we_fell_short else theirs / ours,
+            at_least=target,
+        )
 
     for error in ERRORS:
-        lead("the best peer", peers, error, 1)
-    for family in [family for family in HEADLINES if family in curves and key == "waves"]:
-        lead(family, curves[family], 1e-4, HEADLINES[family])
+        lead(peers, error, 1)
+    for family in peers if key == "waves" else ():
+        lead([family], 1e-4, HEADLINES[family])
 
 
 def draw(axis, problem, curves):

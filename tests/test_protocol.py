@@ -194,6 +194,23 @@ def test_an_error_in_user_code_loses_nothing():
     np.testing.assert_allclose(grid(u), np.exp(-0.2), rtol=1e-7)
 
 
+def test_an_interrupt_while_weights_are_made_loses_nothing(monkeypatch):
+    (solver, u), (undisturbed, expected) = film(etd.ETDMS3), film(etd.ETDMS3)
+    march(undisturbed, [0.01] * 16)
+    march(solver, [0.01] * 8)
+    make = solver.timestepper.propagator._weights_for
+
+    def interrupted(*arguments):
+        make(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(solver.timestepper.propagator, "_weights_for", interrupted)
+        solver.step(0.02)
+    march(solver, [0.01] * 8)
+    assert relative_error(grid(u), grid(expected)) < 1e-14
+
+
 def test_one_log_line_names_the_path(caplog):
     caplog.set_level(logging.INFO, "dedalus_etdms")
     for scheme in (etd.ETDMS2, etd.ETDMS(2, compile=False)):

@@ -26,9 +26,9 @@ class Curve:
     longest_run: float = 0.0
 
     def sample(self, level):
-        """A short run is repeated, because the first one meets cold caches."""
+        """The best of five for a very short run, which mostly meets cold caches otherwise."""
         seconds, values = self.run(level)
-        return min([seconds] + [self.run(level)[0] for _ in range(4 if seconds < 0.05 else int(seconds < 0.5))]), values
+        return min([seconds] + [self.run(level)[0] for _ in range(4 * (seconds < 0.02))]), values
 
     def climb(self, reference, cap):
         """Raise the effort until the error is small or a run takes `cap` seconds."""
@@ -64,12 +64,15 @@ class Curve:
 
 
 def fastest(curves, error):
-    """A measured time counts before a mere lower bound. Bounds are caps, which lie above every time of interest."""
+    """Within one family a measured time counts before a mere lower bound: the best method gets the longest cap."""
     return min(curves, key=lambda curve: curve.time_to(error))
 
 
-def time_again(families, errors, rounds=4, patience=6):
-    """The machine's speed drifts, so the runs that decide each comparison are repeated in turns."""
+def time_again(families, errors, patience, rounds=4):
+    """The machine's speed drifts, so the runs that decide each comparison are repeated in turns.
+
+    A run is left out once it has taken `patience` seconds in all.
+    """
     for _ in range(rounds):
         for error in errors:
             for curve in [fastest(curves, error) for curves in families]:

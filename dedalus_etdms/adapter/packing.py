@@ -35,7 +35,7 @@ class Packing:
         vector[self.slices[index]] = data.ravel()
 
     def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
-        """Take the coefficients of one operand out."""
+        """Take the coefficients of one operand out. Round-off in `vector` that they cannot hold may be removed."""
         data.ravel()[:] = vector[self.slices[index]]
 
     def coefficients(self, index: int, vector: np.ndarray) -> np.ndarray:
@@ -84,18 +84,18 @@ class ModePacking(Packing):
         if not self.box.real:
             modes[_corner(data.shape)] = data
         elif not self._missing[index]:
-            real_modes.to_modes(data, modes, self.box.origin, modes.shape[1])
+            real_modes.to_modes(data, modes, self.box.origin)
         else:
             paired_data, paired_modes, shared = self._paired(index)
             paired_data[_corner(data.shape)] = data
-            real_modes.to_modes(paired_data, paired_modes, self.box.origin, paired_modes.shape[1])
+            real_modes.to_modes(paired_data, paired_modes, self.box.origin)
             modes[shared] = paired_modes[shared]
 
     def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
         if not data.size:
             return
         if (convert := self._to_coefficients[index]) is not None:
-            convert[None](vector, data)
+            convert[data.ndim](vector, data)
             return
         data, modes = self._views(index, data, vector)
         if not self.box.real:

@@ -13,7 +13,7 @@ _SMALL = 8192
 
 def checksum(array: np.ndarray) -> object:
     """Differs after any change to one number of a contiguous array, and after others but for a chance below 1e-9."""
-    return array.tobytes() if array.nbytes <= _SMALL else _bound[None](array.reshape(-1).view(uint))
+    return array.tobytes() if array.nbytes <= _SMALL else _checksum(_KEYS, array.reshape(-1).view(uint))
 
 
 @Kernel
@@ -28,6 +28,3 @@ def _checksum(keys: np.ndarray, words: np.ndarray) -> tuple[int, int]:
             hashed += (mixed & uint(0xFFFFFFFF)) * (mixed >> uint(32))
         hashed = (hashed ^ (hashed >> uint(32))) * uint(0xD6E8FEB86659FD93)  # So that the stretches' order counts.
     return plain, hashed  # type: ignore[return-value]
-
-
-_bound = _checksum.variants(_KEYS)

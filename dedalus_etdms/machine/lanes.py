@@ -58,8 +58,12 @@ def _repeat(builder: Any, number: Any, count: int) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, target: Any) -> Any:
-    """Of the entry that the first two arguments name. An index that is one number counts through all axes."""
+    """Of the entry that the first two arguments name. An index that is one number counts through all axes.
+
+    Several numbers from there on are taken to be neighbours in memory.
+    """
     array_type, index_type = signature.args[:2]
+    assert array_type.dtype in (types.float64, types.complex128)
     array = context.make_array(array_type)(context, builder, arguments[0])
     if isinstance(index_type, types.BaseTuple):
         indices = zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1])

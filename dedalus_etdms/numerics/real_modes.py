@@ -35,11 +35,10 @@ def _load(data: np.ndarray, c: int, i: int, j: int, m: int, at_zero: bool) -> co
 
 
 @Kernel
-def to_modes(data: np.ndarray, modes: np.ndarray, origin: Origin, rows: int) -> None:
-    """Convert the first `rows` wavenumbers of the first axis."""
-    components, _, n1, n2 = modes.shape
+def to_modes(data: np.ndarray, modes: np.ndarray, origin: Origin) -> None:
+    components, n0, n1, n2 = modes.shape
     for c in range(components):
-        for i in range(rows):
+        for i in range(n0):
             x0 = origin[0] and i == 0
             if n2 == 1:
                 modes[c, i, 0, 0] = _load(data, c, i, 0, 0, x0)
@@ -102,12 +101,14 @@ def to_coefficients(shape: tuple[int, ...], origin: Origin, first: int, modes: n
                 store(data, 2 * (c * n0 + i), 2.0 * load(modes, first + c * n0 + i))
             if origin[0]:
                 store(data, 2 * c * n0, load(modes, first + c * n0))
-        for i in range(n0 if n2 > 1 else 0):
+            continue
+        for i in range(n0):
             source, target = first + (c * n0 + i) * plane, 2 * (c * n0 + i) * plane
             x0 = origin[0] and i == 0
-            for m in range(n2 // 2 if n1 == 1 else 0):
-                up, down = load(modes, source + m), load(modes, source + n2 - 1 - m)
-                _store(up, down, data, target + 2 * m, plane, x0, origin[2] and m == 0)
+            if n1 == 1:
+                for m in range(n2 // 2):
+                    up, down = load(modes, source + m), load(modes, source + n2 - 1 - m)
+                    _store(up, down, data, target + 2 * m, plane, x0, origin[2] and m == 0)
             for j in range(n1 // 2):
                 y0, plus, minus = origin[1] and j == 0, source + j * n2, source + (n1 - 1 - j) * n2
                 for m in range(n2 // 2):

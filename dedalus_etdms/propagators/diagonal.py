@@ -157,6 +157,8 @@ def _measure(
         totals = lane_sum(first), lane_sum(second), lane_sum(third)
         for row in range(3):
             odd_one = 0j
-            for i in range(len(slots) if (stop - start) % uint(2) else 0):
-                odd_one += gains[row, kinds[stop - uint(1)]] * differences[row, i] * values[slots[i], stop - uint(1)]
+            if (stop - start) % uint(2):
+                last = stop - uint(1)
+                for i in range(len(slots)):
+                    odd_one += gains[row, kinds[last]] * differences[row, i] * values[slots[i], last]
             sums[row, variable, column] += weight * (totals[row] + odd_one.real**2 + odd_one.imag**2)

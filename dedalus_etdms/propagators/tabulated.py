@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
 
 import numpy as np
 
@@ -18,8 +17,9 @@ class TabulatedPropagator(Propagator):
     def __init__(self) -> None:
         self._responses: dict[tuple[float, float], np.ndarray] = {}
         self._terms = 1
-        self._mixers: dict[int, tuple[np.ndarray, Callable[..., None]]] = {}
-        self._latest: tuple[float, float, np.ndarray | None, np.ndarray] = (0.0, 0.0, None, np.empty(0))
+        self._room, self._mix = np.empty(0), _mix.variants()
+        #: The step, the strength and the interpolant for which weights are in `_room`, and those weights.
+        self._latest: tuple[float, float, np.ndarray, np.ndarray] | None = None
 
     @abstractmethod
     def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
@@ -33,22 +33,18 @@ class TabulatedPropagator(Propagator):
         self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
     ) -> bool:
         taylor, latest = forcing.taylor, self._latest
-        if latest[2] is not taylor or latest[0] != step or latest[1] != strength:
+        if not latest or latest[2] is not taylor or latest[0] != step or latest[1] != strength:
+            self._latest = None  # In case of an interrupt while they are overwritten.
             latest = self._latest = (step, strength, taylor, self._weights_for(step, strength, taylor))
         return self._apply(latest[3], forcing, state, out)
 
     def _weights_for(self, step: float, strength: float, taylor: np.ndarray) -> np.ndarray:
-        """They hold until the next call."""
         terms, count = taylor.shape
         responses = self._responses_for(step, strength, terms)
-        if count not in self._mixers:
-            weights = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
-            self._mixers[count] = (
-                weights,
-                _mix.bind(weights, then=(taylor, responses)),
-            )
-        weights, mix = self._mixers[count]
-        mix(taylor, responses)
+        if len(self._room) <= count:
+            self._room = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
+        weights = self._room[: count + 1]
+        self._mix[weights.dtype](weights, taylor, responses)
         return weights
 
     def _responses_for(self, step: float, strength: float, terms: int) -> np.ndarray:

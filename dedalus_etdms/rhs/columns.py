@@ -8,7 +8,7 @@ complex one of length n, of the even points plus i times the odd ones, done in p
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -79,6 +79,7 @@ class ColumnTransforms:
         self._roots = np.exp(2j * np.arccos(np.longdouble(-1)) * turns).astype(complex)
 
     @classmethod
+    @cache
     def if_possible(cls, length: int, columns: int, highest: int) -> ColumnTransforms | None:
         if length < _SHORTEST or length % 2 or not columns or columns % 4:
             return None
