@@ -5,7 +5,7 @@ from common import changing_steps, film, film_transforms, fixed_steps, report, s
 
 import dedalus_etdms as etd
 
-for shape in [(256, 256), (512, 512), (64, 64, 64)]:
+for shape in [(256, 256), (512, 512), (64, 64, 64), (224, 224)]:  # The last has the factor 7, so FFTW does it all.
     name = "×".join(map(str, shape))
     actions = {
         "transforms": film_transforms(shape),
