@@ -23,7 +23,7 @@ HEADLINES = {"rkstiff": 5, "exponax": 30, "Dedalus": 100}
 
 
 def cap(key, family, name, ours):
-    """Seconds after which a method's runs stop growing. A peer's lies past the point where it could spoil a target."""
+    """Seconds after which a method's runs stop growing. A peer's lies well past our own time."""
     if family == "ours":
         return 5 if "Adaptive" in name else 0.4
     if (key, name) == ("waves", "SBDF4, ramped"):

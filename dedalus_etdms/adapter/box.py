@@ -61,6 +61,8 @@ class Box:
         self.origin = tuple(bool(axis.indices.size and axis.indices[0] == 0) for axis in self.axes)
         self.grid_points = prod(axis.grid_size for axis in self.axes)
         self.local_grid = tuple(axis.grid_range[1] - axis.grid_range[0] for axis in self.axes)
+        #: The lines of grid points along the first axis that this rank holds.
+        self.columns = prod(self.local_grid[1:])
         self.planning_flag = "FFTW_" + config["transforms-fftw"]["PLANNING_RIGOR"].upper()
 
     @classmethod

@@ -23,13 +23,13 @@ class ErrorEstimator:
     def __init__(self, stepper: Stepper, rtol: float, atol: Any) -> None:
         self._stepper = stepper
         # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.
-        self._atol = np.where(stepper.link.differential, _by_variable(atol, stepper.solver.state), np.inf)
+        limits = np.where(stepper.link.differential, _by_variable(atol, stepper.solver.state), np.inf)
         self._squares = mean_squares(stepper.link)
         # The state, the proposal, up to three orders, and the regularization.
-        self._sums = np.zeros((6, len(self._atol), 2))
+        self._sums = np.zeros((6, len(limits), 2))
         self._parts = *self._sums[:2], self._sums[2:5]
         self._errors, self._corrections = np.zeros(4), Corrections(stepper.order)
-        self._scale = _scale.bind(self._sums, rtol, self._atol, self._errors)
+        self._scale = _scale.bind(self._sums, rtol, limits, self._errors)
 
     def __call__(self, proposal: Proposal, orders: list[int]) -> tuple[list[float], float]:
         """The error that each of the orders would make in this step, and the error that the regularization adds.

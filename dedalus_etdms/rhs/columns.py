@@ -77,6 +77,7 @@ class ColumnTransforms:
         self._length = 2 * prod(radices)
         turns = np.arange(self._length) / np.longdouble(self._length)
         self._roots = np.exp(2j * np.arccos(np.longdouble(-1)) * turns).astype(complex)
+        self._kernels = {to_grid: kernel_from_source(self._source(to_grid), butterflies) for to_grid in (True, False)}
 
     @classmethod
     @cache
@@ -94,9 +95,9 @@ class ColumnTransforms:
         self, spectra: np.ndarray, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool
     ) -> Callable[[], Any]:
         """The transform of these columns, to or from the `slots` that start at `first_slot`. It destroys the points."""
-        kernel, stride = kernel_from_source(self._source(to_grid), butterflies), slots.shape[1]
+        stride = slots.shape[1]
         where = first_slot * stride, stride, columns.start, len(columns), self._highest
-        return partial(kernel, spectra, slots, self._roots, *where)
+        return partial(self._kernels[to_grid], spectra, slots, self._roots, *where)
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """Values by column and point, in the order that the transforms use."""

@@ -49,7 +49,7 @@ class Transforms:
         self._depth = z.grid_range[1] - z.grid_range[0] if y.comm else z.grid_size
         self._all_columns = y.grid_size * self._depth
         self._my_columns = self._column_range()
-        self.columns = self._my_columns[1] - self._my_columns[0]
+        self.columns = box.columns
         self._by_fours = _column_transforms(box)
         self._width = max(1, min(self.columns, max(8, _BLOCK_POINTS // x.grid_size // 4 * 4)))
         #: The distance between the slots of the grid buffer. Few values occur, so kernels are shared across sizes.
@@ -154,13 +154,13 @@ class Transforms:
 
 
 def _column_transforms(box: Box) -> ColumnTransforms | None:
-    length, rows, depth = box.local_grid
-    return ColumnTransforms.if_possible(length, rows * depth, box.axes[0].highest) if box.real else None
+    x = box.axes[0]
+    return ColumnTransforms.if_possible(x.grid_size, box.columns, x.highest) if box.real else None
 
 
 def in_block_order(box: Box, values: np.ndarray) -> np.ndarray:
     """Values on this rank's grid, in the order in which the blocks hold them."""
-    by_column = np.broadcast_to(values, box.local_grid).reshape(box.local_grid[0], -1).T
+    by_column = np.broadcast_to(values, box.local_grid).reshape(-1, box.columns).T
     by_fours = _column_transforms(box)
     return (by_fours.arrange(by_column) if by_fours else by_column).ravel()
 
