@@ -1,0 +1,61 @@
+"""The runs whose files are kept in tests/fixtures. They use public names only, so any release can write them.
+
+`python tests/stored_runs.py DIRECTORY` writes each checkpoint, and beside it how that release went on from there.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import walls
+from problems import film, grid, nss_energy, nss_stabilizer
+
+import dedalus_etdms as etd
+from dedalus_etdms.cli import main
+
+COMMAND = "run allen-cahn --resolution 8 --set epsilon=0.5 --set noise=0.5 --stop-time 0.5 --snapshots 1"
+
+
+def between_walls():
+    solver = walls.cahn_hilliard(etd.ETDMS3, shape=(4, 12), eps=0.05)
+    return etd.Adaptive(solver, initial_dt=1e-4), None
+
+
+def with_energy():
+    solver, u = film(etd.ETDMS4, (8, 8))
+    return etd.Adaptive(solver, rtol=1e-3, initial_dt=1e-3, energy=nss_energy(u, 0.1)), None
+
+
+def with_euler_comparison():
+    return etd.EulerComparison(film(etd.ETDMS3, (8, 8))[0]), None
+
+
+def with_modified_energy():
+    solver, u = film(etd.ETDMS(3, regularization=nss_stabilizer(0.1)), (8, 8))
+    return etd.Adaptive(solver, rtol=1e-2, initial_dt=1e-3), etd.ModifiedEnergy(solver, nss_energy(u, 0.1))
+
+
+RUNS = {run.__name__: run for run in (between_walls, with_energy, with_euler_comparison, with_modified_energy)}
+
+
+def sequel(control, modified):
+    """What the controller remembers, and where the step that it offers leads."""
+    solver = control.solver
+    counters = [control.accepted, control.rejected, control.evaluations, solver.iteration, solver.sim_time]
+    found = {"counters": counters, "orders": sorted(control.orders.items()), "step": control.compute_timestep()}
+    before = modified.value() if modified else 0
+    solver.step(found["step"])
+    return {**found, "modified": [before, modified.value() if modified else 0], "field": grid(solver.state[0]).tolist()}
+
+
+if __name__ == "__main__":
+    directory = Path(sys.argv[1])
+    for name, run in RUNS.items():
+        control, modified = run()
+        for _ in range(14):
+            control.solver.step(control.compute_timestep())
+        etd.save_checkpoint(control.solver, directory / f"{name}.h5")
+        (directory / f"{name}.json").write_text(json.dumps(sequel(control, modified)) + "\n")
+    main([*COMMAND.split(), "--output", str(directory / "command")])
+    for picture in [*directory.glob("command/*.png"), *directory.glob("command/*.gif")]:
+        picture.unlink()
