@@ -13,6 +13,8 @@ dependencies:
   - numba
   - pyfftw
   - tqdm
+  - filelock
+  - python-xxhash
   - pip
   - setuptools>=77
   # Tests and checks

@@ -6,9 +6,9 @@ from math import factorial
 
 import numpy as np
 
-from .adapter.link import Link
+from .adapter.solver import SolverAdapter
 from .propagators import Forcing, Propagator
-from .rhs import RightSide
+from .rhs import Evaluator
 
 _MOST_ROUNDS = 40
 _ROUND_OFF = 1e-13
@@ -17,19 +17,19 @@ _ROUND_OFF = 1e-13
 class Constraints:
     """A step of length 0 solves the constraints for a given F. Where F reads the result, that is repeated."""
 
-    def __init__(self, link: Link, propagator: Propagator) -> None:
-        self._link, self._propagator = link, propagator
-        self._differential = [part for part, evolves in zip(link.variables.slices, link.differential) if evolves]
-        self._scratch = link.variables.zeros()
+    def __init__(self, adapter: SolverAdapter, propagator: Propagator) -> None:
+        self._adapter, self._propagator = adapter, propagator
+        self._differential = [part for part, evolves in zip(adapter.variables.slices, adapter.differential) if evolves]
+        self._scratch = adapter.variables.zeros()
 
-    def project(self, rhs: RightSide, state: np.ndarray, time: float, values: np.ndarray) -> None:
+    def project(self, rhs: Evaluator, state: np.ndarray, time: float, values: np.ndarray) -> None:
         """Make any `state` meet the constraints, and keep F at it in `values`."""
         previous = np.inf
         for _ in range(_MOST_ROUNDS):
-            if not self._link.team.all(self._solve(values, state)):
+            if not self._adapter.ranks.all(self._solve(values, state)):
                 return
             state[:] = self._scratch
-            self._link.lend(state, time)
+            self._adapter.lend(state, time)
             before = values.copy()
             rhs.evaluate(state, time, values)
             change = self._size(values - before)
@@ -37,7 +37,7 @@ class Constraints:
                 return
             previous = change
 
-    def correct(self, rhs: RightSide, state: np.ndarray, time: float, values: np.ndarray, forcing: Forcing) -> None:
+    def correct(self, rhs: Evaluator, state: np.ndarray, time: float, values: np.ndarray, forcing: Forcing) -> None:
         """After a step, move the algebraic variables from the extrapolated F to the true one in `values`.
 
         Extrapolation amplifies by 2ᵏ whatever they feed back into F, so their error must shrink by more than that.
@@ -59,7 +59,7 @@ class Constraints:
             state += self._scratch
             used = values.copy()
             rhs.evaluate(state, time, values)
-        self._link.team.warn_once(
+        self._adapter.ranks.warn_once(
             "unsettled",
             f"At t = {time:g} the algebraic variables do not settle, because the right side depends on them too "
             "strongly. They may be wrong at any step size: move their linear terms to the left side.",
@@ -69,4 +69,4 @@ class Constraints:
         return self._propagator.advance(0.0, 0.0, Forcing.constant(values), state, self._scratch)
 
     def _size(self, vector: np.ndarray) -> float:
-        return self._link.team.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))
+        return self._adapter.ranks.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .adapter.link import register_scheme
+from .adapter.solver import register_scheme
 from .errors import logger, require_integer
 from .regularization import DupontDouglas
 from .timestepper import Stepper

@@ -8,17 +8,17 @@ import numpy as np
 
 from .numerics.lagrange import interpolant, lobatto_nodes, restrict
 from .propagators import Forcing, Propagator
-from .rhs import RightSide
+from .rhs import Evaluator
 
 
 def collocate(
     propagator: Propagator,
-    rhs: RightSide,
+    rhs: Evaluator,
     state: np.ndarray,
     present: np.ndarray,
     time: float,
     step: float,
-    strength: float,
+    damping: float,
     order: int,
 ) -> tuple[Forcing, Forcing]:
     """Polynomials for F over [time, time + step] that give steps of `order`, which is at least 2, and of one less.
@@ -33,7 +33,7 @@ def collocate(
         values = np.zeros((len(slots), present.size), present.dtype)
         values[0] = present
         for row, node, below in stages:
-            propagator.advance(node * step, strength, Forcing(below, forcing.values, forcing.slots), state, inner)
+            propagator.advance(node * step, damping, Forcing(below, forcing.values, forcing.slots), state, inner)
             rhs.evaluate(inner, time + node * step, values[row])
         forcing = Forcing(taylor, values, slots)
         if len(slots) < order:

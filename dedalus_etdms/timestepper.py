@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from .adapter.link import connect
 from .adapter.notation import notation
 from .adapter.scalars import excess_over
+from .adapter.solver import connect
 from .constraints import Constraints
 from .errors import NonFiniteStateError, logger, require_positive
 from .history import History, Stencil
 from .machine.memory import streaming_zeros
 from .numerics.lagrange import interpolant
-from .propagators import Damping, Forcing, build_propagator
+from .propagators import DampingOperator, Forcing, build_propagator
 from .regularization import DupontDouglas
-from .rhs import build_right_side
+from .rhs import build_evaluator
 from .startup import collocate
 
 _STATE, _PARAMETERS, _LEFT_SIDE = 1, 2, 4
@@ -31,7 +31,7 @@ class Proposal:
     step: float
     end_time: float
     order: int
-    strength: float
+    damping: float
     stencil: Stencil
     forcing: Forcing
     finite: bool
@@ -46,22 +46,24 @@ class Stepper:
 
     def __init__(self, solver: Any, order: int, regularization: DupontDouglas | None, compile: bool) -> None:
         self.solver, self.order, self.regularization, self.compile = solver, order, regularization, compile
-        self.link, system = connect(solver, regularization and regularization.operator)
-        self.team = self.link.team
-        damping = Damping(regularization.epsilon, regularization.power(order)) if regularization else None
+        self.adapter, system = connect(solver, regularization and regularization.operator)
+        self.ranks = self.adapter.ranks
+        damping_operator = (
+            DampingOperator(regularization.epsilon, regularization.power(order)) if regularization else None
+        )
         self._coefficient = regularization.coefficient(order) if regularization else 0.0
-        self.propagator = build_propagator(system, damping, self.team)
+        self.propagator = build_propagator(system, damping_operator, self.ranks)
         del system  # As large as several fields, and set-up is when memory peaks.
-        self._constraints = Constraints(self.link, self.propagator) if self.propagator.constrained else None
+        self._constraints = Constraints(self.adapter, self.propagator) if self.propagator.constrained else None
         self._excess = [excess_over(*regularization.bound)] if regularization and regularization.bound else []
-        self.rhs = build_right_side(self.link, compile, self._excess)
+        self.rhs = build_evaluator(self.adapter, compile, self._excess)
         logger.info("ETD-MS of order %d: %s, %s", order, self.propagator.description, self.rhs.description)
         # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
-        self.steps = 0 if self.link.box else 1
+        self.steps = 0 if self.adapter.box else 1
 
-        self.state, self.trial = streaming_zeros((2, self.link.variables.size), self.link.variables.dtype)
+        self.state, self.trial = streaming_zeros((2, self.adapter.variables.size), self.adapter.variables.dtype)
         self.time = math.nan
-        equations = self.link.equations
+        equations = self.adapter.equations
         self.history = History(
             order, equations.size, equations.dtype, regularization.max_ratio if regularization else 1
         )
@@ -97,21 +99,21 @@ class Stepper:
             dt = require_positive("The timestep dt", dt)
         end_time, self.end_time = self.end_time, None
         try:
-            self.take_in()
+            self.synchronize()
             proposal = self._repeatable
             if proposal and proposal.step == dt and not (self.controller or self.observers):
                 self._repeat(proposal, wall_time)
             else:
                 proposal = self._final_proposal(dt)
-                self.link.fire_handlers(self.state, dt, wall_time)
+                self.adapter.fire_handlers(self.state, dt, wall_time)
                 self._record(proposal)
         except BaseException:
-            self.link.restore(self.state)
+            self.adapter.restore(self.state)
             raise
         self.state, self.trial = self.trial, self.state
         self.time = proposal.end_time if end_time is None else end_time
         self.steady_steps += 1
-        self.link.write(self.state, self.time)
+        self.adapter.write(self.state, self.time)
         if self.rhs.parameters.fields:
             self.rhs.parameters.leave_at_dealias_scales()
 
@@ -121,7 +123,7 @@ class Stepper:
             proposal = self.controller._impose(step) if self.controller else self.propose(step)
         if self._constraints and self.rhs.reads_algebraic and proposal.scalars is None and proposal.finite:
             self.evaluate_trial(proposal)
-            proposal.finite = self.team.all(np.isfinite(self.trial).all())
+            proposal.finite = self.ranks.all(np.isfinite(self.trial).all())
         if not proposal.finite:
             raise self.not_finite(step)
         return proposal
@@ -131,37 +133,37 @@ class Stepper:
         history, forcing, step = self.history, proposal.forcing, proposal.step
         forcing.slots, proposal.end_time = history.slots, self.time + step
         self.rhs.evaluate(self.state, self.time, history.current)
-        if not self.team.all(self.propagator.advance(step, proposal.strength, forcing, self.state, self.trial)):
+        if not self.ranks.all(self.propagator.advance(step, proposal.damping, forcing, self.state, self.trial)):
             raise self.not_finite(step)
-        self.link.fire_handlers(self.state, step, wall_time)
+        self.adapter.fire_handlers(self.state, step, wall_time)
         history.rotate()
 
     def resume(self, state: np.ndarray, time: float, consistent: bool) -> None:
         """Take up a saved state, with an empty history that the caller may fill."""
-        self.take_in()
+        self.synchronize()
         self.reset()
         self.state[:], self.time, self._consistent = state, time, consistent
-        self.link.write(self.state, time)
+        self.adapter.write(self.state, time)
 
     def evaluate_with_right_side(self, scalars: list[Any]) -> None:
         """From now on compute these scalar expressions with every F, sharing its transforms."""
         evaluations = self.rhs.evaluations
-        self.rhs = build_right_side(self.link, self.compile, scalars + self._excess)
+        self.rhs = build_evaluator(self.adapter, self.compile, scalars + self._excess)
         self.rhs.evaluations, self.steady_steps = evaluations, 0
         self._forget_present()
 
-    def take_in(self) -> None:
+    def synchronize(self) -> None:
         """Catch up with whatever the user did to the fields, the parameters and the time since the last call."""
-        link = self.link
-        touched = _STATE if link.fingerprints.touched() else 0
+        adapter = self.adapter
+        touched = _STATE if adapter.fingerprints.touched() else 0
         if self.rhs.parameters.fields and self.rhs.parameters.touched():
             touched |= _PARAMETERS
-        if link.left_parameters.fields and link.left_parameters.touched():
+        if adapter.left_parameters.fields and adapter.left_parameters.touched():
             touched |= _LEFT_SIDE
-        touched = self.team.union(touched)
+        touched = self.ranks.union(touched)
         if not self._started:
-            link.correct_start_time()
-        if touched & _STATE and link.read(self.state, compare=self._started):
+            adapter.correct_start_time()
+        if touched & _STATE and adapter.read(self.state, compare=self._started):
             self.reset()
         if touched & _PARAMETERS and self.rhs.parameters.changed():
             self._forget_present()
@@ -169,8 +171,8 @@ class Stepper:
             if self.steady_steps > self.order:
                 self.reset()
             self.steady_steps = 0
-        if touched & _LEFT_SIDE and (changed := link.left_parameters.changed()):
-            self.team.warn(
+        if touched & _LEFT_SIDE and (changed := adapter.left_parameters.changed()):
+            self.ranks.warn(
                 f"The left side keeps the values that {', '.join(map(str, changed))} had when the solver was built. "
                 "To change a parameter during a run, build a new solver or move its term to the right side."
             )
@@ -196,7 +198,7 @@ class Stepper:
         self.propagator.prepare(max([step, self.history.last_step or 0, *self.history.gaps]))
         self.evaluate_present()
         regularization = self.regularization
-        strength = self._coefficient * (regularization.tau or step) ** self.order if regularization else 0.0
+        damping = self._coefficient * (regularization.tau or step) ** self.order if regularization else 0.0
         stencil = self.history.stencil(step)
         used = min(order, len(stencil.slots)) if order else self.order
         lower = None
@@ -204,9 +206,9 @@ class Stepper:
             forcing = Forcing(interpolant(stencil.nodes[:used])[0], self.history.values, stencil.slots[:used])
         else:
             start = self.state, self.history.current, self.time
-            forcing, lower = collocate(self.propagator, self.rhs, *start, step, strength, used)
-        finite = self.team.all(self.propagator.advance(step, strength, forcing, self.state, self.trial))
-        return Proposal(step, self.time + step, used, strength, stencil, forcing, finite, lower)
+            forcing, lower = collocate(self.propagator, self.rhs, *start, step, damping, used)
+        finite = self.ranks.all(self.propagator.advance(step, damping, forcing, self.state, self.trial))
+        return Proposal(step, self.time + step, used, damping, stencil, forcing, finite, lower)
 
     def evaluate_trial(self, proposal: Proposal) -> None:
         """Put F at the proposal's result in the history's spare slot, where the next step finds it."""
@@ -214,7 +216,7 @@ class Stepper:
         self.rhs.evaluate(self.trial, proposal.end_time, values)
         if self._constraints:
             self._constraints.correct(self.rhs, self.trial, proposal.end_time, values, proposal.forcing)
-        proposal.scalars = self.team.sum(self.rhs.scalars.copy()) if self.rhs.scalars.size else self.rhs.scalars
+        proposal.scalars = self.ranks.sum(self.rhs.scalars.copy()) if self.rhs.scalars.size else self.rhs.scalars
 
     def evaluate_present(self) -> None:
         """Make sure that the history holds F at the present state."""
@@ -223,7 +225,7 @@ class Stepper:
             if self._constraints and not self._consistent:
                 self._constraints.project(self.rhs, self.state, self.time, self.history.current)
             if self.rhs.scalars.size:
-                self.scalars = self.team.sum(self.rhs.scalars.copy())
+                self.scalars = self.ranks.sum(self.rhs.scalars.copy())
             self._present_known = self._consistent = True
 
     def _record(self, proposal: Proposal) -> None:
@@ -243,22 +245,22 @@ class Stepper:
 
     def _check_guarantee(self, regularization: DupontDouglas, proposal: Proposal) -> None:
         if reason := regularization._uncovered(self.order, proposal.step, self.history.last_step):
-            self.team.warn_once(
+            self.ranks.warn_once(
                 "guarantee", f"The energy guarantee does not cover the step at t = {self.time:g}: {reason}."
             )
         if regularization.bound and not self._passed_bound and self.scalars[-1] > 0:
             self._passed_bound = True
             expression, limit = regularization.bound
-            self.team.warn(
+            self.ranks.warn(
                 f"At t = {self.time:g} the size of {notation(expression)} is past its bound of {limit:g}, so the energy "
                 "guarantee does not cover this run. Raise the bound, and with it lipschitz."
             )
 
     def not_finite(self, step: float) -> NonFiniteStateError:
         """The error for a step whose result is not finite."""
-        if not self.team.all(np.isfinite(self.state).all()):
+        if not self.ranks.all(np.isfinite(self.state).all()):
             cause = "The state was not finite before it: check the initial data and any edits."
-        elif not self.team.all(np.isfinite(self.history.current).all()):
+        elif not self.ranks.all(np.isfinite(self.history.current).all()):
             cause = "The right side is not finite there: check its parameters and functions, or take smaller steps."
         else:
             cause = (

@@ -10,27 +10,27 @@ from conftest import environment, run_python
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dedalus_etdms.machine import lanes
+from dedalus_etdms.machine import simd
 from dedalus_etdms.machine.checksum import checksum
 from dedalus_etdms.machine.jit import Kernel
 
 
 @Kernel
 def every_operation(x, out):
-    a, b = lanes.load(x, 0), lanes.load(x, (1,))
+    a, b = simd.load(x, 0), simd.load(x, (1,))
     results = (
         a + b - 3.0 * b,
         a * b,
-        lanes.times(x[1], a),
-        lanes.times(0.5, a),
-        lanes.times_i(lanes.conjugate(a)),
-        lanes.real_parts(a, b),
-        lanes.imaginary_parts(a, b),
-        lanes.parts(lanes.lane_sum(lanes.load_two(x, 0)), 7.0),
+        simd.times(x[1], a),
+        simd.times(0.5, a),
+        simd.times_i(simd.conjugate(a)),
+        simd.real_parts(a, b),
+        simd.imaginary_parts(a, b),
+        simd.parts(simd.lane_sum(simd.load_two(x, 0)), 7.0),
     )
     for i in range(len(results)):
-        lanes.store(out, i, results[i])
-    lanes.store(out, len(results), lanes.for_two(2.0, 5.0) * lanes.load_two(x, 0))
+        simd.store(out, i, results[i])
+    simd.store(out, len(results), simd.for_two(2.0, 5.0) * simd.load_two(x, 0))
 
 
 @given(st.lists(st.integers(-1000, 1000), min_size=4, max_size=4))

@@ -18,8 +18,8 @@ from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field
 
 from ..numerics.expressions import MEAN, Graph, Node, Spectrum, Term, accumulate
-from .box import Box
 from .evaluation import Evaluation
+from .periodic_box import PeriodicBox
 from .trees import is_expression, is_literal, is_locked, is_zero, tensor_shape
 
 COEFFICIENTS, GRID = 0, 1
@@ -63,7 +63,7 @@ class Lowering:
     needs. Otherwise parameter fields and unknown subtrees are listed in `outside`, for Dedalus to supply.
     """
 
-    def __init__(self, solver: Any, box: Box, *, frozen: bool = False) -> None:
+    def __init__(self, solver: Any, box: PeriodicBox, *, frozen: bool = False) -> None:
         self.graph = Graph()
         self.outside: list[Any] = []
         self._solver, self._box, self._frozen = solver, box, frozen

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..machine.team import Team
+from ..machine.ranks import Ranks
 from ..numerics.systems import Pencil, PencilSystem
 from .evaluation import Evaluation, preserving
 from .packing import Packing
 from .trees import differential_variables, fields_in, is_zero
 
 
-def left_side_pencils(solver: Any, variables: Packing, equations: Packing, operator: Any, team: Team) -> PencilSystem:
+def left_side_pencils(solver: Any, variables: Packing, equations: Packing, operator: Any, ranks: Ranks) -> PencilSystem:
     """M and L of each local subproblem, and the regularizing operator's diagonal if there is one."""
     settings = copy.copy(solver)
     settings.entry_cutoff, settings.store_expanded_matrices = 0, False
@@ -35,7 +35,7 @@ def left_side_pencils(solver: Any, variables: Packing, equations: Packing, opera
         columns = _positions(subproblem, variables, column_numbers)[np.sort(uncut.pre_right_pinv.indices)]
         group = ", ".join(f"n{x.name} = {n}" for x, n in zip(solver.dist.coords, subproblem.group) if n is not None)
         pencils.append(Pencil(mass, stiffness, rows, columns, f"the subproblem {group}" if group else "the problem"))
-    diagonal = _diagonal_of(operator, solver, variables, team) if operator else None
+    diagonal = _diagonal_of(operator, solver, variables, ranks) if operator else None
     equation_ends, variable_ends = ([part.stop for part in packing.slices] for packing in (equations, variables))
     dimensions = np.array([sum(variable.domain.nonconstant) for variable in solver.state])
     is_tau = (dimensions < dimensions.max()) & ~np.array(differential_variables(solver))
@@ -55,7 +55,7 @@ def _positions(subproblem: Any, packing: Packing, numbers: list[np.ndarray]) -> 
     return np.stack(columns, axis=1)
 
 
-def _diagonal_of(operator: list[Any], solver: Any, variables: Packing, team: Team) -> np.ndarray | None:
+def _diagonal_of(operator: list[Any], solver: Any, variables: Packing, ranks: Ranks) -> np.ndarray | None:
     """The operator's diagonal, or None if it has other entries too."""
     given = [i for i, expression in enumerate(operator) if not is_zero(expression)]
     evaluation = Evaluation(solver, [operator[i] for i in given])
@@ -72,5 +72,5 @@ def _diagonal_of(operator: list[Any], solver: Any, variables: Packing, team: Tea
 
     diagonal = apply(valid.astype(variables.dtype))
     probe = np.random.default_rng(0).uniform(1, 2, variables.size) * valid
-    scale = team.max(np.abs(diagonal).max(initial=0))
-    return diagonal if team.all(np.allclose(apply(probe), diagonal * probe, rtol=0, atol=1e-11 * scale)) else None
+    scale = ranks.max(np.abs(diagonal).max(initial=0))
+    return diagonal if ranks.all(np.allclose(apply(probe), diagonal * probe, rtol=0, atol=1e-11 * scale)) else None

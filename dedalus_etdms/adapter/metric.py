@@ -11,51 +11,51 @@ from dedalus.core.basis import Jacobi, SphereBasis
 
 from ..errors import UnsupportedProblemError
 from .evaluation import Evaluation
-from .link import Link
 from .norms import parseval_weights
+from .solver import SolverAdapter
 
 #: A collective function that gives this rank's share of a packed vector's squared norm.
 SquaredNorm = Callable[[np.ndarray], float]
 
 
-def flow_norm(link: Link, mobilities: list[float], conserved: list[bool]) -> SquaredNorm:
+def flow_norm(adapter: SolverAdapter, mobilities: list[float], conserved: list[bool]) -> SquaredNorm:
     parts = []
-    for index, (field, differential) in enumerate(zip(link.solver.state, link.differential)):
+    for index, (field, differential) in enumerate(zip(adapter.solver.state, adapter.differential)):
         if differential:
-            spectral = link.box or isinstance(field.domain.bases[-1], SphereBasis)
+            spectral = adapter.box or isinstance(field.domain.bases[-1], SphereBasis)
             parts.append(
-                (mobilities[index], (_by_parseval if spectral else _by_quadrature)(link, index, conserved[index]))
+                (mobilities[index], (_by_parseval if spectral else _by_quadrature)(adapter, index, conserved[index]))
             )
     return lambda vector: sum(part(vector) / mobility for mobility, part in parts)
 
 
-def _by_parseval(link: Link, index: int, conserved: bool) -> SquaredNorm:
+def _by_parseval(adapter: SolverAdapter, index: int, conserved: bool) -> SquaredNorm:
     """Weights from the integral of each mode's square, and its eigenvalue of −Δ."""
-    if box := link.box:
+    if box := adapter.box:
         x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
         laplacian = x[:, None, None] + y[:, None] + z
         volumes = box.domain.volume * np.where(box.real & (x > 0), 2.0, 1.0)[:, None, None] * np.ones(box.shape)
     else:
-        field = link.solver.state[index]
+        field = adapter.solver.state[index]
         (sphere,) = field.domain.bases
         degrees = np.asarray(field.dist.coeff_layout.local_group_arrays(field.domain, 1)[1])
         laplacian = degrees * (degrees + 1) / sphere.radius**2
         volumes = sphere.volume * sphere.constant_mode_value**2 * parseval_weights(field)
     if conserved:
         volumes = volumes / np.where(laplacian > 0, laplacian, np.inf)
-    part = link.variables.slices[index]
+    part = adapter.variables.slices[index]
     weights = np.resize(volumes.ravel(), part.stop - part.start)
     return lambda vector: float(np.vdot(vector[part], weights * vector[part]).real)
 
 
-def _by_quadrature(link: Link, index: int, conserved: bool) -> SquaredNorm:
-    field = link.solver.state[index].copy()
+def _by_quadrature(adapter: SolverAdapter, index: int, conserved: bool) -> SquaredNorm:
+    field = adapter.solver.state[index].copy()
     partner, poisson = _inverse_laplacian(field) if conserved else (field, None)
     product = np.conj(field) @ partner if field.tensorsig else np.conj(field) * partner
-    integral = Evaluation(link.solver, [d3.integ(product)])
+    integral = Evaluation(adapter.solver, [d3.integ(product)])
 
     def squared_norm(vector: np.ndarray) -> float:
-        field["c"] = link.variables.coefficients(index, vector)
+        field["c"] = adapter.variables.coefficients(index, vector)
         if poisson:
             poisson.solve()
         return float(integral()[0].data.real.sum())

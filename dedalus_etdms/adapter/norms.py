@@ -10,20 +10,20 @@ import numpy as np
 from dedalus.core.basis import Jacobi
 
 from ..machine.jit import summing_kernel, uint
-from .link import Link
+from .solver import SolverAdapter
 from .trees import tensor_shape
 
 
-def mean_squares(link: Link) -> ModeSquares | CoefficientSquares:
+def mean_squares(adapter: SolverAdapter) -> ModeSquares | CoefficientSquares:
     """A function that writes this rank's share of |mean|² and of mean |u − mean|², for each variable, to `out`."""
-    return ModeSquares(link) if link.box else CoefficientSquares(link)
+    return ModeSquares(adapter) if adapter.box else CoefficientSquares(adapter)
 
 
 class ModeSquares:
     """Parseval's identity on a periodic box."""
 
-    def __init__(self, link: Link) -> None:
-        box = link.box
+    def __init__(self, adapter: SolverAdapter) -> None:
+        box = adapter.box
         assert box is not None
         plane = box.shape[1] * box.shape[2] * box.origin[0]
         # Of a real field only the modes with kx ≥ 0 are stored. Those with kx > 0 stand for two.
@@ -32,12 +32,12 @@ class ModeSquares:
             (1, int(all(box.origin)), plane, 1),
             (1, plane, box.size, 1 + box.real),
         ]
-        self.scratch = link.variables.zeros()
+        self.scratch = adapter.variables.zeros()
         #: For each stretch of the vector: its variable, its column in `out`, its start and stop, and its weight.
         self.segments = np.array(
             [
                 (variable, column, first + start, first + stop, weight)
-                for variable, part in enumerate(link.variables.slices)
+                for variable, part in enumerate(adapter.variables.slices)
                 for first in range(part.start, part.stop, box.size or 1)
                 for column, start, stop, weight in parts
             ],
@@ -63,15 +63,15 @@ def _sum_squares(segments: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> 
 class CoefficientSquares:
     """Means in the weight in which the bases are orthogonal, which on the sphere is the area."""
 
-    def __init__(self, link: Link) -> None:
-        self.scratch, self.segments = link.variables.zeros(), None
+    def __init__(self, adapter: SolverAdapter) -> None:
+        self.scratch, self.segments = adapter.variables.zeros(), None
         self._variables = []
-        for field, part in zip(link.solver.state, link.variables.slices):
+        for field, part in zip(adapter.solver.state, adapter.variables.slices):
             one = field.dist.Field(bases=field.domain.bases, dtype=field.dtype)
             one["g"] = 1
             constant, weights = one["c"].real.ravel().copy(), parseval_weights(field).ravel()
-            constant[abs(constant) < 1e-12 * link.team.max(abs(constant).max(initial=0))] = 0
-            weights /= link.team.sum(np.array([weights @ constant**2]))
+            constant[abs(constant) < 1e-12 * adapter.ranks.max(abs(constant).max(initial=0))] = 0
+            weights /= adapter.ranks.sum(np.array([weights @ constant**2]))
             if any(not isinstance(coordinates, d3.CartesianCoordinates) for coordinates in field.tensorsig):
                 constant[:] = 0  # Curved components have no constant mode.
             self._variables.append((part, (prod(tensor_shape(field)), constant.size), weights, constant))

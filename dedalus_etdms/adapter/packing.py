@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..numerics import real_modes
-from .box import Box
+from .periodic_box import PeriodicBox
 from .trees import tensor_shape
 
 
@@ -54,7 +54,7 @@ class Packing:
 class ModePacking(Packing):
     """The complex Fourier modes of each component. An operand that lacks a basis is a full array with zeros."""
 
-    def __init__(self, operands: list[Any], box: Box) -> None:
+    def __init__(self, operands: list[Any], box: PeriodicBox) -> None:
         self.box = box
         self.components = [prod(tensor_shape(operand)) for operand in operands]
         super().__init__(operands, np.complex128)

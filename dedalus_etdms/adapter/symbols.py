@@ -12,12 +12,12 @@ import numpy as np
 
 from ..numerics.expressions import evaluate_symbol, evaluate_uniform, walk
 from ..numerics.systems import BlockSystem, Entries
-from .box import Box
 from .lowering import Lowering, NotASymbolError
 from .packing import ModePacking
+from .periodic_box import PeriodicBox
 
 
-def left_side_symbols(solver: Any, box: Box, operator: Any) -> BlockSystem:
+def left_side_symbols(solver: Any, box: PeriodicBox, operator: Any) -> BlockSystem:
     """M and L, and the regularizing operator if there is one. Raises NotASymbolError if they couple modes."""
     problem = solver.problem
     variables, equations = ModePacking(solver.state, box), ModePacking([eq["F"] for eq in problem.equations], box)
@@ -41,7 +41,7 @@ def left_side_symbols(solver: Any, box: Box, operator: Any) -> BlockSystem:
     return BlockSystem(mass, stiffness, regularizer, np.vstack(valid_equations), np.vstack(valid_variables), name)
 
 
-def _entries(lowering: Lowering, box: Box, expressions: list[Any], shapes: list[Any]) -> Entries:
+def _entries(lowering: Lowering, box: PeriodicBox, expressions: list[Any], shapes: list[Any]) -> Entries:
     polynomials = defaultdict(list)
     rows = [
         spectrum for expression, like in zip(expressions, shapes) for spectrum in lowering.spectra(expression, like)

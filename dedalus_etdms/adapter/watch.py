@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..machine.checksum import checksum
-from ..machine.team import Team
+from ..machine.ranks import Ranks
 from .evaluation import coefficient_copy
 from .trees import is_locked
 
@@ -32,19 +32,19 @@ class Fingerprints:
         return self._take() != self._known
 
 
-def within_round_off(new: np.ndarray, old: np.ndarray, team: Team) -> bool:
+def within_round_off(new: np.ndarray, old: np.ndarray, ranks: Ranks) -> bool:
     """Whether two distributed arrays differ by no more than transforms would make them."""
     difference = new - old
-    change, size = team.sum(np.array([np.vdot(difference, difference).real, np.vdot(old, old).real]))
+    change, size = ranks.sum(np.array([np.vdot(difference, difference).real, np.vdot(old, old).real]))
     return bool(change <= _ROUND_OFF**2 * size < np.inf)
 
 
 class ParameterWatch(Fingerprints):
     """Keeps a private copy of each parameter field, which the compiled plan reads."""
 
-    def __init__(self, fields: list[Any], team: Team) -> None:
+    def __init__(self, fields: list[Any], ranks: Ranks) -> None:
         super().__init__(fields)
-        self._team = team
+        self._ranks = ranks
         self.copies: dict[Any, Any] = {}
         self.versions = dict.fromkeys(fields, 0)
 
@@ -59,9 +59,9 @@ class ParameterWatch(Fingerprints):
         current, known = self._take(), self._known or [None] * len(self.fields)
         changed = []
         for field, now, before in zip(self.fields, current, known):
-            if self._team.any(now != before):
+            if self._ranks.any(now != before):
                 copy = field.unlock() if is_locked(field) else coefficient_copy(field)
-                if field not in self.copies or not within_round_off(copy.data, self.copies[field].data, self._team):
+                if field not in self.copies or not within_round_off(copy.data, self.copies[field].data, self._ranks):
                     self.copies[field] = copy
                     self.versions[field] += 1
                     changed.append(field)

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ..control import Adaptive
 from ..errors import NonFiniteStateError, StepSizeError, require_number
-from ..machine.team import Team
+from ..machine.ranks import Ranks
 from ..runs import evolve, load_checkpoint, plot
 from ..runs.plots import PICTURES
 from ..runs.recorder import CHECKPOINT, holds_results
@@ -58,23 +58,23 @@ def _parser() -> argparse.ArgumentParser:
     existing.add_argument("--overwrite", action="store_true", help="replace the results in DIR")
 
     draw = commands.add_parser("plot", help="draw the run in a directory")
-    draw.set_defaults(action=lambda options, team: _draw(options.directory, team, options.field, options.window))
+    draw.set_defaults(action=lambda options, ranks: _draw(options.directory, ranks, options.field, options.window))
     draw.add_argument("directory", type=Path, metavar="DIR")
     draw.add_argument("--field", help="the variable to show")
     draw.add_argument("--window", type=float, nargs=2, metavar=("FROM", "TO"), help="the times for the scaling laws")
 
     listing = commands.add_parser("models", help="list the models and their parameters")
-    listing.set_defaults(action=lambda _, team: team.is_root and print(catalogue.listing()))
+    listing.set_defaults(action=lambda _, ranks: ranks.is_root and print(catalogue.listing()))
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options, team = _parser().parse_args(arguments), Team(MPI.COMM_WORLD)
+    options, ranks = _parser().parse_args(arguments), Ranks(MPI.COMM_WORLD)
     logging.getLogger("subsystems").setLevel(logging.WARNING)
     try:
-        options.action(options, team)
+        options.action(options, ranks)
     except (ValueError, OSError, NonFiniteStateError, StepSizeError) as error:
-        if team.is_root:
+        if ranks.is_root:
             print(f"dedalus-etdms: {error}", file=sys.stderr)
         return 2 if isinstance(error, ValueError | OSError) else 1
     except KeyboardInterrupt:
@@ -82,10 +82,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(options: argparse.Namespace, team: Team) -> None:
+def _run(options: argparse.Namespace, ranks: Ranks) -> None:
     options.model = catalogue.canonical_name(options.model)
     directory = options.output or Path("output") / options.model
-    with team.sharing_errors():
+    with ranks.sharing_errors():
         given = run_settings.given_settings(options)
         wall_time = require_number("--wall-time", options.wall_time, 0, infinite=True)
         interval = require_number("--checkpoint-interval", options.checkpoint_interval, 0, infinite=True)
@@ -94,18 +94,18 @@ def _run(options: argparse.Namespace, team: Team) -> None:
             raise FileExistsError(f"{directory} already holds results. Use --resume, --overwrite or another --output.")
         recorded = options.resume and (directory / run_settings.FILE).exists()
         settings = run_settings.for_resumed_run(given, directory) if recorded else run_settings.for_new_run(given)
-    run_settings.require_memory(settings, team)
+    run_settings.require_memory(settings, ranks)
 
-    solver, timestep = _build(settings, team, load_initial=not resuming)
+    solver, timestep = _build(settings, ranks, load_initial=not resuming)
     solver.stop_wall_time = wall_time
     if resuming:  # Whatever can refuse the run must do so before its settings are replaced.
         load_checkpoint(solver, directory / CHECKPOINT)
         require_number("--stop-time", settings["stop_time"], solver.sim_time * (1 - 1e-13))
-    with team.sharing_errors():
-        if team.is_root:
+    with ranks.sharing_errors():
+        if ranks.is_root:
             for name in (*PICTURES, CHECKPOINT) if options.overwrite else ():
                 (directory / name).unlink(missing_ok=True)
-            run_settings.save(settings, directory, team.size)
+            run_settings.save(settings, directory, ranks.size)
     stop = settings["stop_time"]
     times = np.geomspace(stop, stop / 1e4, settings["snapshots"])
     if settings["dt"]:
@@ -121,31 +121,31 @@ def _run(options: argparse.Namespace, team: Team) -> None:
         resume=options.resume,
         overwrite=options.overwrite,
     )
-    if team.is_root:
+    if ranks.is_root:
         print(
             f"t = {solver.sim_time:g} after {solver.iteration} steps, with the energy {run.history['energy'][-1]:.6g}"
         )
     if run.finished:
-        _draw(directory, team)
-    elif team.is_root:
+        _draw(directory, ranks)
+    elif ranks.is_root:
         print("The wall time is up. Go on with --resume.")
 
 
-def _build(settings: dict[str, Any], team: Team, load_initial: bool) -> tuple[Any, Any]:
-    if team.size > 1 and len(settings["resolution"]) == 1:
+def _build(settings: dict[str, Any], ranks: Ranks, load_initial: bool) -> tuple[Any, Any]:
+    if ranks.size > 1 and len(settings["resolution"]) == 1:
         raise ValueError("Dedalus cannot divide a one-dimensional problem among ranks. Run it without mpiexec.")
     kind = catalogue.MODELS[settings["model"]]
     model = kind(shape=tuple(settings["resolution"]), seed=settings["seed"], **settings["parameters"])
     if settings["initial"] and load_initial:
-        initial_data.load_into(model.u, Path(settings["initial"]), team)
+        initial_data.load_into(model.u, Path(settings["initial"]), ranks)
     regularization = model.regularization() if settings["regularize"] else None
     solver = model.problem.build_solver(ETDMS(settings["order"], regularization=regularization))
     return solver, settings["dt"] or Adaptive(solver, rtol=settings["rtol"], energy=model.energy)
 
 
-def _draw(directory: Path, team: Team, field: str | None = None, window: Any = None) -> None:
-    with team.sharing_errors():
-        if team.is_root:
+def _draw(directory: Path, ranks: Ranks, field: str | None = None, window: Any = None) -> None:
+    with ranks.sharing_errors():
+        if ranks.is_root:
             for name, fit in plot(directory, field=field, window=window).items():
                 print(f"{name:>12} ~ {fit}, over {fit.window[0]:.3g} ≤ t ≤ {fit.window[1]:.3g}")
             print(f"The pictures are in {directory}")

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..machine.team import Team
+from ..machine.ranks import Ranks
 
 
 @contextmanager
@@ -50,9 +50,9 @@ def resolution_of(path: Path) -> list[int]:
         return [int(size / scale + 1e-9) for size, scale in zip(shape, scales)]
 
 
-def load_into(field: Any, path: Path, team: Team) -> None:
+def load_into(field: Any, path: Path, ranks: Ranks) -> None:
     """Each rank reads its own part. Values on another grid are interpolated spectrally."""
-    with team.sharing_errors(), _opened(path) as (data, leading):
+    with ranks.sharing_errors(), _opened(path) as (data, leading):
         shape = data.shape[len(leading) :]
         if len(shape) != field.dist.dim:
             raise ValueError(f"{path} has {len(shape)} axes, but the resolution has {field.dist.dim}.")

@@ -77,20 +77,20 @@ def for_resumed_run(given: dict[str, Any], directory: Path) -> dict[str, Any]:
     return {**saved, **{name: given[name] for name in _ADJUSTABLE if name in given}}
 
 
-def save(settings: dict[str, Any], directory: Path, ranks: int) -> None:
+def save(settings: dict[str, Any], directory: Path, rank_count: int) -> None:
     versions = {"python": platform.python_version()}
     for name in ("dedalus_etdms", "dedalus", "numpy", "scipy", "numba", "h5py", "mpi4py"):
         versions[name] = __import__(name).__version__
-    record = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions, "ranks": ranks}
+    record = {"format_version": FORMAT_VERSION, "settings": settings, "versions": versions, "ranks": rank_count}
     with replacing(directory / FILE) as draft:
         draft.write_text(json.dumps(record, indent=2) + "\n")
 
 
-def require_memory(settings: dict[str, Any], team: Any) -> None:
+def require_memory(settings: dict[str, Any], ranks: Any) -> None:
     """Refuse a resolution before anything is allocated. The peak comes when Dedalus's evaluator checks the plan."""
     shape, dealias = settings["resolution"], require_positive("dealias", settings["parameters"]["dealias"])
-    needed = prod(shape) * (200 + (210 + 70 * len(shape)) * dealias ** len(shape)) / team.size
-    available = -team.max(-available_bytes(team.comm))
+    needed = prod(shape) * (200 + (210 + 70 * len(shape)) * dealias ** len(shape)) / ranks.size
+    available = -ranks.max(-available_bytes(ranks.comm))
     if needed > available:
         raise ValueError(
             f"The resolution {'x'.join(map(str, shape))} needs about {needed / 2**30:.3g} GB of memory on each rank, "

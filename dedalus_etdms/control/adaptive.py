@@ -173,7 +173,7 @@ class Adaptive(Controller):
             errors[0] += of_regularization
         elif of_regularization > 1 >= errors[0] and not self._warned_about_tau:
             self._warned_about_tau = True
-            self._stepper.team.warn(
+            self._stepper.ranks.warn(
                 f"With a fixed tau the regularization errs by {of_regularization:.3g} times the tolerance in one step, "
                 "and smaller steps cannot help. Leave tau out, or lower it."
             )

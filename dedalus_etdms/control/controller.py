@@ -75,14 +75,14 @@ class Controller(ABC):
         stepper = self._stepper
         if stepper.controller is not self:
             self._attach()
-        stepper.take_in()
-        stop = next_stop(stepper.time, end, self._stops, stepper.link.output_intervals())
+        stepper.synchronize()
+        stop = next_stop(stepper.time, end, self._stops, stepper.adapter.output_intervals())
         if stepper.pending is None or stepper.pending.end_time > stop:
             try:
                 with np.errstate(all="ignore"):  # A trial that overflows is only a rejection.
                     stepper.pending = self._find_step(stop)
             finally:
-                stepper.link.restore(stepper.state)
+                stepper.adapter.restore(stepper.state)
         return stepper.pending.step
 
     @abstractmethod
@@ -100,7 +100,7 @@ class Controller(ABC):
         if fault and proposal.finite:
             self._failed_checks += 1
             if math.log10(self._failed_checks).is_integer():
-                self._stepper.team.warn(
+                self._stepper.ranks.warn(
                     f"The step of {step:g} from t = {self._stepper.time:g} {fault} (failure {self._failed_checks}; the "
                     f"next warning comes at {10 * self._failed_checks}). Call compute_timestep() after any change to "
                     "the state or the parameters, and step by no more than it returns."
@@ -121,7 +121,7 @@ class Controller(ABC):
         step, end_time = approach(step, stepper.time, stop)
         proposal = stepper.propose(step, order)
         proposal.end_time = end_time
-        if not proposal.finite and not stepper.team.all(np.isfinite(stepper.history.current).all()):
+        if not proposal.finite and not stepper.ranks.all(np.isfinite(stepper.history.current).all()):
             raise stepper.not_finite(step)
         return proposal
 
@@ -130,7 +130,7 @@ class Controller(ABC):
             raise self._stepper.not_finite(proposal.step)
         if not self._warned_at_minimum:
             self._warned_at_minimum = True
-            self._stepper.team.warn(
+            self._stepper.ranks.warn(
                 f"At t = {self._stepper.time:g} the error is {error:.3g} times the tolerance at min_dt = {self.min_dt:g}. "
                 "Going on, with no further warning; lower min_dt to meet the tolerance."
             )

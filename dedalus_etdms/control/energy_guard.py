@@ -76,8 +76,8 @@ class EnergyGuard:
         stepper = self._stepper
         changes = []
         for factor in (1 - 64 * _EPSILON, 1 + 64 * _EPSILON):
-            stepper.rhs.evaluate(factor * stepper.state, stepper.time, stepper.link.equations.zeros())
-            changes.append(abs(stepper.team.sum(stepper.rhs.scalars.copy())[0] - stepper.scalars[0]))
+            stepper.rhs.evaluate(factor * stepper.state, stepper.time, stepper.adapter.equations.zeros())
+            changes.append(abs(stepper.ranks.sum(stepper.rhs.scalars.copy())[0] - stepper.scalars[0]))
         return 2 * float(max(changes))
 
     def note_commit(self, proposal: Proposal) -> None:

@@ -23,8 +23,8 @@ class ErrorEstimator:
     def __init__(self, stepper: Stepper, rtol: float, atol: Any) -> None:
         self._stepper = stepper
         # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.
-        limits = np.where(stepper.link.differential, _by_variable(atol, stepper.solver.state), np.inf)
-        self._squares = mean_squares(stepper.link)
+        limits = np.where(stepper.adapter.differential, _by_variable(atol, stepper.solver.state), np.inf)
+        self._squares = mean_squares(stepper.adapter)
         # The state, the proposal, up to three orders, and the regularization.
         self._sums = np.zeros((6, len(limits), 2))
         self._parts = *self._sums[:2], self._sums[2:5]
@@ -37,7 +37,7 @@ class ErrorEstimator:
         F must have been evaluated at the proposal's result: only that shows what happened inside the step.
         """
         stepper, scratch, sums = self._stepper, self._squares.scratch, self._sums
-        propagator, step, strength = stepper.propagator, proposal.step, proposal.strength
+        propagator, step, damping = stepper.propagator, proposal.step, proposal.damping
         of_state, of_trial, of_corrections = self._parts
         sums.fill(0)
         self._squares(stepper.state, of_state)
@@ -46,17 +46,17 @@ class ErrorEstimator:
             slots = (stepper.history.spare_slot, *proposal.stencil.slots[: max(orders)])
             self._corrections.update(proposal.stencil.nodes, *orders)
             propagator.measure_corrections(
-                step, strength, self._corrections, stepper.history.values, slots, self._squares, of_corrections
+                step, damping, self._corrections, stepper.history.values, slots, self._squares, of_corrections
             )
         else:
-            propagator.advance(step, strength, proposal.lower, stepper.state, scratch)
+            propagator.advance(step, damping, proposal.lower, stepper.state, scratch)
             scratch -= stepper.trial
             self._squares(scratch, sums[2])
-        if strength:
+        if damping:
             # Not filtered through D, which would hide exactly the modes that it freezes.
-            propagator.apply_function(ModeFunction(step, strength), stepper.trial - stepper.state, scratch)
+            propagator.apply_function(ModeFunction(step, damping), stepper.trial - stepper.state, scratch)
             self._squares(scratch, sums[5])
-        stepper.team.sum(sums)
+        stepper.ranks.sum(sums)
         self._scale()
         errors = self._errors.tolist()
         return errors[: len(orders)], errors[3]

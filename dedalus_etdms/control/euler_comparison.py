@@ -38,10 +38,10 @@ class EulerComparison(Controller):
             raise ValueError(f"safety must be below 1, so that a rejected step shrinks, not {safety!r}.")
         if self._stepper.order < 2:
             raise ValueError("EulerComparison needs a scheme whose order is at least 2, to compare with order 1.")
-        link = self._stepper.link
-        self._squares = mean_squares(link)
+        adapter = self._stepper.adapter
+        self._squares = mean_squares(adapter)
         self._euler = self._squares.scratch
-        self._counted = link.differential
+        self._counted = adapter.differential
         self._difference = 0.0
         self._attach()
 
@@ -72,7 +72,7 @@ class EulerComparison(Controller):
         sums = np.zeros((2, len(self._counted), 2))
         self._squares(self._euler, sums[0])
         self._squares(stepper.trial, sums[1])
-        difference, size = np.sqrt(stepper.team.sum(sums)[:, self._counted].sum(axis=(1, 2))).tolist()
+        difference, size = np.sqrt(stepper.ranks.sum(sums)[:, self._counted].sum(axis=(1, 2))).tolist()
         self._difference = difference / max(size, 1e-300) if math.isfinite(difference + size) else math.inf
 
     def _adjust(self, step: float) -> None:

@@ -49,7 +49,7 @@ class ModifiedEnergy:
         self._constants = stepper.regularization._theorem(stepper.order)
         self._lipschitz = stepper.regularization._hypothesis()[0]
         mobilities = [require_positive("mobility", x) for x in one_for_each("mobility", mobility, solver.state)]
-        self._squared_norm = flow_norm(stepper.link, mobilities, one_for_each("conserved", conserved, solver.state))
+        self._squared_norm = flow_norm(stepper.adapter, mobilities, one_for_each("conserved", conserved, solver.state))
         self._energy = Probe(stepper, [require_scalar("energy", energy, solver.dist)])
         #: For each recent step, newest first: C₃ ∫‖u′‖² + C₄ τᵏ ∫‖𝓛^(p/2) u′‖².
         self._terms: deque[float] = deque(maxlen=stepper.order - 1)
@@ -74,7 +74,7 @@ class ModifiedEnergy:
         if stepper.history.last_step is None:
             self._terms.clear()
         if stepper.order > 1:
-            plain, stiff = stepper.team.sum(self._integrals(proposal)).tolist()
+            plain, stiff = stepper.ranks.sum(self._integrals(proposal)).tolist()
             tau = self._regularization.tau or proposal.step
             self._terms.appendleft(self._constants.C3 * plain + self._constants.C4 * tau**stepper.order * stiff)
 
@@ -82,7 +82,7 @@ class ModifiedEnergy:
         """∫‖u′‖² and ∫‖𝓛^(p/2) u′‖², on panels that shrink toward the start until they resolve the stiffest mode."""
         stepper, step = self._stepper, proposal.step
         propagator = stepper.propagator
-        stiffness = step * stepper.team.max(propagator.fastest_rate(proposal.strength))
+        stiffness = step * stepper.ranks.max(propagator.fastest_rate(proposal.damping))
         panels = 1 + math.ceil(math.log(max(stiffness / 4, 1), _PANEL_RATIO))
         edges = [0.0, *(float(_PANEL_RATIO) ** np.arange(1 - panels, 1))]
         samples = np.empty((len(_NODES), stepper.state.size), stepper.state.dtype)
@@ -92,7 +92,7 @@ class ModifiedEnergy:
             for sample, node in zip(samples, _NODES):
                 part = float(start + (stop - start) * (node + 1) / 2)
                 propagator.advance(
-                    part * step, proposal.strength, proposal.forcing.restricted(part), stepper.state, sample
+                    part * step, proposal.damping, proposal.forcing.restricted(part), stepper.state, sample
                 )
             half_width = (stop - start) * step / 2
             for weight, slope in zip(_WEIGHTS / half_width, _DIFFERENTIATE @ (samples - samples[0])):

@@ -18,7 +18,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from . import lanes
+from . import simd
 
 # Dedalus opens the root logger to every level, and formatting Numba's debug records is slow.
 if logging.getLogger("numba").level == logging.NOTSET:
@@ -116,9 +116,9 @@ def cache_directory() -> Path:
 
 @functools.cache
 def kernel_from_source(source: str, *helpers: types.ModuleType) -> Kernel:
-    """Compile the function `kernel` that `source` defines. It may call `lanes` and the modules in `helpers`."""
+    """Compile the function `kernel` that `source` defines. It may call `simd` and the modules in `helpers`."""
     # The cache outlives an upgrade, so the name depends on all the code that goes into the kernel.
-    code = b"".join([source.encode(), *(Path(str(module.__file__)).read_bytes() for module in (lanes, *helpers))])
+    code = b"".join([source.encode(), *(Path(str(module.__file__)).read_bytes() for module in (simd, *helpers))])
     name = "dedalus_etdms_kernel_" + hashlib.sha256(code).hexdigest()[:24]
     path = cache_directory().absolute() / f"{name}.py"
     with suppress(OSError):

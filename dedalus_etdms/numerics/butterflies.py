@@ -6,7 +6,7 @@ from math import cos, pi, sin, sqrt
 from typing import Any
 
 from ..machine.jit import helper
-from ..machine.lanes import times_i
+from ..machine.simd import times_i
 
 _HALF_ROOT_2, _HALF_ROOT_3 = sqrt(0.5), sqrt(0.75)
 _FIFTH_COSINES, _FIFTH_SINE, _TWO_FIFTHS_SINE = (cos(0.4 * pi) - cos(0.8 * pi)) / 2, sin(0.4 * pi), sin(0.8 * pi)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..machine.jit import Kernel, helper
-from ..machine.lanes import conjugate, imaginary_parts, load, parts, real_parts, store, times_i
+from ..machine.simd import conjugate, imaginary_parts, load, parts, real_parts, store, times_i
 
 Origin = tuple[bool, bool, bool]
 

@@ -3,38 +3,40 @@
 from __future__ import annotations
 
 from ..errors import UnsupportedProblemError
-from ..machine.team import Team
+from ..machine.ranks import Ranks
 from ..numerics.systems import BlockSystem, PencilSystem
-from .base import Damping, Forcing, ModeFunction, Propagator
+from .base import DampingOperator, Forcing, ModeFunction, Propagator
 from .blocks import BlockPropagator
 from .diagonal import DiagonalPropagator
 from .pencils import PencilPropagator
 from .translated import TranslatedPropagator
 
-__all__ = ["Damping", "Forcing", "ModeFunction", "Propagator", "build_propagator"]
+__all__ = ["DampingOperator", "Forcing", "ModeFunction", "Propagator", "build_propagator"]
 
 SPLIT_LIMIT = 1e-10
 
 
-def build_propagator(system: BlockSystem | PencilSystem, damping: Damping | None, team: Team) -> Propagator:
+def build_propagator(
+    system: BlockSystem | PencilSystem, damping_operator: DampingOperator | None, ranks: Ranks
+) -> Propagator:
     """The cheapest propagator that is exact for the system on every rank."""
     diagonal = system.diagonal()
-    everywhere_diagonal = team.all(diagonal is not None)
+    everywhere_diagonal = ranks.all(diagonal is not None)
     propagator: Propagator
-    with team.sharing_errors():
-        if damping and damping.epsilon is None and system.operator is None:
+    with ranks.sharing_errors():
+        if damping_operator and damping_operator.epsilon is None and system.operator is None:
             raise UnsupportedProblemError("On these bases operator must be diagonal. Give epsilon instead.")
         if diagonal and everywhere_diagonal:
-            propagator = DiagonalPropagator(diagonal, damping)
+            propagator = DiagonalPropagator(diagonal, damping_operator)
         elif isinstance(system, BlockSystem):
-            propagator = BlockPropagator(system, damping)
+            propagator = BlockPropagator(system, damping_operator)
         else:
-            propagator = PencilPropagator(system, damping, team)
-    if isinstance(propagator, BlockPropagator) and not team.all(propagator.split_error <= SPLIT_LIMIT):
+            propagator = PencilPropagator(system, damping_operator, ranks)
+    if isinstance(propagator, BlockPropagator) and not ranks.all(propagator.split_error <= SPLIT_LIMIT):
         assert isinstance(system, BlockSystem) and system.as_pencils
-        team.warn("A block of the left side failed its check. Falling back to the pencil propagator, which is slower.")
-        return build_propagator(system.as_pencils(), damping, team)
-    propagator.constrained = team.any(propagator.constrained)
+        ranks.warn("A block of the left side failed its check. Falling back to the pencil propagator, which is slower.")
+        return build_propagator(system.as_pencils(), damping_operator, ranks)
+    propagator.constrained = ranks.any(propagator.constrained)
     if isinstance(system, PencilSystem) and system.translation:
         return TranslatedPropagator(propagator, system.translation)
     return propagator

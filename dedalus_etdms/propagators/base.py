@@ -30,8 +30,8 @@ class Forcing:
         return Forcing(restrict(self.taylor, fraction), self.values, self.slots)
 
 
-class Damping(NamedTuple):
-    """The part of D = I + strength 𝓛^power that is the same in every step. Without `epsilon`, 𝓛 is the user's own."""
+class DampingOperator(NamedTuple):
+    """The part of D = I + damping 𝓛^power that is the same in every step. Without `epsilon`, 𝓛 is the user's own."""
 
     epsilon: float | None
     power: float
@@ -49,27 +49,25 @@ class ModeFunction(NamedTuple):
 
 
 class Propagator(ABC):
-    """Solves M D X′ + L X = P(t) over one step, exactly. `strength` is the Aτᵏ in D, and 0 without regularization."""
+    """Solves M D X′ + L X = P(t) over one step, exactly. `damping` is the Aτᵏ in D, and 0 without regularization."""
 
     description: str
     #: Whether some equations or variables have no time derivative.
     constrained = False
     #: The time scale σ for which an expensive set-up was made, or 0. Checkpoints keep it, to repeat the same round-off.
-    shift = 0.0
+    sigma = 0.0
 
     def prepare(self, span: float) -> None:  # noqa: B027
         """Get ready for steps, and gaps between values of F, of about this length. Collective."""
 
     @abstractmethod
-    def advance(
-        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
-    ) -> bool:
+    def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         """Write the solution after `step` to `out`, and tell whether it is finite on this rank. None is a zero state."""
 
     def measure_corrections(
         self,
         step: float,
-        strength: float,
+        damping: float,
         corrections: Corrections,
         values: np.ndarray,
         slots: tuple[int, ...],
@@ -80,7 +78,7 @@ class Propagator(ABC):
         for polynomial, difference, row in zip(corrections.polynomials, corrections.differences, sums):
             if count := np.count_nonzero(difference):
                 part = Forcing(np.outer(polynomial[:count], difference[:count]), values, slots[:count])
-                self.advance(step, strength, part, None, squares.scratch)
+                self.advance(step, damping, part, None, squares.scratch)
                 squares(squares.scratch, row)
 
     @abstractmethod
@@ -88,11 +86,13 @@ class Propagator(ABC):
         """Multiply each mode of a regularized problem by a function of its eigenvalues."""
 
     @abstractmethod
-    def fastest_rate(self, strength: float) -> float:
+    def fastest_rate(self, damping: float) -> float:
         """The largest eigenvalue of D⁻¹M⁻¹L on this rank, in size."""
 
 
-def operator_powers(eigenvalues: np.ndarray, damping: Damping, noise: float | np.ndarray = 0.0) -> np.ndarray:
+def operator_powers(
+    eigenvalues: np.ndarray, damping_operator: DampingOperator, noise: float | np.ndarray = 0.0
+) -> np.ndarray:
     """The eigenvalues of 𝓛^power, from those of the user's operator or of M⁻¹L. `noise` bounds their round-off."""
     allowed = noise + 1e-12 * abs(eigenvalues)
     wrong = (eigenvalues.real < -allowed) | (abs(eigenvalues.imag) > allowed)
@@ -100,14 +100,16 @@ def operator_powers(eigenvalues: np.ndarray, damping: Damping, noise: float | np
         example = eigenvalues[wrong].flat[0]
         kind = "complex" if abs(example.imag) > 1e-6 * abs(example) else "negative"
         which, remedy = "operator", "Choose another, such as lap(lap(u))"
-        if damping.epsilon is not None:
+        if damping_operator.epsilon is not None:
             which = "the left side"
             remedy = "Move the terms that cause it to the right side, or give DupontDouglas an operator for epsilon"
         raise UnsupportedProblemError(
             f"Regularization needs real eigenvalues that are not negative, but {which} has the {kind} eigenvalue "
             f"{example if kind == 'complex' else example.real:.4g}. {remedy}, or run without regularization."
         )
-    return (np.where(eigenvalues.real > noise, eigenvalues.real, 0) / (damping.epsilon or 1)) ** damping.power
+    return (
+        np.where(eigenvalues.real > noise, eigenvalues.real, 0) / (damping_operator.epsilon or 1)
+    ) ** damping_operator.power
 
 
 def singular_pencil(name: str) -> UnsupportedProblemError:

@@ -11,7 +11,7 @@ from ..machine.jit import Kernel, summing_kernel
 from ..numerics.phi import matrix_phi, phi
 from ..numerics.systems import BlockSystem, Entries, distinct
 from ..numerics.weierstrass import SingularPencilError, split
-from .base import Damping, Forcing, ModeFunction, operator_powers, singular_pencil
+from .base import DampingOperator, Forcing, ModeFunction, operator_powers, singular_pencil
 from .tabulated import TabulatedPropagator
 
 #: Blocks whose eigenvectors are worse conditioned take the slower matrix functions, which lose no digits to them.
@@ -21,7 +21,7 @@ _CONDITION_LIMIT = 300
 class BlockPropagator(TabulatedPropagator):
     description = "block propagator"
 
-    def __init__(self, system: BlockSystem, damping: Damping | None) -> None:
+    def __init__(self, system: BlockSystem, damping_operator: DampingOperator | None) -> None:
         super().__init__()
         (self._equations, modes), self._variables = system.valid_equations.shape, len(system.valid_variables)
         columns = [*system.stiffness.values(), *system.mass.values(), *(system.operator or {}).values()]
@@ -51,7 +51,7 @@ class BlockPropagator(TabulatedPropagator):
             commutator = operator @ self._rates - self._rates @ operator
             if (_norms(commutator) > 1e-10 * _norms(operator) * _norms(self._rates)).any():
                 raise UnsupportedProblemError("operator does not commute with the left side. Choose one that does.")
-        self._diagonalize(operator, damping)
+        self._diagonalize(operator, damping_operator)
 
     def _stack(self, entries: Entries, rows: int, examples: np.ndarray) -> np.ndarray:
         matrices = np.zeros((len(examples), rows, self._variables), complex)
@@ -59,7 +59,7 @@ class BlockPropagator(TabulatedPropagator):
             matrices[:, row, column] = values[examples]
         return matrices
 
-    def _diagonalize(self, operator: np.ndarray, damping: Damping | None) -> None:
+    def _diagonalize(self, operator: np.ndarray, damping_operator: DampingOperator | None) -> None:
         """Find eigenvectors that the rates and the operator share, and set aside the blocks that have too few."""
         mix = self._rates
         if operator is not self._rates:
@@ -72,13 +72,13 @@ class BlockPropagator(TabulatedPropagator):
         self._vectors, self._projections = (self._scales * vectors)[sound], (inverse @ self._entry)[sound]
         self._powers = np.zeros(self._eigenvalues.shape)
         self._power_matrices = self._root_matrices = np.zeros_like(operator[~sound])
-        if damping:
+        if damping_operator:
             noise = 1e-13 * _norms(operator)[:, None]
-            self._powers = operator_powers(diagonal(operator), damping, noise[sound])
+            self._powers = operator_powers(diagonal(operator), damping_operator, noise[sound])
             vectors, inverse, diagonalizable = _eigenvectors(operator[~sound])
             values = np.einsum("bij,bji->bi", inverse, operator[~sound] @ vectors)
             self._root_matrices = (
-                vectors * np.sqrt(operator_powers(values, damping, noise[~sound]))[:, None, :] @ inverse
+                vectors * np.sqrt(operator_powers(values, damping_operator, noise[~sound]))[:, None, :] @ inverse
             )
             self._power_matrices = self._root_matrices @ self._root_matrices
             if not diagonalizable.all():
@@ -87,16 +87,16 @@ class BlockPropagator(TabulatedPropagator):
                     "Give DupontDouglas a self-adjoint operator, or run without regularization."
                 )
 
-    def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
+    def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
         n = self._variables
         responses = np.zeros((terms + 1, len(self._rates), n, max(n, self._equations)), complex)
         with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
-            slowed = step / (1 + strength * self._powers)
+            slowed = step / (1 + damping * self._powers)
             factors = phi(-slowed * self._eigenvalues, terms)
             factors[1:] *= slowed
             _assemble(self._vectors, factors, self._projections, self._modal, responses)
             if (blocks := self._defective).size:
-                slowed = step * np.linalg.inv(np.eye(n) + strength * self._power_matrices)
+                slowed = step * np.linalg.inv(np.eye(n) + damping * self._power_matrices)
                 functions = self._scales[blocks] * matrix_phi(-slowed @ self._rates[blocks], terms)
                 responses[0, blocks, :, :n] = functions[0] @ self._entry[blocks, :, :n]
                 responses[1:, blocks, :, : self._equations] = functions[1:] @ (slowed @ self._entry[blocks, :, n:])
@@ -117,8 +117,8 @@ class BlockPropagator(TabulatedPropagator):
         table[0, blocks] = self._scales[blocks] * matrices @ self._entry[blocks, :, :n]
         _combine(table, self._kinds, self._equations, vector, vector[None], np.zeros(0, int), out)
 
-    def fastest_rate(self, strength: float) -> float:
-        modal = np.max(abs(self._eigenvalues) / (1 + strength * self._powers), initial=0)
+    def fastest_rate(self, damping: float) -> float:
+        modal = np.max(abs(self._eigenvalues) / (1 + damping * self._powers), initial=0)
         return float(max(modal, _norms(self._rates[self._defective]).max(initial=0)))
 
 

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from ..machine.jit import Kernel, uint
-from ..machine.lanes import for_two, lane_sum, load, load_two, store, times
+from ..machine.simd import for_two, lane_sum, load, load_two, store, times
 from ..numerics.lagrange import Corrections
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
-from .base import Damping, Forcing, ModeFunction, operator_powers
+from .base import DampingOperator, Forcing, ModeFunction, operator_powers
 from .tabulated import TabulatedPropagator
 
 
 class DiagonalPropagator(TabulatedPropagator):
     description = "diagonal propagator"
 
-    def __init__(self, system: DiagonalSystem, damping: Damping | None) -> None:
+    def __init__(self, system: DiagonalSystem, damping_operator: DampingOperator | None) -> None:
         super().__init__()
         columns = [system.stiffness, system.mass] + ([] if system.operator is None else [system.operator])
         examples, self._kinds = distinct(columns, system.mass.size)
@@ -29,17 +29,17 @@ class DiagonalPropagator(TabulatedPropagator):
         if np.iscomplexobj(self._gains):
             self._rates = self._rates.astype(complex)
         self._powers = np.zeros(len(examples))
-        if damping:
+        if damping_operator:
             self._powers = operator_powers(
-                self._rates if system.operator is None else system.operator[examples], damping
+                self._rates if system.operator is None else system.operator[examples], damping_operator
             )
         self._segments = _segments(system)
         self._combine = _combine.variants(self._kinds, self._segments)
         self._measure = _measure.variants(self._kinds, np.empty((3, len(examples))))
         self._in_order = bool((self._segments[:, 0] == self._segments[:, 2]).all())
 
-    def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
-        slowed = step / (1 + strength * self._powers) if strength else step
+    def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
+        slowed = step / (1 + damping * self._powers) if damping else step
         with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
             responses = phi(-slowed * self._rates, terms)
             responses[0] *= self._meaningful
@@ -53,7 +53,7 @@ class DiagonalPropagator(TabulatedPropagator):
     def measure_corrections(
         self,
         step: float,
-        strength: float,
+        damping: float,
         corrections: Corrections,
         values: np.ndarray,
         slots: tuple[int, ...],
@@ -61,8 +61,8 @@ class DiagonalPropagator(TabulatedPropagator):
         sums: np.ndarray,
     ) -> None:
         if squares.segments is None or not self._in_order:
-            return super().measure_corrections(step, strength, corrections, values, slots, squares, sums)
-        responses = self._responses_for(step, strength, len(slots))
+            return super().measure_corrections(step, damping, corrections, values, slots, squares, sums)
+        responses = self._responses_for(step, damping, len(slots))
         self._measure[len(slots)](
             responses, corrections.polynomials, corrections.differences, squares.segments, values, slots, sums
         )
@@ -71,8 +71,8 @@ class DiagonalPropagator(TabulatedPropagator):
         factors = function(self._rates, self._powers) * self._meaningful
         np.multiply(factors.take(self._kinds), vector, out=out)
 
-    def fastest_rate(self, strength: float) -> float:
-        return float(np.max(abs(self._rates) / (1 + strength * self._powers), initial=0))
+    def fastest_rate(self, damping: float) -> float:
+        return float(np.max(abs(self._rates) / (1 + damping * self._powers), initial=0))
 
 
 def _real_if_possible(values: np.ndarray) -> np.ndarray:

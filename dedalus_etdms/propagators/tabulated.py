@@ -18,43 +18,41 @@ class TabulatedPropagator(Propagator):
         self._responses: dict[tuple[float, float], np.ndarray] = {}
         self._terms = 1
         self._room, self._mix = np.empty(0), _mix.variants()
-        #: The step, the strength and the interpolant for which weights are in `_room`, and those weights.
+        #: The step, the damping and the interpolant for which weights are in `_room`, and those weights.
         self._latest: tuple[float, float, np.ndarray, np.ndarray] | None = None
 
     @abstractmethod
-    def _respond(self, step: float, strength: float, terms: int) -> np.ndarray:
+    def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
         """The responses to the state and to each of the first `terms` Pⱼ, along the first axis."""
 
     @abstractmethod
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         """Sum the state and the values of F, with the weights along the first axis."""
 
-    def advance(
-        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
-    ) -> bool:
+    def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         taylor, latest = forcing.taylor, self._latest
-        if not latest or latest[2] is not taylor or latest[0] != step or latest[1] != strength:
+        if not latest or latest[2] is not taylor or latest[0] != step or latest[1] != damping:
             self._latest = None  # In case of an interrupt while they are overwritten.
-            latest = self._latest = (step, strength, taylor, self._weights_for(step, strength, taylor))
+            latest = self._latest = (step, damping, taylor, self._weights_for(step, damping, taylor))
         return self._apply(latest[3], forcing, state, out)
 
-    def _weights_for(self, step: float, strength: float, taylor: np.ndarray) -> np.ndarray:
+    def _weights_for(self, step: float, damping: float, taylor: np.ndarray) -> np.ndarray:
         terms, count = taylor.shape
-        responses = self._responses_for(step, strength, terms)
+        responses = self._responses_for(step, damping, terms)
         if len(self._room) <= count:
             self._room = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
         weights = self._room[: count + 1]
         self._mix[weights.dtype](weights, taylor, responses)
         return weights
 
-    def _responses_for(self, step: float, strength: float, terms: int) -> np.ndarray:
-        responses = self._responses.pop((step, strength), None)
+    def _responses_for(self, step: float, damping: float, terms: int) -> np.ndarray:
+        responses = self._responses.pop((step, damping), None)
         if responses is None or len(responses) <= terms:
             self._terms = max(self._terms, terms)
-            responses = self._respond(step, strength, self._terms if step else terms)
+            responses = self._respond(step, damping, self._terms if step else terms)
             if len(self._responses) >= min(max(_TABLE_BYTES // (responses.nbytes + 1), _FEWEST_TABLES), _MOST_TABLES):
                 del self._responses[next(iter(self._responses))]
-        self._responses[step, strength] = responses
+        self._responses[step, damping] = responses
         return responses
 
 

@@ -17,19 +17,17 @@ class TranslatedPropagator(Propagator):
         self.description, self.constrained = inner.description, inner.constrained
 
     def prepare(self, span: float) -> None:
-        self._inner.shift = self.shift
+        self._inner.sigma = self.sigma
         self._inner.prepare(span)
-        self.shift = self._inner.shift
+        self.sigma = self._inner.sigma
 
-    def advance(
-        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
-    ) -> bool:
+    def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         translation = self._translation
         values = np.array([translation.of_forcing(forcing.values[slot]) for slot in forcing.slots])
         result = np.empty(translation.size, values.dtype)
         forcing = Forcing(forcing.taylor, values, tuple(range(len(values))))
         finite = self._inner.advance(
-            step, strength, forcing, None if state is None else translation.of_state(state), result
+            step, damping, forcing, None if state is None else translation.of_state(state), result
         )
         out[:] = translation.to_state(result)
         return finite
@@ -40,5 +38,5 @@ class TranslatedPropagator(Propagator):
         self._inner.apply_function(function, coefficients, result)
         out[:] = self._translation.to_state(result)
 
-    def fastest_rate(self, strength: float) -> float:
-        return self._inner.fastest_rate(strength)
+    def fastest_rate(self, damping: float) -> float:
+        return self._inner.fastest_rate(damping)

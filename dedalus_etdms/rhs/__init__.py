@@ -5,22 +5,24 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ..adapter.link import Link
-from .base import RightSide
-from .compiled import CompiledRightSide
-from .stock import StockRightSide
+from ..adapter.solver import SolverAdapter
+from .base import Evaluator
+from .compiled import CompiledEvaluator
+from .stock import StockEvaluator
 
-__all__ = ["RightSide", "build_right_side"]
+__all__ = ["Evaluator", "build_evaluator"]
 
 
-def build_right_side(link: Link, compile: bool, scalars: Sequence[Any] = (), with_equations: bool = True) -> RightSide:
+def build_evaluator(
+    adapter: SolverAdapter, compile: bool, scalars: Sequence[Any] = (), with_equations: bool = True
+) -> Evaluator:
     """The fastest evaluator that the problem allows."""
     if not compile:
         reason = "compile=False"
-    elif link.box is None:
+    elif adapter.box is None:
         reason = "only problems on Fourier bases are compiled"
-    elif obstacle := link.box.transform_obstacle():
+    elif obstacle := adapter.box.transform_obstacle():
         reason = obstacle
     else:
-        return CompiledRightSide(link, link.box, list(scalars), with_equations)
-    return StockRightSide(link, list(scalars), with_equations, reason)
+        return CompiledEvaluator(adapter, adapter.box, list(scalars), with_equations)
+    return StockEvaluator(adapter, list(scalars), with_equations, reason)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..adapter.link import Link
+from ..adapter.solver import SolverAdapter
 from ..adapter.trees import calls_user_code, fields_in
 
 
-class RightSide(ABC):
+class Evaluator(ABC):
     """Evaluates the equations' right sides, if `with_equations`, and with them some scalar expressions.
 
     The parameter fields are taken as `parameters.changed()` last saw them.
@@ -19,17 +19,17 @@ class RightSide(ABC):
 
     description: str
 
-    def __init__(self, link: Link, scalars: list[Any], with_equations: bool) -> None:
-        self.link = link
-        self.sides = link.right_sides if with_equations else []
+    def __init__(self, adapter: SolverAdapter, scalars: list[Any], with_equations: bool) -> None:
+        self.adapter = adapter
+        self.sides = adapter.right_sides if with_equations else []
         self.scalar_expressions = scalars
-        self.parameters = link.watch([*self.sides, *scalars])
+        self.parameters = adapter.watch([*self.sides, *scalars])
         #: Whether two evaluations at one state may differ.
         self.volatile = calls_user_code([*self.sides, *scalars])
         read = fields_in([*self.sides, *scalars])
         #: Whether it depends on a variable that has no time derivative.
         self.reads_algebraic = any(
-            x in read and not evolves for x, evolves in zip(link.solver.state, link.differential)
+            x in read and not evolves for x, evolves in zip(adapter.solver.state, adapter.differential)
         )
         #: This rank's share of each scalar, from the latest evaluation. They sum to its value.
         self.scalars = np.zeros(len(scalars))

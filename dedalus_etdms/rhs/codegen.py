@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..machine import lanes
+from ..machine import simd
 from ..numerics.expressions import MEAN, Node, Term, evaluate_uniform, imaginary_power, walk
 from .schedule import GRID_LEAVES
 
@@ -23,7 +23,7 @@ Place = str
 _HEADER = f"""\
 import numpy as np
 from numpy import uint64 as uint
-from {lanes.__name__} import load, parts, store, times_i
+from {simd.__name__} import load, parts, store, times_i
 
 
 """

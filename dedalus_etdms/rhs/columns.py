@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..machine import lanes
+from ..machine import simd
 from ..machine.jit import kernel_from_source
 from ..numerics import butterflies
 
@@ -23,7 +23,7 @@ _SHORTEST = 32
 
 _HEADER = f"""\
 from {butterflies.__name__} import radix2, radix3, radix4, radix5, radix8
-from {lanes.__name__} import conjugate, load_four, load_split, store, store_four, times, times_i
+from {simd.__name__} import conjugate, load_four, load_split, store, store_four, times, times_i
 
 
 def kernel(spectra, grid, roots, start, stride, first, width, highest):
@@ -102,7 +102,7 @@ class ColumnTransforms:
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """Values by column and point, in the order that the transforms use."""
         scrambled = np.arange(self._length // 2).reshape(self._radices[::-1]).T.ravel()
-        by_lane = values.reshape(-1, 4, self._length // 2, 2)[:, lanes.ORDER_OF_FOUR]
+        by_lane = values.reshape(-1, 4, self._length // 2, 2)[:, simd.ORDER_OF_FOUR]
         return by_lane[:, :, scrambled].transpose(0, 2, 3, 1)
 
     def _source(self, to_grid: bool) -> str:

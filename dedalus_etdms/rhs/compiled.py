@@ -7,26 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from ..adapter.box import Box
 from ..adapter.evaluation import preserving
-from ..adapter.link import Link
+from ..adapter.external import ExternalInput
 from ..adapter.lowering import Lowering
-from ..adapter.outside import Outside
+from ..adapter.periodic_box import PeriodicBox
+from ..adapter.solver import SolverAdapter
 from ..adapter.trees import fields_in, is_locked
 from ..errors import logger
-from .base import RightSide
+from .base import Evaluator
 from .plan import Plan
-from .stock import StockRightSide
+from .stock import StockEvaluator
 
 _AGREEMENT = 1e-9
 
 
-class CompiledRightSide(RightSide):
-    def __init__(self, link: Link, box: Box, scalars: list[Any], with_equations: bool) -> None:
-        super().__init__(link, scalars, with_equations)
+class CompiledEvaluator(Evaluator):
+    def __init__(self, adapter: SolverAdapter, box: PeriodicBox, scalars: list[Any], with_equations: bool) -> None:
+        super().__init__(adapter, scalars, with_equations)
         self._box = box
-        lowering = Lowering(link.solver, box)
-        outputs = [x for side, like in zip(self.sides, link.equations.operands) for x in lowering.spectra(side, like)]
+        lowering = Lowering(adapter.solver, box)
+        outputs = [
+            x for side, like in zip(self.sides, adapter.equations.operands) for x in lowering.spectra(side, like)
+        ]
         self._plan = Plan(box, lowering.graph, outputs, [lowering.spectra(x, x)[0] for x in scalars], self.scalars)
 
         self._outside = []
@@ -34,7 +36,7 @@ class CompiledRightSide(RightSide):
         for index, expression in enumerate(lowering.outside):
             wanted = {kind: [x for x in self._plan.inputs(kind) if x.detail[0] == index] for kind in _DELIVERIES}
             if any(wanted.values()):
-                self._outside.append((Outside(expression, link, box, self.parameters), wanted))
+                self._outside.append((ExternalInput(expression, adapter, box, self.parameters), wanted))
                 left_to_dedalus += [] if expression in self.parameters.versions else [str(expression)]
         self._follows_state = any(outside.follows_state for outside, _ in self._outside)
         self.description = f"compiled right side with {self._plan.transform_count} transforms"
@@ -49,7 +51,7 @@ class CompiledRightSide(RightSide):
 
     def _run_plan(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         if self._follows_state:
-            self.link.lend(state, time)
+            self.adapter.lend(state, time)
         for outside, wanted in self._outside:
             if outside.update():
                 for kind, nodes in wanted.items():
@@ -59,8 +61,8 @@ class CompiledRightSide(RightSide):
         self._plan.run(state, time, out)
 
     def _check_then_evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
-        stock = StockRightSide(
-            self.link, self.scalar_expressions, bool(self.sides), "the compiled plan failed its check"
+        stock = StockEvaluator(
+            self.adapter, self.scalar_expressions, bool(self.sides), "the compiled plan failed its check"
         )
         stock.parameters, stock.scalars = self.parameters, self.scalars
         parameters = [x for x in fields_in([*self.sides, *self.scalar_expressions]) if x in self.parameters.versions]
@@ -73,35 +75,35 @@ class CompiledRightSide(RightSide):
         else:
             self._evaluate, self.description = stock.evaluate, stock.description
             if complaint:
-                self.link.team.warn(f"{complaint} Falling back to Dedalus's evaluator, which is slower.")
+                self.adapter.ranks.warn(f"{complaint} Falling back to Dedalus's evaluator, which is slower.")
             else:
                 self.description = "Dedalus's evaluator (the right side is random, so a plan cannot be checked)"
                 logger.info("Falling back to %s.", self.description)
         self._evaluate(state, time, out)
 
-    def _compare(self, stock: StockRightSide, state: np.ndarray, time: float) -> str | None:
+    def _compare(self, stock: StockEvaluator, state: np.ndarray, time: float) -> str | None:
         """None if the plan agrees with Dedalus, and an empty complaint if Dedalus does not agree with itself."""
-        team = self.link.team
+        ranks = self.adapter.ranks
 
         def results(evaluate: Callable[..., None], probe: np.ndarray) -> list[np.ndarray]:
-            out = self.link.equations.zeros()
+            out = self.adapter.equations.zeros()
             evaluate(probe, time, out)
             out = out.reshape(-1, *self._box.shape) * self._box.carried() if out.size else out
-            return [out.ravel()[part] for part in self.link.equations.slices] + [
-                team.sum(self.scalars / max(1, self._box.domain.volume))
+            return [out.ravel()[part] for part in self.adapter.equations.slices] + [
+                ranks.sum(self.scalars / max(1, self._box.domain.volume))
             ]
 
         def mismatch(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
-            sizes = [team.max(np.abs(b).max(initial=0)) for b in theirs]
-            errors = [team.max(np.nan_to_num(np.abs(a - b), nan=np.inf).max(initial=0)) for a, b in zip(ours, theirs)]
+            sizes = [ranks.max(np.abs(b).max(initial=0)) for b in theirs]
+            errors = [ranks.max(np.nan_to_num(np.abs(a - b), nan=np.inf).max(initial=0)) for a, b in zip(ours, theirs)]
             # An equation whose terms cancel is only round-off of the others, or of the state.
-            floor = 1e-3 * max(*sizes, team.max(np.abs(probe).max(initial=0)), 1e-300)
+            floor = 1e-3 * max(*sizes, ranks.max(np.abs(probe).max(initial=0)), 1e-300)
             return max(error / max(size, floor) for error, size in zip(errors, sizes))
 
         # The state itself may be too simple to show a fault, and a disturbed one may leave the domain of a function.
         for probe in (self._disturbed(state), state):
             expected = results(stock.evaluate, probe)
-            if team.all(all(np.isfinite(part).all() for part in expected)):
+            if ranks.all(all(np.isfinite(part).all() for part in expected)):
                 error = mismatch(results(self._run_plan, probe), expected)
                 if error <= _AGREEMENT:
                     return None
@@ -111,15 +113,15 @@ class CompiledRightSide(RightSide):
         return "The right side is not finite at the initial state, so the compiled plan cannot be checked."
 
     def _disturbed(self, state: np.ndarray) -> np.ndarray:
-        variables, team = self.link.variables, self.link.team
-        generator = np.random.default_rng(team.comm.rank)
+        variables, ranks = self.adapter.variables, self.adapter.ranks
+        generator = np.random.default_rng(ranks.comm.rank)
         noise = variables.zeros()
         for index, field in enumerate(variables.operands):
             data = generator.standard_normal((2, *variables.shapes[index])) * field.valid_modes
             variables.pack(index, data[0] if self._box.real else data[0] + 1j * data[1], noise)
             part = variables.slices[index]
-            noise[part] *= 0.1 * (team.max(np.abs(state[part]).max(initial=0)) or 1) / np.sqrt(self._box.grid_points)
+            noise[part] *= 0.1 * (ranks.max(np.abs(state[part]).max(initial=0)) or 1) / np.sqrt(self._box.grid_points)
         return state + (noise.reshape(-1, *self._box.shape) * self._box.carried()).ravel() if noise.size else state
 
 
-_DELIVERIES = {"scalar": Outside.numbers, "modes": Outside.modes, "grid": Outside.grid}
+_DELIVERIES = {"scalar": ExternalInput.numbers, "modes": ExternalInput.modes, "grid": ExternalInput.grid}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..adapter.box import Box
+from ..adapter.periodic_box import PeriodicBox
 from ..machine.jit import Kernel, kernel_from_source, summing_kernel, uint
 from ..machine.memory import streaming_zeros
 from ..numerics.expressions import Graph, Node, Spectrum, Term, evaluate_uniform, walk
@@ -21,7 +21,7 @@ class Plan:
     """Computes the modes of `outputs`, and this rank's share of the mode 0 of `scalars`, which goes to `results`."""
 
     def __init__(
-        self, box: Box, graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], results: np.ndarray
+        self, box: PeriodicBox, graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], results: np.ndarray
     ) -> None:
         self._box, self._results = box, results
         outputs = merge_transforms(graph, outputs)
@@ -47,7 +47,7 @@ class Plan:
 
         # Each entry is a call, and whether it takes the state and the output.
         self._program: list[tuple[Any, bool]] = []
-        self._linked = False
+        self._bound = False
         self._varying: list[Constants] = []
         for stage in stages:
             self._add_stage(stage, outputs if stage is stages[-1] else [])
@@ -66,8 +66,8 @@ class Plan:
             self._stored[self._store_slots[node]] = in_block_order(self._box, values)
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
-        if not self._linked:
-            self._link(state, out)
+        if not self._bound:
+            self._bind_kernels(state, out)
         for constants in self._varying:
             constants.update(time, self._numbers)
         for call, takes_vectors in self._program:
@@ -80,13 +80,13 @@ class Plan:
                 sum(c * self._mean(term, state, time) for term, c in terms).real for terms in self._scalars
             ]
 
-    def _link(self, state: np.ndarray, out: np.ndarray) -> None:
+    def _bind_kernels(self, state: np.ndarray, out: np.ndarray) -> None:
         """Compile the kernels. This waits for the first run, because a controller may replace the plan before that."""
         for index, (call, takes_vectors) in enumerate(self._program):
             if isinstance(call, partial) and isinstance(call.func, Kernel):
                 bound = call.func.bind(*call.args, then=(state, out) if takes_vectors else ())
                 self._program[index] = bound, takes_vectors
-        self._linked = True
+        self._bound = True
 
     def _mean(self, term: Term, state: np.ndarray, time: float) -> complex:
         source, box = term.source, self._box

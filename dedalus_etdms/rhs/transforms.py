@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyfftw
 
-from ..adapter.box import Axis, Box
+from ..adapter.periodic_box import Axis, PeriodicBox
 from ..machine.memory import streaming_zeros
 from .columns import ColumnTransforms
 from .exchange import Exchange, Region, shared_zeros
@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
     actions: list[Action]
 
 
-class Block(NamedTuple):
+class ColumnBatch(NamedTuple):
     offset: int  # Where its points start among this rank's, and how many there are.
     points: int
     to_grid: list[Action]
@@ -43,7 +43,7 @@ class Block(NamedTuple):
 class Transforms:
     """The buffers and plans for `backward` transforms to the grid and `forward` transforms from it."""
 
-    def __init__(self, box: Box, backward: int, forward: int) -> None:
+    def __init__(self, box: PeriodicBox, backward: int, forward: int) -> None:
         self._box, self._counts = box, {True: backward, False: forward}
         x, y, z = box.axes
         self._depth = z.grid_range[1] - z.grid_range[0] if y.comm else z.grid_size
@@ -137,13 +137,13 @@ class Transforms:
             actions.append(x.comm.Barrier)
         return actions
 
-    def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[Block]:
+    def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[ColumnBatch]:
         """The second pass and its inverse. Results arrive in the first slots of `grid` and leave from `first_output`."""
         length, slots = self._box.axes[0].grid_size, grid.reshape(-1, self.stride)
         for first in range(0, self.columns, self._width):
             columns = range(first, min(first + self._width, self.columns))
             both_ways = self._first_axis(columns, slots, 0, True), self._first_axis(columns, slots, first_output, False)
-            yield Block(first * length, len(columns) * length, *both_ways)
+            yield ColumnBatch(first * length, len(columns) * length, *both_ways)
 
     def _first_axis(self, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool) -> list[Action]:
         length, count = self._box.axes[0].grid_size, self._counts[to_grid]
@@ -153,12 +153,12 @@ class Transforms:
         return self._plan(self._spectra[:count, :, columns.start : columns.stop], points.swapaxes(1, 2), 1, to_grid)
 
 
-def _column_transforms(box: Box) -> ColumnTransforms | None:
+def _column_transforms(box: PeriodicBox) -> ColumnTransforms | None:
     x = box.axes[0]
     return ColumnTransforms.if_possible(x.grid_size, box.columns, x.highest) if box.real else None
 
 
-def in_block_order(box: Box, values: np.ndarray) -> np.ndarray:
+def in_block_order(box: PeriodicBox, values: np.ndarray) -> np.ndarray:
     """Values on this rank's grid, in the order in which the blocks hold them."""
     by_column = np.broadcast_to(values, box.local_grid).reshape(-1, box.columns).T
     by_fours = _column_transforms(box)

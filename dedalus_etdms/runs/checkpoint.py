@@ -38,8 +38,8 @@ def load_checkpoint(solver: Any, path: str | os.PathLike[str]) -> None:
 
 def write_checkpoint(stepper: Stepper, path: Path, run: dict[str, Any] | None) -> None:
     """`run` is the main loop's own state."""
-    stepper.take_in()
-    solver, link, history, team = stepper.solver, stepper.link, stepper.history, stepper.team
+    stepper.synchronize()
+    solver, adapter, history, ranks = stepper.solver, stepper.adapter, stepper.history, stepper.ranks
     companions = [x for x in (stepper.controller, *stepper.observers) if x]
     record = {
         "problem": _problem(stepper),
@@ -50,24 +50,24 @@ def write_checkpoint(stepper: Stepper, path: Path, run: dict[str, Any] | None) -
         "last_order": stepper.last_order,
         "gaps": history.gaps,
         "last_step": history.last_step,
-        "shift": stepper.propagator.shift,
+        "shift": stepper.propagator.sigma,
         "companions": {**stepper.bequests, **{type(x).__name__: x._memento() for x in companions}},
         "steady_steps": stepper.steady_steps,
-        "handlers": link.handler_triggers(),
+        "handlers": adapter.handler_triggers(),
         "run": run,
     }
-    vectors = {"state": (link.variables, stepper.state)}
+    vectors = {"state": (adapter.variables, stepper.state)}
     vectors |= {
-        f"history/{age}": (link.equations, history.values[slot]) for age, slot in enumerate(history.slots) if age
+        f"history/{age}": (adapter.equations, history.values[slot]) for age, slot in enumerate(history.slots) if age
     }
     arrays = {
         f"{name}/{index}": (packing, index, vector)
         for name, (packing, vector) in vectors.items()
         for index in range(len(packing.operands))
     }
-    pieces = _pieces_for_root(team.comm, arrays)
+    pieces = _pieces_for_root(ranks.comm, arrays)
     failure = None
-    if team.is_root:
+    if ranks.is_root:
         try:
             _write(
                 path, record, {name: packing.operands[index] for name, (packing, index, _) in arrays.items()}, pieces
@@ -76,7 +76,7 @@ def write_checkpoint(stepper: Stepper, path: Path, run: dict[str, Any] | None) -
             failure = error
     for _ in pieces:  # On the other ranks this sends. On the root it keeps them from waiting after a failure.
         pass
-    with team.sharing_errors():
+    with ranks.sharing_errors():
         if failure:
             raise failure
 
@@ -115,30 +115,30 @@ def _even_part(size: int, most: int) -> int:
 
 def read_checkpoint(stepper: Stepper, path: Path, check_run: Any = None) -> dict[str, Any] | None:
     """Return the main loop's own state, which `check_run` may refuse before anything is changed."""
-    solver, link = stepper.solver, stepper.link
-    with stepper.team.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
+    solver, adapter = stepper.solver, stepper.adapter
+    with stepper.ranks.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
         record = json.loads(file["record"][:].tobytes())
         if difference := _difference(record["problem"], _problem(stepper)):
             raise FileFormatError(f"{path} belongs to another problem: {difference}. Build the solver as it was.")
         if check_run:
             check_run(record["run"])
         same_order = record["order"] == stepper.order
-        state = _read_vector(file["state"], link.variables)
+        state = _read_vector(file["state"], adapter.variables)
         ages = range(1, 1 + len(record["gaps"])) if same_order else ()
-        past = [_read_vector(file[f"history/{age}"], link.equations) for age in ages]
+        past = [_read_vector(file[f"history/{age}"], adapter.equations) for age in ages]
 
     stepper.resume(state, record["time"], consistent=record["last_step"] is not None)
     solver.initial_sim_time = solver.sim_time
     solver.iteration = solver.initial_iteration = record["iteration"]
-    solver.dt, stepper.last_order, stepper.propagator.shift = record["dt"], record["last_order"], record["shift"]
+    solver.dt, stepper.last_order, stepper.propagator.sigma = record["dt"], record["last_order"], record["shift"]
     if same_order:
         stepper.history.fill(past, record["gaps"], record["last_step"])
     else:
-        stepper.team.warn(
+        stepper.ranks.warn(
             f"{path} was saved at order {record['order']}, so the history restarts at order {stepper.order}."
         )
     stepper.steady_steps = record["steady_steps"]
-    link.set_handler_triggers(record["handlers"])
+    adapter.set_handler_triggers(record["handlers"])
     stepper.bequests = record["companions"]
     for companion in (stepper.controller, *stepper.observers):
         if saved := record["companions"].get(type(companion).__name__):
@@ -158,7 +158,7 @@ def _problem(stepper: Stepper) -> dict[str, Any]:
     return {
         "names": [str(field.name) for field in stepper.solver.state],
         "variables": [describe(field) for field in stepper.solver.state],
-        "equations": [describe(operand) for operand in stepper.link.equations.operands],
+        "equations": [describe(operand) for operand in stepper.adapter.equations.operands],
     }
 
 

@@ -20,7 +20,7 @@ from ..control.stops import next_stop, same_time
 from ..errors import logger, require_integer, require_number
 from ..timestepper import Stepper, stepper_of
 from .history_file import FIXED_COLUMNS, is_recorded
-from .pacing import Mesh, Pace, Times, pace_for
+from .pacing import Pace, StepSequence, Times, pace_for
 from .progress import Progress
 from .recorder import Recorder
 
@@ -88,7 +88,7 @@ def evolve(
     schedules = Times("snapshots", snapshots), Times("history_times", history_times)
     interval = require_number("checkpoint_interval", checkpoint_interval, 0, infinite=True)
     stop = require_number("stop_time", solver.stop_sim_time if stop_time is None else stop_time, infinite=True)
-    if min(stop, solver.stop_wall_time, solver.stop_iteration) == math.inf and not isinstance(pace, Mesh):
+    if min(stop, solver.stop_wall_time, solver.stop_iteration) == math.inf and not isinstance(pace, StepSequence):
         raise ValueError("The run has no end. Give stop_time, or set solver.stop_sim_time.")
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
@@ -103,13 +103,13 @@ def evolve(
         resumed = recorder.begin(resume, overwrite)
         if resumed and solver.dt and isinstance(cfl := getattr(timestep, "__self__", timestep), d3.CFL):
             cfl.stored_dt = solver.dt
-        if isinstance(pace, Mesh):
+        if isinstance(pace, StepSequence):
             stop = pace.start_at(recorder.start_time, stop)
         if stop < stepper.time and not same_time(stop, stepper.time):
             raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {stepper.time:g}.")
         solver.stop_sim_time = stop
         recorder.open_files(resumed)
-        with Progress(recorder.start_time, stop, progress and stepper.team.is_root) as shown:
+        with Progress(recorder.start_time, stop, progress and stepper.ranks.is_root) as shown:
             try:
                 flags = _march(stepper, pace, recorder, schedules, stride, interval, signals, shown)
             except Exception:
@@ -120,7 +120,7 @@ def evolve(
         finished = stepper.time >= stop or same_time(stepper.time, stop)
         if finished or not flags:
             recorder.snapshot()
-            stepper.link.fire_handlers(stepper.state, getattr(solver, "dt", 0), solver.wall_time)
+            stepper.adapter.fire_handlers(stepper.state, getattr(solver, "dt", 0), solver.wall_time)
         recorder.checkpoint()
 
     if not finished:
@@ -150,7 +150,7 @@ def _march(
     while stepper.time < stop and not same_time(stepper.time, stop) and solver.iteration < solver.stop_iteration:
         if stepper.time >= target:
             snapshot_time, record_time = (next_stop(stepper.time, stop, x.listed, x.intervals) for x in schedules)
-            target = next_stop(stepper.time, snapshot_time, [record_time], stepper.link.output_intervals())
+            target = next_stop(stepper.time, snapshot_time, [record_time], stepper.adapter.output_intervals())
         step, stepper.end_time = pace(stepper.time, target)
         solver.step(step)
         if same_time(stepper.time, target):
@@ -162,11 +162,11 @@ def _march(
         progress.show(stepper.time, solver.iteration, step)
 
         flags, now = signals[0], time.time()
-        if stepper.team.is_root:
+        if stepper.ranks.is_root:
             flags |= _CHECKPOINT_DUE * (now >= checkpoint_due) | _OUT_OF_TIME * (
                 now - solver.init_time >= solver.stop_wall_time
             )
-        flags = stepper.team.union(int(flags))
+        flags = stepper.ranks.union(int(flags))
         if flags > _CHECKPOINT_DUE:
             return flags
         if flags:

@@ -28,7 +28,7 @@ def pace_for(timestep: Any, solver: Any) -> Pace:
         return lambda time, target: approach(require_positive("timestep", function()), time, target)
     if np.ndim(timestep) == 0:
         return _even_pace(require_positive("timestep", timestep), solver)
-    return Mesh(timestep)
+    return StepSequence(timestep)
 
 
 def _even_pace(longest: float, solver: Any) -> Pace:
@@ -50,7 +50,7 @@ def _even_pace(longest: float, solver: Any) -> Pace:
     return pace
 
 
-class Mesh:
+class StepSequence:
     """A given sequence of steps. An output time that falls inside one splits it."""
 
     def __init__(self, steps: Any) -> None:

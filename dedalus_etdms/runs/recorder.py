@@ -60,11 +60,11 @@ class Recorder:
     def begin(self, resume: bool, overwrite: bool) -> bool:
         """Take up the run in the directory, or make room for a new one. Tell which it was."""
         stepper, directory = self._stepper, self._directory
-        stepper.take_in()
+        stepper.synchronize()
         self.start_time = stepper.time
         if directory is None:
             return False
-        comm = stepper.team.comm
+        comm = stepper.ranks.comm
         resumed, occupied = comm.bcast((resume and (directory / CHECKPOINT).exists(), holds_results(directory)))
         if resumed:
             saved = read_checkpoint(stepper, directory / CHECKPOINT, self._check_saved)
@@ -80,13 +80,13 @@ class Recorder:
 
     def open_files(self, resumed: bool) -> None:
         """Drop the files that the run will write again."""
-        directory, team = self._directory, self._stepper.team
+        directory, ranks = self._directory, self._stepper.ranks
         if directory is None:
             return
         if not resumed:
             self._write_checkpoint(directory)  # First, so that there is something to resume after any kill.
-        with team.sharing_errors():
-            if team.is_root:
+        with ranks.sharing_errors():
+            if ranks.is_root:
                 remove_snapshots(directory / SNAPSHOTS, self._snapshot_count)
                 self.write_history()
         self._writer = SnapshotWriter(self._stepper.solver, directory / SNAPSHOTS, self._snapshot_count)
@@ -124,13 +124,13 @@ class Recorder:
 
     def write_history(self) -> None:
         """On the root alone, so that it is safe after an error on any rank."""
-        if self._directory is not None and self._stepper.team.is_root:
+        if self._directory is not None and self._stepper.ranks.is_root:
             write_history(self._directory / HISTORY, self.series(), self._notes)
 
     def checkpoint(self) -> None:
         if self._directory is not None:
             self._write_checkpoint(self._directory)
-            with self._stepper.team.sharing_errors():
+            with self._stepper.ranks.sharing_errors():
                 self.write_history()
 
     def _write_checkpoint(self, directory: Path) -> None:

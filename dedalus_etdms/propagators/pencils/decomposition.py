@@ -46,30 +46,30 @@ def bytes_needed(block: Block) -> tuple[int, int]:
     return 16 * count * (count + block.size), 16 * 8 * block.size**2
 
 
-def decompose(block: Block, shift: float, condition_limit: float) -> Modes:
+def decompose(block: Block, sigma: float, condition_limit: float) -> Modes:
     mass, stiffness = block.mass.toarray(), block.stiffness.toarray()
-    scales = _field_scales(block, abs(mass + shift * stiffness))
+    scales = _field_scales(block, abs(mass + sigma * stiffness))
     mass, stiffness = mass * scales, stiffness * scales
-    row_scales = 1 / abs(mass + shift * stiffness).max(axis=1, keepdims=True)
+    row_scales = 1 / abs(mass + sigma * stiffness).max(axis=1, keepdims=True)
     mass, stiffness = row_scales * mass, row_scales * stiffness
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         try:
-            inverse = scipy.linalg.inv(mass + shift * stiffness)
+            inverse = scipy.linalg.inv(mass + sigma * stiffness)
         except np.linalg.LinAlgError:
             raise singular_pencil(block.name) from None
-    if not (abs(inverse) * abs(mass + shift * stiffness).max(axis=0)[:, None]).max() < 0.1 / _EPSILON:
+    if not (abs(inverse) * abs(mass + sigma * stiffness).max(axis=0)[:, None]).max() < 0.1 / _EPSILON:
         raise singular_pencil(block.name)
 
     d = block.differential
     images = inverse @ mass[:, d]
     values, vectors, covectors, cluster = _finite_modes(images[d], condition_limit)
-    rates = (1 / values - 1) / shift
+    rates = (1 / values - 1) / sigma
     whole = images @ vectors[:, : len(values)]
     of_taus, of_time = stiffness[:, block.is_tau] @ whole[block.is_tau], rates * (mass @ whole)
     tau_driven = np.linalg.norm(of_taus / row_scales, axis=0) > 0.01 * np.linalg.norm(of_time / row_scales, axis=0)
     modes = Modes(d, vectors, covectors @ inverse[d], values, cluster, rates, tau_driven)
-    modes.probe_error = _probe(modes, mass, stiffness, inverse, shift)
+    modes.probe_error = _probe(modes, mass, stiffness, inverse, sigma)
     modes.vectors = np.ascontiguousarray(scales[d, None] * modes.vectors)
     modes.projections = np.ascontiguousarray(modes.projections * row_scales.T)
     return modes
@@ -118,7 +118,7 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> tuple[np.ndarra
     return values[alone], vectors, covectors, triangle[:count, :count].copy()
 
 
-def _probe(modes: Modes, mass: np.ndarray, stiffness: np.ndarray, inverse: np.ndarray, shift: float) -> float:
+def _probe(modes: Modes, mass: np.ndarray, stiffness: np.ndarray, inverse: np.ndarray, sigma: float) -> float:
     """The error of the step's formula for a forcing exp(zt) M x, for which one solve gives the exact answer."""
     d, alone = modes.differential, len(modes.inverse_rates)
     if not d.size:
@@ -127,12 +127,12 @@ def _probe(modes: Modes, mass: np.ndarray, stiffness: np.ndarray, inverse: np.nd
     forcing = mass @ x
     amplitudes, identity = modes.projections @ forcing, np.eye(len(modes.cluster))
     errors = []
-    for z in (9 * (1 + 1j) / shift, (1 + 1j) / (3 * shift)):
-        s, mu, cluster = 1 - shift * z, modes.inverse_rates, modes.cluster
+    for z in (9 * (1 + 1j) / sigma, (1 + 1j) / (3 * sigma)):
+        s, mu, cluster = 1 - sigma * z, modes.inverse_rates, modes.cluster
         of_cluster = cluster @ cluster @ np.linalg.solve(identity - s * cluster, amplitudes[alone:])
         inner = inverse @ (s * forcing + mass @ (inverse @ (s**2 * forcing)))
         inner[d] += s**3 * modes.vectors @ np.concatenate([mu**2 / (1 - s * mu) * amplitudes[:alone], of_cluster])
-        result = shift * inverse @ (mass @ inner + forcing)
+        result = sigma * inverse @ (mass @ inner + forcing)
         exact = np.linalg.solve(z * mass + stiffness, forcing)
         errors.append(
             np.linalg.norm((result - exact)[d]) / max(np.linalg.norm(exact[d]), np.linalg.norm(x[d]) / abs(z))

@@ -8,7 +8,7 @@ from math import comb, factorial
 import numpy as np
 
 from ...numerics.phi import matrix_phi, phi
-from ..base import Damping, Forcing, ModeFunction, operator_powers
+from ..base import DampingOperator, Forcing, ModeFunction, operator_powers
 from .decomposition import Modes
 from .partition import Factorization, Stack
 
@@ -18,10 +18,15 @@ _SOLVES = 3
 
 class ModalStack:
     def __init__(
-        self, stack: Stack, modes: list[Modes], shift: float, damping: Damping | None, fastest_growth: float
+        self,
+        stack: Stack,
+        modes: list[Modes],
+        sigma: float,
+        damping_operator: DampingOperator | None,
+        fastest_growth: float,
     ) -> None:
-        self._stack, self._shift = stack, shift
-        self._solve = Factorization(stack, shift)
+        self._stack, self._sigma = stack, sigma
+        self._solve = Factorization(stack, sigma)
         self._parts, self._clusters = [], []
         alone: list[int] = []
         first = 0
@@ -42,20 +47,18 @@ class ModalStack:
         self._spurious = suspects & (-self._rates.real > fastest_growth)
         self.spurious_growth = float(np.max(-self._rates.real[self._spurious], initial=0))
         self._powers = np.zeros(len(self._rates))
-        if damping:
+        if damping_operator:
             # The tau terms may bend the stiffest eigenvalues off the axis, which says nothing about the operator.
             bent = self._spurious | (tau_driven & (self._rates.real > abs(self._rates.imag) / 10))
-            noise = 1e-10 / shift + 1e-6 * abs(self._rates)
-            self._powers = operator_powers(np.where(bent, abs(self._rates), self._rates), damping, noise)
+            noise = 1e-10 / sigma + 1e-6 * abs(self._rates)
+            self._powers = operator_powers(np.where(bent, abs(self._rates), self._rates), damping_operator, noise)
         self._weights = functools.lru_cache(maxsize=8)(self._compute_weights)
 
-    def advance(
-        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
-    ) -> None:
+    def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> None:
         stack, solve = self._stack, self._solve
         polynomial, start = stack.residual_polynomial(forcing, state)
         rows, occurrences, terms = polynomial.shape
-        derivatives, weights, cluster_weights = self._weights(step, strength, terms)
+        derivatives, weights, cluster_weights = self._weights(step, damping, terms)
         p = np.moveaxis((polynomial.reshape(-1, terms) @ derivatives.T).reshape(rows, occurrences, _SOLVES), 2, 0)
 
         amplitudes = self._project(polynomial.reshape(rows, -1)).reshape(self._count, occurrences, terms)
@@ -75,8 +78,8 @@ class ModalStack:
         self._expand(modal, values)
         self._stack.scatter(values, out)
 
-    def fastest_rate(self, strength: float) -> float:
-        return float(np.max(abs(self._rates) / (1 + strength * self._powers), initial=0))
+    def fastest_rate(self, damping: float) -> float:
+        return float(np.max(abs(self._rates) / (1 + damping * self._powers), initial=0))
 
     def _project(self, forcing: np.ndarray) -> np.ndarray:
         amplitudes = np.empty((self._count, forcing.shape[1]), self._dtype)
@@ -91,19 +94,19 @@ class ModalStack:
             total[rows] += values.real if real else values
 
     def _compute_weights(
-        self, step: float, strength: float, terms: int
+        self, step: float, damping: float, terms: int
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         """What multiplies the Pⱼ in the solves, in the single modes and in the clusters."""
-        shift, mu = self._shift, self._inverse_rates
+        sigma, mu = self._sigma, self._inverse_rates
         # σ (1 − σ d/dt)ⁱ P at the end of the step. The solves act on the finite modes too, and `weights` takes that out.
         derivatives = np.zeros((_SOLVES, terms))
         for i, j in np.ndindex(derivatives.shape):
             for n in range(min(i, j) + 1):
-                derivatives[i, j] += shift * comb(i, n) * ((-shift / step) ** n if n else 1) / factorial(j - n)
+                derivatives[i, j] += sigma * comb(i, n) * ((-sigma / step) ** n if n else 1) / factorial(j - n)
 
         weights = np.zeros((self._count, terms), self._dtype)
         with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
-            exact = self._responses(step, strength, terms)
+            exact = self._responses(step, damping, terms)
             weights[self._alone] = ((exact - derivatives.T @ mu ** np.arange(1, _SOLVES + 1)[:, None]) / mu**2).T
             return (
                 derivatives,
@@ -111,9 +114,9 @@ class ModalStack:
                 [self._cluster_weights(matrix, step, derivatives) for _, matrix in self._clusters],
             )
 
-    def _responses(self, step: float, strength: float, terms: int) -> np.ndarray:
+    def _responses(self, step: float, damping: float, terms: int) -> np.ndarray:
         """h g φⱼ₊₁(−h g λ) for each single mode."""
-        slowed = (step / (1 + strength * self._powers)).astype(self._rates.dtype)
+        slowed = (step / (1 + damping * self._powers)).astype(self._rates.dtype)
         # A spurious mode decays instead of growing, or follows its forcing at once if it is stiff.
         stiff = self._spurious & (abs(slowed * self._rates) >= 10)
         mild = self._spurious & ~stiff
@@ -126,5 +129,5 @@ class ModalStack:
 
     def _cluster_weights(self, matrix: np.ndarray, step: float, derivatives: np.ndarray) -> np.ndarray:
         inverse, identity = np.linalg.inv(matrix), np.eye(len(matrix))
-        exact = step * matrix_phi((-step / self._shift * (inverse - identity))[None], derivatives.shape[1])[1:, 0]
+        exact = step * matrix_phi((-step / self._sigma * (inverse - identity))[None], derivatives.shape[1])[1:, 0]
         return inverse @ inverse @ exact - np.tensordot(derivatives.T, [inverse, identity, matrix], 1)

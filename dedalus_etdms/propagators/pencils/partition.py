@@ -122,8 +122,8 @@ class Stack:
 class Factorization:
     """The sparse LU of a stack's M + σL."""
 
-    def __init__(self, stack: Stack, shift: complex) -> None:
-        matrix = stack.mass + shift * stack.stiffness
+    def __init__(self, stack: Stack, sigma: complex) -> None:
+        matrix = stack.mass + sigma * stack.stiffness
         self._scales = 1 / abs(matrix).max(axis=1).toarray()
         matrix = sparse.diags(self._scales.ravel()) @ matrix
         try:
@@ -132,7 +132,7 @@ class Factorization:
             if len(stack.blocks) == 1:
                 raise singular_pencil(stack.blocks[0].name) from None
             for block in stack.blocks:
-                Factorization(Stack([block]), shift)
+                Factorization(Stack([block]), sigma)
             raise
 
     def __call__(self, right_side: np.ndarray) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 
 from ...errors import UnsupportedProblemError, logger
 from ...machine.memory import available_bytes
-from ...machine.team import Team
+from ...machine.ranks import Ranks
 from ...numerics.systems import PencilSystem
-from ..base import Damping, Forcing, ModeFunction, Propagator
+from ..base import DampingOperator, Forcing, ModeFunction, Propagator
 from .decomposition import PROBE_LIMIT, Modes, bytes_needed, decompose
 from .modal import ModalStack
 from .partition import Block, Stack, distinct_blocks
@@ -18,7 +18,7 @@ from .rational import RationalStack
 
 #: σ/h at a set-up, which no user's rates are likely to resonate with, and the range in which that set-up is kept.
 #: Below that range constraints spoil the eigenvectors, and above it the solves amplify round-off.
-_SHIFT_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 91.37, 0.03, 1e4
+_SIGMA_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 91.37, 0.03, 1e4
 #: A set-up in which a block fails its check is tried once more, with σ this much larger.
 _RETRY_FACTOR = 47.3
 _LARGEST_DENSE_BLOCK = 4000
@@ -28,16 +28,16 @@ class _Failure(NamedTuple):
     """Why a block has no usable modes, and whether another σ could help."""
 
     reason: str
-    depends_on_shift: bool = True
+    depends_on_sigma: bool = True
 
 
 class PencilPropagator(Propagator):
     description = "pencil propagator"
 
-    def __init__(self, system: PencilSystem, damping: Damping | None, team: Team) -> None:
-        if damping and damping.epsilon is None:
+    def __init__(self, system: PencilSystem, damping_operator: DampingOperator | None, ranks: Ranks) -> None:
+        if damping_operator and damping_operator.epsilon is None:
             raise UnsupportedProblemError("On these bases DupontDouglas takes no operator of its own. Give it epsilon.")
-        self._blocks, self._damping, self._team = distinct_blocks(system), damping, team
+        self._blocks, self._operator, self._ranks = distinct_blocks(system), damping_operator, ranks
         self.constrained = any(
             len(block.differential) < block.size or not np.diff(block.mass.indptr).all() for block in self._blocks
         )
@@ -46,48 +46,48 @@ class PencilPropagator(Propagator):
         self._built_for = 0.0
 
     def prepare(self, span: float) -> None:
-        if not self.shift or self.shift > _HIGHEST_RATIO * span:
-            self.shift = _SHIFT_RATIO * span
-        elif self.shift < _LOWEST_RATIO * span:
-            self.shift = 3 * _SHIFT_RATIO * span  # The steps are growing, and a set-up is dear.
-        if self._built_for != self.shift:
+        if not self.sigma or self.sigma > _HIGHEST_RATIO * span:
+            self.sigma = _SIGMA_RATIO * span
+        elif self.sigma < _LOWEST_RATIO * span:
+            self.sigma = 3 * _SIGMA_RATIO * span  # The steps are growing, and a set-up is dear.
+        if self._built_for != self.sigma:
             self._modal, self._rational, self._built_for = [], [], 0.0
-            self._set_up(may_retry=_RETRY_FACTOR * self.shift < _HIGHEST_RATIO * span)
-            self._built_for = self.shift
+            self._set_up(may_retry=_RETRY_FACTOR * self.sigma < _HIGHEST_RATIO * span)
+            self._built_for = self.sigma
 
     def _set_up(self, may_retry: bool) -> None:
-        team, shift = self._team, self.shift
-        budget = available_bytes(team.comm) / 2
-        with team.sharing_errors():
+        ranks, sigma = self._ranks, self.sigma
+        budget = available_bytes(ranks.comm) / 2
+        with ranks.sharing_errors():
             found, failures = self._decompose(budget)
-        if may_retry and team.any(any(failure.depends_on_shift for failure in failures)):
+        if may_retry and ranks.any(any(failure.depends_on_sigma for failure in failures)):
             found.clear()
-            self.shift *= _RETRY_FACTOR
+            self.sigma *= _RETRY_FACTOR
             return self._set_up(may_retry=False)
-        failures = [failure for of_rank in team.comm.allgather(failures) for failure in of_rank]
-        if failures and self._damping:
+        failures = [failure for of_rank in ranks.comm.allgather(failures) for failure in of_rank]
+        if failures and self._operator:
             raise UnsupportedProblemError(
                 f"Regularization needs every mode of the left side, but {failures[0].reason}. "
                 "Keep only the self-adjoint part on the left, or run without regularization."
             )
         growth = [(-modes.rates.real[~modes.may_be_spurious]).max(initial=0) for modes in found.values()]
-        fastest_growth = team.max(max(growth, default=0))
-        with team.sharing_errors():
+        fastest_growth = ranks.max(max(growth, default=0))
+        with ranks.sharing_errors():
             for stack in Stack.group([block for block in self._blocks if id(block) in found]):
                 modes = [found[id(block)] for block in stack.blocks]
-                self._modal.append(ModalStack(stack, modes, shift, self._damping, fastest_growth))
+                self._modal.append(ModalStack(stack, modes, sigma, self._operator, fastest_growth))
             unsound = [block for block in self._blocks if id(block) not in found]
-            self._rational = [RationalStack(stack, shift) for stack in Stack.group(unsound)]
-        logger.debug("Pencils set up for σ = %g", shift)
+            self._rational = [RationalStack(stack, sigma) for stack in Stack.group(unsound)]
+        logger.debug("Pencils set up for σ = %g", sigma)
 
         if failures:
-            team.warn_once(
+            ranks.warn_once(
                 "fallback",
                 f"{len(failures)} blocks take the sparse fallback; the first because {failures[0].reason}. It is slow "
                 "when dt changes, and it damps waves that turn by more than about 3 radians in a step.",
             )
-        if spurious := team.max(max((stack.spurious_growth for stack in self._modal), default=0)):
-            team.warn_once(
+        if spurious := ranks.max(max((stack.spurious_growth for stack in self._modal), default=0)):
+            ranks.warn_once(
                 "spurious",
                 f"The tau terms create spurious modes that grow at rates up to {spurious:.3g}. They are damped, which is "
                 "only of first order if the wall data moves. Better: write the equations in first-order or (c, μ) form, "
@@ -101,7 +101,7 @@ class PencilPropagator(Propagator):
             kept, transient = bytes_needed(block)
             if kept + transient > budget or block.size > _LARGEST_DENSE_BLOCK:
                 reason = f"{block.name} is too large: it needs {(kept + transient) / 2**20:.3g} MB of memory"
-                failures.append(_Failure(reason, depends_on_shift=False))
+                failures.append(_Failure(reason, depends_on_sigma=False))
             elif isinstance(outcome := self._sound_modes(block), Modes):
                 found[id(block)] = outcome
                 budget -= outcome.vectors.nbytes + outcome.projections.nbytes + 16 * outcome.cluster.nbytes
@@ -111,22 +111,20 @@ class PencilPropagator(Propagator):
 
     def _sound_modes(self, block: Block) -> Modes | str:
         try:
-            modes = decompose(block, self.shift, 1e6 if self._damping else 1e3)
+            modes = decompose(block, self.sigma, 1e6 if self._operator else 1e3)
         except np.linalg.LinAlgError as error:
             return f"could not be decomposed ({error})"
         if not modes.probe_error <= PROBE_LIMIT:
             return f"failed its check, with an error of {modes.probe_error:.1e}"
-        return "has no sound eigenvectors" if self._damping and modes.cluster.size else modes
+        return "has no sound eigenvectors" if self._operator and modes.cluster.size else modes
 
-    def advance(
-        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
-    ) -> bool:
+    def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         out[:] = 0
         with np.errstate(over="ignore", invalid="ignore"):
             for stack in self._modal:
-                stack.advance(step, strength, forcing, state, out)
+                stack.advance(step, damping, forcing, state, out)
             for fallback in self._rational:
-                fallback.advance(step, strength, forcing, state, out)
+                fallback.advance(step, damping, forcing, state, out)
         return bool(np.isfinite(out).all())
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
@@ -134,5 +132,5 @@ class PencilPropagator(Propagator):
         for stack in self._modal:
             stack.apply_function(function, vector, out)
 
-    def fastest_rate(self, strength: float) -> float:
-        return max((stack.fastest_rate(strength) for stack in self._modal), default=0.0)
+    def fastest_rate(self, damping: float) -> float:
+        return max((stack.fastest_rate(damping) for stack in self._modal), default=0.0)

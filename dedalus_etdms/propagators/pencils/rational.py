@@ -20,8 +20,8 @@ _RESIDUES = -_NUMERATOR(_POLES) / _DENOMINATOR.deriv()(_POLES)
 
 
 class RationalStack:
-    def __init__(self, stack: Stack, shift: float) -> None:
-        self._stack, self._instant = stack, 1e-8 * shift
+    def __init__(self, stack: Stack, sigma: float) -> None:
+        self._stack, self._instant = stack, 1e-8 * sigma
         self._real = not np.iscomplexobj(stack.mass)
         # In a real problem, each pole stands for its conjugate too.
         used = _POLES.imag > 0 if self._real else np.ones(len(_POLES), bool)
@@ -30,9 +30,7 @@ class RationalStack:
             lambda step: [Factorization(stack, step / x) for x in self._poles]
         )
 
-    def advance(
-        self, step: float, strength: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
-    ) -> None:
+    def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> None:
         polynomial, start = self._stack.residual_polynomial(forcing, state)
         if step == 0:  # The limit, by extrapolation from two very short steps.
             change = 2 * self._change(self._instant, polynomial) - self._change(2 * self._instant, polynomial)

@@ -10,13 +10,13 @@ import numpy as np
 from dedalus.core import timesteppers
 
 from ..errors import UnsupportedProblemError
-from ..machine.team import Team
+from ..machine.ranks import Ranks
 from ..numerics.systems import BlockSystem, PencilSystem, Translation
-from .box import Box
 from .evaluation import coefficient_copy
 from .lowering import NotASymbolError
 from .matrices import left_side_pencils
 from .packing import ModePacking, Packing
+from .periodic_box import PeriodicBox
 from .symbols import left_side_symbols
 from .trees import differential_variables, fields_in, is_expression, is_literal, is_zero
 from .watch import Fingerprints, ParameterWatch, within_round_off
@@ -24,29 +24,32 @@ from .watch import Fingerprints, ParameterWatch, within_round_off
 register_scheme = timesteppers.add_scheme
 
 
-def connect(solver: Any, operator: Any) -> tuple[Link, BlockSystem | PencilSystem]:
+def connect(solver: Any, operator: Any) -> tuple[SolverAdapter, BlockSystem | PencilSystem]:
     """Choose how to hold the state, and read the left side in that form."""
     if solver.dtype not in (np.float64, np.complex128):
         raise UnsupportedProblemError(f"The dtype {solver.dtype} is not supported. Use float64 or complex128.")
-    team = Team(solver.dist.comm_cart)
+    ranks = Ranks(solver.dist.comm_cart)
     operator = _one_for_each_variable(solver, operator)
     outputs = [equation["F"] for equation in solver.problem.equations]
     variables, equations = Packing(solver.state, solver.dtype), Packing(outputs, solver.dtype)
-    pencils = partial(left_side_pencils, solver, variables, equations, operator, team)
-    box = Box.around([*solver.state, *outputs], solver.dtype)
+    pencils = partial(left_side_pencils, solver, variables, equations, operator, ranks)
+    box = PeriodicBox.around([*solver.state, *outputs], solver.dtype)
     if box is None:
-        return Link(solver, team, variables, equations, None), pencils()
-    link = Link(solver, team, ModePacking(solver.state, box), ModePacking(outputs, box), box)
+        return SolverAdapter(solver, ranks, variables, equations, None), pencils()
+    adapter = SolverAdapter(solver, ranks, ModePacking(solver.state, box), ModePacking(outputs, box), box)
 
     def translated_pencils() -> PencilSystem:
-        of_state, of_forcing = partial(link.variables.convert, variables), partial(link.equations.convert, equations)
-        to_state = partial(variables.convert, link.variables)
+        of_state, of_forcing = (
+            partial(adapter.variables.convert, variables),
+            partial(adapter.equations.convert, equations),
+        )
+        to_state = partial(variables.convert, adapter.variables)
         return replace(pencils(), translation=Translation(of_state, of_forcing, to_state, variables.size))
 
     try:
-        return link, replace(left_side_symbols(solver, box, operator), as_pencils=translated_pencils)
+        return adapter, replace(left_side_symbols(solver, box, operator), as_pencils=translated_pencils)
     except NotASymbolError:
-        return link, translated_pencils()
+        return adapter, translated_pencils()
 
 
 def _one_for_each_variable(solver: Any, operator: Any) -> list[Any] | None:
@@ -69,11 +72,13 @@ def _one_for_each_variable(solver: Any, operator: Any) -> list[Any] | None:
     return given
 
 
-class Link:
+class SolverAdapter:
     """Moves the state between the solver's fields and packed vectors, and knows when someone else changed the fields."""
 
-    def __init__(self, solver: Any, team: Team, variables: Packing, equations: Packing, box: Box | None) -> None:
-        self.solver, self.team, self.box = solver, team, box
+    def __init__(
+        self, solver: Any, ranks: Ranks, variables: Packing, equations: Packing, box: PeriodicBox | None
+    ) -> None:
+        self.solver, self.ranks, self.box = solver, ranks, box
         self.variables, self.equations = variables, equations
         self.differential = differential_variables(solver)
         self.live = [*solver.state, solver.problem.time]
@@ -86,7 +91,7 @@ class Link:
         self._before_trials: tuple[float, list[Any]] | None = None
         self._start_time = float(solver.problem.time.allgather_data().real.sum())
         if self._start_time < 0:
-            team.warn(
+            ranks.warn(
                 f"Dedalus turns the start time {self._start_time:g} into {-self._start_time:g}. The first step turns "
                 f"it back; set solver.sim_time = {self._start_time:g} if you read the time or solver.proceed before that."
             )
@@ -94,7 +99,7 @@ class Link:
     def watch(self, expressions: list[Any]) -> ParameterWatch:
         """A watch on the fields in the expressions that a user may change."""
         fields = [field for field in fields_in(expressions) if field not in self.live and not is_literal(field)]
-        return ParameterWatch(fields, self.team)
+        return ParameterWatch(fields, self.ranks)
 
     def handler_triggers(self) -> list[list[int]]:
         """For each of the user's file handlers, the last interval of time and of iterations in which it wrote."""
@@ -129,7 +134,7 @@ class Link:
         return edited
 
     def _explained(self, field: Any, new: np.ndarray, old: np.ndarray) -> bool:
-        if within_round_off(new, old, self.team):
+        if within_round_off(new, old, self.ranks):
             return True
         if self.box and self.box.real and min(self.box.domain.dealias) >= 1:
             return False
@@ -138,7 +143,7 @@ class Link:
         for scales in {field.domain.dealias: 0, self.solver.dist.remedy_scales(1): 0}:
             copy["c", scales] = old
             copy.change_layout("g")
-            if within_round_off(new, copy["c"], self.team):
+            if within_round_off(new, copy["c"], self.ranks):
                 return True
         return False
 

@@ -36,7 +36,7 @@ class Axis:
         return [(int(i[0]), int(i[-1]) + 1, int(self.indices[i[0]] % self.grid_size)) for i in found if i.size]
 
 
-class Box:
+class PeriodicBox:
     """A product of one to three Fourier bases.
 
     Arrays of modes always have three axes. A 2D box uses the first and the last, a 1D box the first.
@@ -66,7 +66,7 @@ class Box:
         self.planning_flag = "FFTW_" + config["transforms-fftw"]["PLANNING_RIGOR"].upper()
 
     @classmethod
-    def around(cls, operands: list[Any], dtype: type) -> Box | None:
+    def around(cls, operands: list[Any], dtype: type) -> PeriodicBox | None:
         """The box in which all the operands live, or None if their bases do not make one."""
         bases = list(dict.fromkeys(basis for operand in operands for basis in operand.domain.bases))
         real = not np.issubdtype(dtype, np.complexfloating)

@@ -8,23 +8,23 @@ import numpy as np
 from dedalus.core.arithmetic import GhostBroadcaster
 from dedalus.core.field import Field
 
-from .box import Box
 from .evaluation import Evaluation
-from .link import Link
 from .packing import ModePacking
+from .periodic_box import PeriodicBox
+from .solver import SolverAdapter
 from .trees import calls_user_code, fields_in
 from .watch import ParameterWatch
 
 
-class Outside:
+class ExternalInput:
     """One such expression, delivered by component as numbers, modes or grid values."""
 
-    def __init__(self, expression: Any, link: Link, box: Box, parameters: ParameterWatch) -> None:
+    def __init__(self, expression: Any, adapter: SolverAdapter, box: PeriodicBox, parameters: ParameterWatch) -> None:
         self._expression, self._box, self._parameters = expression, box, parameters
         self._fields = fields_in([expression])
-        self._evaluation = None if isinstance(expression, Field) else Evaluation(link.solver, [expression])
+        self._evaluation = None if isinstance(expression, Field) else Evaluation(adapter.solver, [expression])
         #: Whether it can change with no change to a parameter.
-        self.follows_state = calls_user_code([expression]) or any(field in link.live for field in self._fields)
+        self.follows_state = calls_user_code([expression]) or any(field in adapter.live for field in self._fields)
         self._versions: list[int] | None = None
         self._packing = ModePacking([expression], box)
         self._ghosts: Any = None

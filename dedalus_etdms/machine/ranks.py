@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..errors import logger
 
 
-class Team:
+class Ranks:
     """The ranks of one communicator. Every method is collective, and nearly free on one rank."""
 
     def __init__(self, comm: Any) -> None:
