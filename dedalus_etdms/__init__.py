@@ -1,12 +1,22 @@
 """Variable-step exponential multistep (ETD-MS) time stepping for Dedalus."""
 
 from . import models
-from .control import Adaptive, EulerComparison, ModifiedEnergy
 from .errors import EnergyRiseError, FileFormatError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
 from .flows import GradientFlow
-from .regularization import DupontDouglas
 from .runs import evolve, load_checkpoint, plot, read_history, save_checkpoint
-from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6
+from .stepping.timestepper import (
+    ETDMS,
+    ETDMS1,
+    ETDMS2,
+    ETDMS3,
+    ETDMS4,
+    ETDMS5,
+    ETDMS6,
+    Adaptive,
+    DupontDouglas,
+    EulerComparison,
+    ModifiedEnergy,
+)
 
 __version__ = "0.1.0"
 

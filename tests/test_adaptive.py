@@ -326,9 +326,52 @@ def test_the_estimate_is_the_error_when_the_forcing_is_one_degree_too_high(shape
     offset = grid(u) - grid(exact)
     control = etd.Adaptive(solver, rtol=0, atol=1, vary_order=False, initial_dt=0.125)
     assert control.compute_timestep() == 0.125
+    estimate = control.controller.offer(np.inf).errors[3]
     for each in (solver, exact_solver):
         each.step(0.125)
     k = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
     carried_over = np.fft.ifftn(np.fft.fftn(offset) * np.exp(-0.125 * (sum(x**2 for x in k) + 1j * drift * k[0])))
     local_error = grid(u) - grid(exact) - carried_over
-    assert control._verdict.error == pytest.approx(np.sqrt(np.mean(abs(local_error) ** 2)), rel=1e-9)
+    assert estimate == pytest.approx(np.sqrt(np.mean(abs(local_error) ** 2)), rel=1e-9)
+
+
+def riccati_error(solver, u):
+    return abs(grid(u) - 1 / (1 + solver.sim_time)).max()
+
+
+@pytest.mark.parametrize("controller", [etd.Adaptive, etd.EulerComparison])
+def test_a_controller_acts_only_between_its_first_offer_and_detach(controller, warnings_logged):
+    solver, u, _ = scalar_problem("dt(u) = -u*u", start=1)
+    control = controller(solver)
+    march(solver, [0.01] * 100)
+    assert riccati_error(solver, u) < 4e-8 and control.accepted == 0
+    solver.step(control.compute_timestep())
+    control.detach()
+    march(solver, [0.01] * 100)
+    assert riccati_error(solver, u) < 4e-8 and control.accepted == 1 and not warnings_logged()
+    solver.step(control.compute_timestep())
+    assert control.accepted == 2
+
+
+@pytest.mark.parametrize("timestep", [0.01, [0.01] * 100])
+def test_evolve_takes_given_steps_at_full_order(timestep, warnings_logged):
+    solver, u, _ = scalar_problem("dt(u) = -u*u", start=1)
+    control = etd.Adaptive(solver, energy=d3.integ(u**3))
+    control.compute_timestep()
+    history = etd.evolve(solver, timestep, stop_time=1, history_stride=1).history
+    assert riccati_error(solver, u) < 4e-8 and set(history["order"][1:]) == {4}
+    assert control.accepted == 0 and "energy" in history and not warnings_logged()
+
+
+def test_any_number_of_clients_register_scalars():
+    solver, u = film(etd.ETDMS(2, regularization=nss_stabilizer(0.1)))
+    expressions = {"mean square": d3.ave(u**2), "energy": nss_energy(u, 0.1), "fourth": d3.integ(u**4)}
+    solver.timestepper.register_scalar("mean square", expressions["mean square"])
+    control = etd.Adaptive(solver, energy=expressions["energy"])
+    run_to(1e-3, control)
+    solver.timestepper.register_scalar("fourth", expressions["fourth"])
+    run_to(2e-3, control)
+    assert solver.timestepper.integrator.scalars == pytest.approx({name: scalar(x) for name, x in expressions.items()})
+    control.detach()
+    solver.step(1e-5)
+    assert set(solver.timestepper.integrator.scalars) == {"mean square", "fourth"}

@@ -115,7 +115,7 @@ def test_another_order_restarts_the_history(tmp_path, warnings_logged):
     for solver in (second, fresh):
         march(solver, [0.01] * 5)
     assert relative_error(grid(v), grid(w)) < 1e-14 and second.iteration == 10
-    assert ["history restarts" in message for message in warnings_logged()] == [True]
+    assert ["starts afresh" in message for message in warnings_logged()] == [True]
 
 
 def truncate(path):
@@ -124,7 +124,7 @@ def truncate(path):
 
 def flip_a_bit(path):
     with h5py.File(path) as file:
-        offset = file["history/1/0"].id.get_chunk_info(0).byte_offset
+        offset = file["vectors/1/0"].id.get_chunk_info(0).byte_offset
     data = bytearray(path.read_bytes())
     data[offset + 50] ^= 1
     path.write_bytes(data)

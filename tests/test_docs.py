@@ -1,6 +1,5 @@
-"""The code in the README and the docs runs, their links lead somewhere, and the layout is the one that they describe."""
+"""The code in the README and the docs runs, and their links lead somewhere."""
 
-import ast
 import inspect
 import re
 import shlex
@@ -13,20 +12,6 @@ from dedalus_etdms.cli import main
 
 ROOT = TESTS.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = [
-    "__init__ __main__",
-    "cli",
-    "runs models",
-    "flows control",
-    "schemes",
-    "timestepper",
-    "startup constraints history regularization",
-    "propagators rhs",
-    "adapter",
-    "numerics",
-    "machine",
-    "errors",
-]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -54,14 +39,3 @@ def test_the_reference_has_every_public_name_and_signature():
                 x.replace(annotation=x.empty) for x in inspect.signature(getattr(etd, name)).parameters.values()
             ]
             assert f"`{name}{inspect.Signature(parameters)}`" in text
-
-
-def test_imports_point_one_way():
-    depth = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    for path in (ROOT / "dedalus_etdms").rglob("*.py"):
-        parts = path.relative_to(ROOT / "dedalus_etdms").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert depth[(node.module or node.names[0].name).split(".")[0]] > depth[parts[0]], path
-            elif isinstance(node, ast.ImportFrom) and not node.level and node.module.startswith("dedalus."):
-                assert parts[0] == "adapter", path

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dedalus_etdms as etd
+from dedalus_etdms.numerics.energy_theorem import extrapolation_constants, theorem_constants
 from dedalus_etdms.numerics.lagrange import growing_nodes, interpolant
 from dedalus_etdms.numerics.phi import matrix_phi, phi
-from dedalus_etdms.regularization import extrapolation_constants, theorem_constants
 
 
 def assert_phi_matches(z, highest):
@@ -54,7 +54,7 @@ def test_matrix_phi_of_a_jordan_block(scale):
 def test_interpolant_takes_the_values(gaps):
     nodes = (0.0, *(-np.cumsum(gaps)).tolist())
     powers = np.array([[node**j / math.factorial(j) for j in range(len(nodes))] for node in nodes])
-    np.testing.assert_allclose(powers @ interpolant(nodes)[0], np.eye(len(nodes)), atol=1e-8)
+    np.testing.assert_allclose(powers @ interpolant(nodes).taylor, np.eye(len(nodes)), atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,17 @@
-"""The stepper's one connection to a Dedalus solver: its fields, its clock and its handlers."""
+"""The timestepper's one connection to a Dedalus solver: its fields, its clock and its handlers."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from time import time as wall_clock
+from typing import NamedTuple, TypeAlias, TypedDict
 
+import dedalus.public as d3
 import numpy as np
 from dedalus.core import timesteppers
+from dedalus.core.evaluator import Handler
 
 from ..errors import UnsupportedProblemError
 from ..machine.ranks import Ranks
@@ -19,12 +23,15 @@ from .packing import ModePacking, Packing
 from .periodic_box import PeriodicBox
 from .symbols import left_side_symbols
 from .trees import differential_variables, fields_in, is_expression, is_literal, is_zero
+from .types import Expression, Field, Solver
 from .watch import Fingerprints, ParameterWatch, within_round_off
 
 register_scheme = timesteppers.add_scheme
+#: The user's own 𝓛 for the regularization, as `DupontDouglas` takes it.
+Operator: TypeAlias = Expression | str | Sequence[Expression | str] | None
 
 
-def connect(solver: Any, operator: Any) -> tuple[SolverAdapter, BlockSystem | PencilSystem]:
+def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSystem | PencilSystem]:
     """Choose how to hold the state, and read the left side in that form."""
     if solver.dtype not in (np.float64, np.complex128):
         raise UnsupportedProblemError(f"The dtype {solver.dtype} is not supported. Use float64 or complex128.")
@@ -52,10 +59,10 @@ def connect(solver: Any, operator: Any) -> tuple[SolverAdapter, BlockSystem | Pe
         return adapter, translated_pencils()
 
 
-def _one_for_each_variable(solver: Any, operator: Any) -> list[Any] | None:
+def _one_for_each_variable(solver: Solver, operator: Operator) -> list[Expression] | None:
     if operator is None:
         return None
-    given = list(operator) if isinstance(operator, list | tuple) else [operator]
+    given: list[Expression] = list(operator) if isinstance(operator, list | tuple) else [operator]
     given = [eval(x, dict(solver.problem.namespace)) if isinstance(x, str) else x for x in given]
     if len(given) < len(solver.state) and all(is_expression(x) for x in given):
         readers = [[x for x in given if x.has(variable)] for variable in solver.state]
@@ -72,11 +79,27 @@ def _one_for_each_variable(solver: Any, operator: Any) -> list[Any] | None:
     return given
 
 
+class _Shown(NamedTuple):
+    """The solver's time and the fields' scales, as the user last saw them."""
+
+    time: float
+    scales: list[tuple[float, ...]]
+
+
+class SolverState(TypedDict):
+    """What a checkpoint keeps of the Dedalus solver, besides its fields and its time."""
+
+    iteration: int
+    dt: float
+    #: For each of the user's file handlers, the last interval of time and of iterations in which it wrote.
+    handlers: list[list[int]]
+
+
 class SolverAdapter:
     """Moves the state between the solver's fields and packed vectors, and knows when someone else changed the fields."""
 
     def __init__(
-        self, solver: Any, ranks: Ranks, variables: Packing, equations: Packing, box: PeriodicBox | None
+        self, solver: Solver, ranks: Ranks, variables: Packing, equations: Packing, box: PeriodicBox | None
     ) -> None:
         self.solver, self.ranks, self.box = solver, ranks, box
         self.variables, self.equations = variables, equations
@@ -88,7 +111,7 @@ class SolverAdapter:
         self.fingerprints = Fingerprints(solver.state)
         self._layout, self._grid_layout = solver.dist.coeff_layout, solver.dist.grid_layout
         self._dealias = [field.domain.dealias for field in solver.state]
-        self._before_trials: tuple[float, list[Any]] | None = None
+        self._before_trials: _Shown | None = None
         self._start_time = float(solver.problem.time.allgather_data().real.sum())
         if self._start_time < 0:
             ranks.warn(
@@ -96,21 +119,39 @@ class SolverAdapter:
                 f"it back; set solver.sim_time = {self._start_time:g} if you read the time or solver.proceed before that."
             )
 
-    def watch(self, expressions: list[Any]) -> ParameterWatch:
+    def watch(self, expressions: list[Expression]) -> ParameterWatch:
         """A watch on the fields in the expressions that a user may change."""
         fields = [field for field in fields_in(expressions) if field not in self.live and not is_literal(field)]
         return ParameterWatch(fields, self.ranks)
 
-    def handler_triggers(self) -> list[list[int]]:
-        """For each of the user's file handlers, the last interval of time and of iterations in which it wrote."""
-        return [[int(handler.last_sim_div), int(handler.last_iter_div)] for handler in self._file_handlers()]
+    @property
+    def last_step(self) -> float:
+        """The size of the latest step, or 0 before the first."""
+        return float(getattr(self.solver, "dt", 0))
 
-    def set_handler_triggers(self, triggers: list[list[int]]) -> None:
-        if len(triggers) == len(handlers := self._file_handlers()):
-            for handler, (by_time, by_iteration) in zip(handlers, triggers):
+    def state_dict(self) -> SolverState:
+        triggers = [[int(handler.last_sim_div), int(handler.last_iter_div)] for handler in self._file_handlers()]
+        return {"iteration": int(self.solver.iteration), "dt": self.last_step, "handlers": triggers}
+
+    def load_state_dict(self, saved: SolverState) -> None:
+        """Call it after the state and the time have been written."""
+        solver = self.solver
+        solver.initial_sim_time, solver.dt = solver.sim_time, saved["dt"]
+        solver.iteration = solver.initial_iteration = saved["iteration"]
+        if len(saved["handlers"]) == len(handlers := self._file_handlers()):
+            for handler, (by_time, by_iteration) in zip(handlers, saved["handlers"]):
                 handler.last_sim_div, handler.last_iter_div = by_time, by_iteration
 
-    def _file_handlers(self) -> list[Any]:
+    def resume_cfl(self, chooser: object) -> None:
+        """If this is one of Dedalus's CFL objects, make it go on from the latest step and not from its initial one."""
+        if isinstance(chooser, d3.CFL) and self.last_step:
+            chooser.stored_dt = self.last_step
+
+    def wall_time(self) -> float:
+        """The seconds since the solver was built, by this rank's clock. Unlike the solver's, it is not collective."""
+        return wall_clock() - self.solver.init_time
+
+    def _file_handlers(self) -> list[Handler]:
         return [handler for handler in self.solver.evaluator.handlers if hasattr(handler, "base_path")]
 
     def output_intervals(self) -> list[float]:
@@ -133,7 +174,7 @@ class SolverAdapter:
         self.fingerprints.remember()
         return edited
 
-    def _explained(self, field: Any, new: np.ndarray, old: np.ndarray) -> bool:
+    def _explained(self, field: Field, new: np.ndarray, old: np.ndarray) -> bool:
         if within_round_off(new, old, self.ranks):
             return True
         if self.box and self.box.real and min(self.box.domain.dealias) >= 1:
@@ -156,7 +197,7 @@ class SolverAdapter:
     def lend(self, state: np.ndarray, time: float) -> None:
         """Put a trial state in the fields, for Dedalus to evaluate something. `restore` undoes it."""
         if self._before_trials is None:
-            self._before_trials = (self.solver.sim_time, [field.scales for field in self.solver.state])
+            self._before_trials = _Shown(self.solver.sim_time, [field.scales for field in self.solver.state])
         self._fill(state, time, self._dealias)
 
     def restore(self, state: np.ndarray) -> None:
@@ -165,15 +206,18 @@ class SolverAdapter:
             self._before_trials = None
             self.fingerprints.remember()
 
-    def _fill(self, state: np.ndarray, time: float, scales: list[Any]) -> None:
+    def _fill(self, state: np.ndarray, time: float, scales: list[tuple[float, ...]]) -> None:
         for index, field in enumerate(self.solver.state):
             if field.layout is not self._layout:
                 field.preset_layout(self._layout)
             if field.scales != scales[index]:
                 field.preset_scales(scales[index])
             self.variables.unpack(index, state, field.data)
+        self.set_time(time)
+
+    def set_time(self, time: float) -> None:
         clock = self.solver.problem.time
-        if clock.layout is self._grid_layout:  # The property that does this takes a tenth of a small step.
+        if clock.layout is self._grid_layout:  # Setting `sim_time` does the same, but takes a tenth of a small step.
             self.solver._sim_time = time
             clock.data.fill(time)
         else:
@@ -184,7 +228,7 @@ class SolverAdapter:
         solver = self.solver
         if len(solver.evaluator.handlers) == 1:
             return
-        time = solver.sim_time if self._before_trials is None else self._before_trials[0]
+        time = solver.sim_time if self._before_trials is None else self._before_trials.time
         now = {"iteration": solver.iteration, "wall_time": wall_time, "sim_time": time, "timestep": step}
         due = [
             handler for handler in solver.evaluator.handlers if handler.group != "F" and handler.check_schedule(**now)

@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..control import Adaptive
 from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..machine.ranks import Ranks
 from ..runs import evolve, load_checkpoint, plot
 from ..runs.plots import PICTURES
 from ..runs.recorder import CHECKPOINT, holds_results
-from ..schemes import ETDMS
+from ..stepping.timestepper import ETDMS, Adaptive
 from . import catalogue, initial_data
 from . import settings as run_settings
 

@@ -72,7 +72,7 @@ class GradientFlow:
     def __str__(self) -> str:
         return "\n".join(f"{notation(eq['LHS'])} = {notation(eq['RHS'])}" for eq in self.problem.equations)
 
-    def _metric(self) -> tuple[list[Any], list[Any]]:
+    def metric(self) -> tuple[list[Any], list[Any]]:
         if any(map(is_expression, self._mobilities)):
             raise UnsupportedProblemError(
                 "The modified energy needs a constant mobility. Use Adaptive(energy=...) instead."

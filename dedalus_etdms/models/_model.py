@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import require_integer, require_number, require_positive
 from ..flows import GradientFlow
-from ..regularization import DupontDouglas
+from ..stepping.timestepper import DupontDouglas
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from ..machine.jit import Kernel
 
 
-@functools.lru_cache(maxsize=64)
-def interpolant(nodes: tuple[float, ...]) -> tuple[np.ndarray, float]:
-    """The matrix that takes values at `nodes` to the Pⱼ, and by how much it can amplify noise at θ = 1.
+class Interpolant(NamedTuple):
+    """The polynomial through values at some nodes."""
 
-    Equal nodes give the same matrix object, which lets propagators recognize a repeated step.
-    """
+    taylor: np.ndarray  # The matrix that takes the values to the Pⱼ.
+    amplification: float  # The most by which it amplifies their noise at θ = 1.
+
+
+@functools.lru_cache(maxsize=64)
+def interpolant(nodes: tuple[float, ...]) -> Interpolant:
+    """Equal nodes give the same matrix object, which lets propagators recognize a repeated step."""
     matrix = np.empty((len(nodes), len(nodes)))
-    return matrix, _expand_basis(np.array(nodes), matrix)
+    return Interpolant(matrix, _expand_basis(np.array(nodes), matrix))
 
 
 @Kernel
@@ -55,10 +60,13 @@ def lobatto_nodes(count: int) -> tuple[float, ...]:
 
 
 class Corrections:
-    """What a value at θ = 1 adds to three interpolants: a polynomial times a divided difference, in each row."""
+    """The term that one more value, at θ = 1, would add to an interpolant: a polynomial times a divided difference.
+
+    Each of the three rows is for an interpolant of another order.
+    """
 
     def __init__(self, highest_order: int) -> None:
-        #: The Pⱼ; and the weights of the new value, and then of those at the nodes. Both end in zeros.
+        #: The polynomial's Pⱼ, and the divided difference's weights, with the new value's first. Both are padded with zeros.
         self.polynomials, self.differences = np.zeros((2, 3, highest_order + 1))
         self._nodes = np.ones(highest_order + 1)
         self._expand = _expand_corrections.bind(self._nodes, self.polynomials, self.differences, then=(0, 0, 0))

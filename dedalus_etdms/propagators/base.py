@@ -1,15 +1,17 @@
-"""What the stepper asks of the linear part."""
+"""What the methods ask of the linear part."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import UnsupportedProblemError
 from ..numerics.lagrange import Corrections, interpolant, restrict
+from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 
 
@@ -23,11 +25,16 @@ class Forcing:
 
     @classmethod
     def constant(cls, values: np.ndarray) -> Forcing:
-        return cls(interpolant((0.0,))[0], values[None], (0,))
+        return cls(interpolant((0.0,)).taylor, values[None], (0,))
 
     def restricted(self, fraction: float) -> Forcing:
         """The same polynomial, for a step that covers only the first `fraction` of this one."""
         return Forcing(restrict(self.taylor, fraction), self.values, self.slots)
+
+    def at_end(self) -> np.ndarray:
+        """P(t + h)."""
+        weights = np.array([1 / factorial(j) for j in range(len(self.taylor))]) @ self.taylor
+        return weights @ self.values[list(self.slots)]
 
 
 class DampingOperator(NamedTuple):
@@ -71,15 +78,16 @@ class Propagator(ABC):
         corrections: Corrections,
         values: np.ndarray,
         slots: tuple[int, ...],
-        squares: Any,
-        sums: np.ndarray,
+        norm: MeanSquares,
+        scratch: np.ndarray,
+        squares: np.ndarray,
     ) -> None:
-        """Write the mean squares of the response to each correction to `sums`. F is in `values[slots]`."""
-        for polynomial, difference, row in zip(corrections.polynomials, corrections.differences, sums):
+        """Write the mean squares of the response to each correction to `squares`. F is in `values[slots]`."""
+        for polynomial, difference, row in zip(corrections.polynomials, corrections.differences, squares):
             if count := np.count_nonzero(difference):
                 part = Forcing(np.outer(polynomial[:count], difference[:count]), values, slots[:count])
-                self.advance(step, damping, part, None, squares.scratch)
-                squares(squares.scratch, row)
+                self.advance(step, damping, part, None, scratch)
+                norm(scratch, row)
 
     @abstractmethod
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:

@@ -19,6 +19,8 @@ _CONDITION_LIMIT = 300
 
 
 class BlockPropagator(TabulatedPropagator):
+    """Each Fourier mode obeys a small system. Modes with equal matrices are of one kind, and share their weights."""
+
     description = "block propagator"
 
     def __init__(self, system: BlockSystem, damping_operator: DampingOperator | None) -> None:
@@ -34,7 +36,7 @@ class BlockPropagator(TabulatedPropagator):
         )
         identity = np.eye(self._variables)
         try:
-            parts = split(mass + identity * ~valid[:, None, :], stiffness)  # X′ = 0 stands in for what is not there.
+            parts = split(mass + identity * ~valid[:, None, :], stiffness)  # A mode that a variable lacks gets X′ = 0.
         except SingularPencilError as error:
             raise singular_pencil(system.name(examples[error.args[0]])) from None
         self.split_error = parts.error

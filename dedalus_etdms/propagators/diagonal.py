@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine.jit import Kernel, uint
 from ..machine.simd import for_two, lane_sum, load, load_two, store, times
 from ..numerics.lagrange import Corrections
+from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
 from .base import DampingOperator, Forcing, ModeFunction, operator_powers
 from .tabulated import TabulatedPropagator
 
+#: A stretch of X whose equations follow one another in F, from `row` on.
+_STRETCH = np.dtype([(name, uint) for name in ("start", "stop", "row")])
+
 
 class DiagonalPropagator(TabulatedPropagator):
+    """Each coefficient obeys a scalar equation. Those with equal symbols are of one kind, and share their weights."""
+
     description = "diagonal propagator"
 
     def __init__(self, system: DiagonalSystem, damping_operator: DampingOperator | None) -> None:
@@ -33,10 +37,10 @@ class DiagonalPropagator(TabulatedPropagator):
             self._powers = operator_powers(
                 self._rates if system.operator is None else system.operator[examples], damping_operator
             )
-        self._segments = _segments(system)
-        self._combine = _combine.variants(self._kinds, self._segments)
+        self._stretches = _stretches(system)
+        self._combine = _combine.variants(self._kinds, self._stretches)
         self._measure = _measure.variants(self._kinds, np.empty((3, len(examples))))
-        self._in_order = bool((self._segments[:, 0] == self._segments[:, 2]).all())
+        self._in_order = bool((self._stretches["start"] == self._stretches["row"]).all())
 
     def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
         slowed = step / (1 + damping * self._powers) if damping else step
@@ -57,14 +61,15 @@ class DiagonalPropagator(TabulatedPropagator):
         corrections: Corrections,
         values: np.ndarray,
         slots: tuple[int, ...],
-        squares: Any,
-        sums: np.ndarray,
+        norm: MeanSquares,
+        scratch: np.ndarray,
+        squares: np.ndarray,
     ) -> None:
-        if squares.segments is None or not self._in_order:
-            return super().measure_corrections(step, damping, corrections, values, slots, squares, sums)
+        if norm.segments is None or not self._in_order:
+            return super().measure_corrections(step, damping, corrections, values, slots, norm, scratch, squares)
         responses = self._responses_for(step, damping, len(slots))
         self._measure[len(slots)](
-            responses, corrections.polynomials, corrections.differences, squares.segments, values, slots, sums
+            responses, corrections.polynomials, corrections.differences, norm.segments, values, slots, squares
         )
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
@@ -79,19 +84,18 @@ def _real_if_possible(values: np.ndarray) -> np.ndarray:
     return values if values.imag.any() else values.real.copy()
 
 
-def _segments(system: DiagonalSystem) -> np.ndarray:
-    """(start, stop, start in F) of the stretches of X whose equations follow one another."""
+def _stretches(system: DiagonalSystem) -> np.ndarray:
     used = np.flatnonzero(system.mass)
-    shifts = system.rows[used] - used
-    firsts = np.flatnonzero(np.diff(shifts, prepend=np.inf))
+    offsets = system.rows[used] - used
+    firsts = np.flatnonzero(np.diff(offsets, prepend=np.inf))
     starts, stops = used[firsts], used[np.append(firsts[1:], used.size)[: firsts.size] - 1] + 1
-    return np.stack([starts, stops, system.rows[starts]], axis=1).astype(uint)
+    return np.array(list(zip(starts, stops, system.rows[starts])), _STRETCH)
 
 
 @Kernel
 def _combine(
     kinds: np.ndarray,
-    segments: np.ndarray,
+    stretches: np.ndarray,
     weights: np.ndarray,
     state: np.ndarray | None,
     values: np.ndarray,
@@ -99,8 +103,8 @@ def _combine(
     out: np.ndarray,
 ) -> bool:
     finite, done = True, uint(0)
-    for n in range(len(segments)):
-        start, stop, row = segments[n, 0], segments[n, 1], segments[n, 2]
+    for n in range(len(stretches)):
+        start, stop, row = stretches[n].start, stretches[n].stop, stretches[n].row
         for m in range(done, start):
             out[m] = 0
         check = 0.0 * load(values, (slots[0], row))
@@ -129,7 +133,7 @@ def _measure(
     segments: np.ndarray,
     values: np.ndarray,
     slots: tuple[int, ...],
-    sums: np.ndarray,
+    squares: np.ndarray,
 ) -> None:
     """All three responses and their squares in one pass over F. `gains` is room for the size of each response."""
     for row in range(3):
@@ -139,8 +143,8 @@ def _measure(
                 gain += polynomials[row, j] * responses[j + 1, kind]
             gains[row, kind] = abs(gain)
     for n in range(len(segments)):
-        variable, column, weight = segments[n, 0], segments[n, 1], segments[n, 4]
-        start, stop = segments[n, 2], segments[n, 3]
+        variable, column, weight = segments[n].variable, segments[n].column, segments[n].weight
+        start, stop = segments[n].start, segments[n].stop
         first = second = third = for_two(0.0, 0.0)
         for m in range(start, stop - (stop - start) % uint(2), uint(2)):
             a = b = c = for_two(0.0, 0.0)
@@ -161,4 +165,4 @@ def _measure(
                 last = stop - uint(1)
                 for i in range(len(slots)):
                     odd_one += gains[row, kinds[last]] * differences[row, i] * values[slots[i], last]
-            sums[row, variable, column] += weight * (totals[row] + odd_one.real**2 + odd_one.imag**2)
+            squares[row, variable, column] += weight * (totals[row] + odd_one.real**2 + odd_one.imag**2)

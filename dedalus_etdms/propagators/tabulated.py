@@ -9,17 +9,20 @@ import numpy as np
 from ..machine.jit import Kernel
 from .base import Forcing, Propagator
 
-#: Controllers move among a lattice of step sizes. Of their tables, at least this many are kept, and more if they are small.
+#: Controllers return to the same step sizes, so the tables of the latest ones are kept: more of them if they are small.
 _FEWEST_TABLES, _MOST_TABLES, _TABLE_BYTES = 4, 64, 2**21
 
 
 class TabulatedPropagator(Propagator):
+    """Keeps the φ functions of recent step sizes, and the weights of the latest step."""
+
     def __init__(self) -> None:
         self._responses: dict[tuple[float, float], np.ndarray] = {}
         self._terms = 1
-        self._room, self._mix = np.empty(0), _mix.variants()
-        #: The step, the damping and the interpolant for which weights are in `_room`, and those weights.
-        self._latest: tuple[float, float, np.ndarray, np.ndarray] | None = None
+        self._buffer, self._mix = np.empty(0), _mix.variants()
+        #: The weights in `_buffer`, and the step, the damping and the interpolant that they belong to.
+        self._weights, self._step, self._damping = self._buffer, 0.0, 0.0
+        self._taylor: np.ndarray | None = None
 
     @abstractmethod
     def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
@@ -30,18 +33,19 @@ class TabulatedPropagator(Propagator):
         """Sum the state and the values of F, with the weights along the first axis."""
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
-        taylor, latest = forcing.taylor, self._latest
-        if not latest or latest[2] is not taylor or latest[0] != step or latest[1] != damping:
-            self._latest = None  # In case of an interrupt while they are overwritten.
-            latest = self._latest = (step, damping, taylor, self._weights_for(step, damping, taylor))
-        return self._apply(latest[3], forcing, state, out)
+        taylor = forcing.taylor
+        if self._taylor is not taylor or self._step != step or self._damping != damping:
+            self._taylor = None  # In case of an interrupt while the weights are overwritten.
+            self._weights, self._step, self._damping = self._weights_for(step, damping, taylor), step, damping
+            self._taylor = taylor
+        return self._apply(self._weights, forcing, state, out)
 
     def _weights_for(self, step: float, damping: float, taylor: np.ndarray) -> np.ndarray:
         terms, count = taylor.shape
         responses = self._responses_for(step, damping, terms)
-        if len(self._room) <= count:
-            self._room = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
-        weights = self._room[: count + 1]
+        if len(self._buffer) <= count:
+            self._buffer = np.empty((count + 1, *responses.shape[1:]), responses.dtype)
+        weights = self._buffer[: count + 1]
         self._mix[weights.dtype](weights, taylor, responses)
         return weights
 

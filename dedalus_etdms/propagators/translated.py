@@ -1,4 +1,4 @@
-"""A propagator that works on coefficients, for a stepper that holds Fourier modes.
+"""A propagator that works on coefficients, for an integrator that holds Fourier modes.
 
 It lets a periodic problem whose left side varies in space keep the compiled right side.
 """
@@ -12,6 +12,8 @@ from .base import Forcing, ModeFunction, Propagator
 
 
 class TranslatedPropagator(Propagator):
+    """Converts every vector on its way to and from an inner propagator."""
+
     def __init__(self, inner: Propagator, translation: Translation) -> None:
         self._inner, self._translation = inner, translation
         self.description, self.constrained = inner.description, inner.constrained

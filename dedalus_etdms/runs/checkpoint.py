@@ -4,74 +4,89 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 from pathlib import Path
-from typing import Any
 
+import h5py
 import numpy as np
 
 from ..adapter.packing import Packing
 from ..adapter.storage import describe, global_shape, local_part
+from ..adapter.types import Solver
 from ..errors import FileFormatError
-from ..timestepper import Stepper, stepper_of
+from ..stepping.saving import StateDict, Vector
+from ..stepping.timestepper import Timestepper, timestepper_of
 from .files import reading, writing
+from .migration import from_format_1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+#: A dataset's name, one rank's part of it, and the values there.
+_Piece = tuple[str, tuple[slice, ...], np.ndarray]
 
 
-def save_checkpoint(solver: Any, path: str | os.PathLike[str]) -> None:
-    """Save the state, the history of F, and the solver's controller and modified energy. Call it on every rank.
+def save_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
+    """Save the state, the past values of F, and the solver's controller and modified energy. Call it on every rank.
 
     The file appears whole or not at all, so a kill or a full disk leaves the previous one usable.
+
+    Parameters
+    ----------
+    solver : InitialValueSolver
+        Built with a scheme of this package.
+    path : path
+        The file to write or replace.
+
+    Examples
+    --------
+    >>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDMS4)
+    >>> solver.step(0.01)
+    >>> etd.save_checkpoint(solver, "state.h5")
     """
-    write_checkpoint(stepper_of(solver, "save_checkpoint"), Path(path), None)
+    write_checkpoint(timestepper_of(solver, "save_checkpoint"), Path(path), None)
 
 
-def load_checkpoint(solver: Any, path: str | os.PathLike[str]) -> None:
+def load_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
     """Take up a saved run, on any number of ranks. If the file is refused, the solver is left as it was.
 
-    Parameter fields are not saved: the script sets them, as it did before.
+    Parameter fields are not saved: the script sets them, as it did before. A controller or a modified energy may be
+    made before or after the load.
+
+    Parameters
+    ----------
+    solver : InitialValueSolver
+        Built as the one that was saved.
+    path : path
+        A file from `save_checkpoint` or `evolve`, of this release or an earlier one.
+
+    Examples
+    --------
+    >>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDMS4)
+    >>> etd.save_checkpoint(solver, "state.h5")
+    >>> solver.step(0.01)
+    >>> etd.load_checkpoint(solver, "state.h5")
+    >>> solver.sim_time
+    0.0
     """
-    read_checkpoint(stepper_of(solver, "load_checkpoint"), Path(path))
+    read_checkpoint(timestepper_of(solver, "load_checkpoint"), Path(path))
 
 
-def write_checkpoint(stepper: Stepper, path: Path, run: dict[str, Any] | None) -> None:
+def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None) -> None:
     """`run` is the main loop's own state."""
-    stepper.synchronize()
-    solver, adapter, history, ranks = stepper.solver, stepper.adapter, stepper.history, stepper.ranks
-    companions = [x for x in (stepper.controller, *stepper.observers) if x]
-    record = {
-        "problem": _problem(stepper),
-        "order": stepper.order,
-        "time": stepper.time,
-        "iteration": int(solver.iteration),
-        "dt": float(getattr(solver, "dt", 0)),
-        "last_order": stepper.last_order,
-        "gaps": history.gaps,
-        "last_step": history.last_step,
-        "shift": stepper.propagator.sigma,
-        "companions": {**stepper.bequests, **{type(x).__name__: x._memento() for x in companions}},
-        "steady_steps": stepper.steady_steps,
-        "handlers": adapter.handler_triggers(),
-        "run": run,
-    }
-    vectors = {"state": (adapter.variables, stepper.state)}
-    vectors |= {
-        f"history/{age}": (adapter.equations, history.values[slot]) for age, slot in enumerate(history.slots) if age
-    }
-    arrays = {
-        f"{name}/{index}": (packing, index, vector)
-        for name, (packing, vector) in vectors.items()
-        for index in range(len(packing.operands))
-    }
-    pieces = _pieces_for_root(ranks.comm, arrays)
+    vectors: dict[str, tuple[Packing, np.ndarray]] = {}
+
+    def set_aside(vector: Vector) -> dict[str, str]:
+        name = f"vectors/{len(vectors)}"
+        vectors[name] = _packing(timestepper, vector.space), vector.values
+        return {"vector": name, "space": vector.space}
+
+    record = {"problem": _problem(timestepper), "timestepper": timestepper.state_dict(), "run": run}
+    text, ranks = json.dumps(record, default=set_aside), timestepper.ranks
+    pieces = _pieces_for_root(timestepper, vectors)
     failure = None
     if ranks.is_root:
         try:
-            _write(
-                path, record, {name: packing.operands[index] for name, (packing, index, _) in arrays.items()}, pieces
-            )
+            _write(path, text, {name: packing for name, (packing, _) in vectors.items()}, pieces)
         except Exception as error:
             failure = error
     for _ in pieces:  # On the other ranks this sends. On the root it keeps them from waiting after a failure.
@@ -81,21 +96,26 @@ def write_checkpoint(stepper: Stepper, path: Path, run: dict[str, Any] | None) -
             raise failure
 
 
-def _pieces_for_root(
-    comm: Any, arrays: dict[str, tuple[Packing, int, np.ndarray]]
-) -> Iterator[tuple[str, Any, np.ndarray]]:
-    """Every rank's part of every array, one at a time, so that no rank ever holds a whole field."""
-    for name, (packing, index, vector) in arrays.items():
-        piece = local_part(packing.operands[index]), packing.coefficients(index, vector)
-        if comm.rank:
-            comm.ssend(piece, dest=0)
-        else:
-            for rank in range(comm.size):
-                yield name, *(comm.recv(source=rank) if rank else piece)
+def _packing(timestepper: Timestepper, space: str) -> Packing:
+    return timestepper.adapter.variables if space == "variables" else timestepper.adapter.equations
 
 
-def _write(path: Path, record: dict[str, Any], operands: dict[str, Any], pieces: Iterator[Any]) -> None:
-    text = np.frombuffer(json.dumps(record).encode(), np.uint8)
+def _pieces_for_root(timestepper: Timestepper, vectors: dict[str, tuple[Packing, np.ndarray]]) -> Iterator[_Piece]:
+    """Every rank's part of every field, one at a time, so that no rank ever holds a whole field."""
+    comm = timestepper.ranks.comm
+    for name, (packing, vector) in vectors.items():
+        for index, operand in enumerate(packing.operands):
+            piece = f"{name}/{index}", local_part(operand), packing.coefficients(index, vector)
+            if comm.rank:
+                comm.ssend(piece, dest=0)
+            else:
+                for rank in range(comm.size):
+                    yield comm.recv(source=rank) if rank else piece
+
+
+def _write(path: Path, record: str, packings: dict[str, Packing], pieces: Iterator[_Piece]) -> None:
+    operands = {f"{name}/{i}": x for name, packing in packings.items() for i, x in enumerate(packing.operands)}
+    text = np.frombuffer(record.encode(), np.uint8)
     size = text.size + sum(prod(global_shape(x)) * np.dtype(x.dtype).itemsize + 2**12 for x in operands.values())
     with writing(path, "checkpoint", FORMAT_VERSION, size) as file:
         file.create_dataset("record", data=text, fletcher32=True)
@@ -113,40 +133,35 @@ def _even_part(size: int, most: int) -> int:
     return -(-size // -(-size // most))
 
 
-def read_checkpoint(stepper: Stepper, path: Path, check_run: Any = None) -> dict[str, Any] | None:
+def read_checkpoint(
+    timestepper: Timestepper, path: Path, check_run: Callable[[StateDict | None], None] | None = None
+) -> StateDict | None:
     """Return the main loop's own state, which `check_run` may refuse before anything is changed."""
-    solver, adapter = stepper.solver, stepper.adapter
-    with stepper.ranks.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
+    with timestepper.ranks.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
         record = json.loads(file["record"][:].tobytes())
-        if difference := _difference(record["problem"], _problem(stepper)):
+        if file.attrs["format_version"] == 1:
+            record = from_format_1(record)
+        if difference := _difference(record["problem"], _problem(timestepper)):
             raise FileFormatError(f"{path} belongs to another problem: {difference}. Build the solver as it was.")
         if check_run:
             check_run(record["run"])
-        same_order = record["order"] == stepper.order
-        state = _read_vector(file["state"], adapter.variables)
-        ages = range(1, 1 + len(record["gaps"])) if same_order else ()
-        past = [_read_vector(file[f"history/{age}"], adapter.equations) for age in ages]
 
-    stepper.resume(state, record["time"], consistent=record["last_step"] is not None)
-    solver.initial_sim_time = solver.sim_time
-    solver.iteration = solver.initial_iteration = record["iteration"]
-    solver.dt, stepper.last_order, stepper.propagator.sigma = record["dt"], record["last_order"], record["shift"]
-    if same_order:
-        stepper.history.fill(past, record["gaps"], record["last_step"])
-    else:
-        stepper.ranks.warn(
-            f"{path} was saved at order {record['order']}, so the history restarts at order {stepper.order}."
+        def fetch(entry: StateDict) -> StateDict | Vector:
+            if "vector" not in entry:
+                return entry
+            return Vector(entry["space"], _read_vector(file[entry["vector"]], _packing(timestepper, entry["space"])))
+
+        saved = json.loads(json.dumps(record["timestepper"]), object_hook=fetch)
+
+    timestepper.load_state_dict(saved)
+    if (order := saved["integrator"]["order"]) != timestepper.order:
+        timestepper.ranks.warn(
+            f"{path} was saved at order {order}, so the scheme starts afresh from its state, at order {timestepper.order}."
         )
-    stepper.steady_steps = record["steady_steps"]
-    adapter.set_handler_triggers(record["handlers"])
-    stepper.bequests = record["companions"]
-    for companion in (stepper.controller, *stepper.observers):
-        if saved := record["companions"].get(type(companion).__name__):
-            companion._recall(saved)
     return record["run"]
 
 
-def _read_vector(group: Any, packing: Packing) -> np.ndarray:
+def _read_vector(group: h5py.Group, packing: Packing) -> np.ndarray:
     vector = packing.zeros()
     for index, operand in enumerate(packing.operands):
         if prod(packing.shapes[index]):
@@ -154,15 +169,15 @@ def _read_vector(group: Any, packing: Packing) -> np.ndarray:
     return vector
 
 
-def _problem(stepper: Stepper) -> dict[str, Any]:
+def _problem(timestepper: Timestepper) -> StateDict:
     return {
-        "names": [str(field.name) for field in stepper.solver.state],
-        "variables": [describe(field) for field in stepper.solver.state],
-        "equations": [describe(operand) for operand in stepper.adapter.equations.operands],
+        "names": [str(field.name) for field in timestepper.solver.state],
+        "variables": [describe(field) for field in timestepper.solver.state],
+        "equations": [describe(operand) for operand in timestepper.adapter.equations.operands],
     }
 
 
-def _difference(saved: dict[str, Any], ours: dict[str, Any]) -> str | None:
+def _difference(saved: StateDict, ours: StateDict) -> str | None:
     if saved["names"] != ours["names"]:
         return f"its variables are {', '.join(saved['names'])}, and the solver's are {', '.join(ours['names'])}"
     if len(saved["equations"]) != len(ours["equations"]):

@@ -6,23 +6,21 @@ import math
 import os
 import signal
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import dedalus.public as d3
 import numpy as np
 
-from ..control.stops import next_stop, same_time
+from ..adapter.types import Solver
 from ..errors import logger, require_integer, require_number
-from ..timestepper import Stepper, stepper_of
+from ..stepping.control.stops import next_stop, same_time
+from ..stepping.timestepper import Timestepper, timestepper_of
 from .history_file import FIXED_COLUMNS, is_recorded
-from .pacing import Pace, StepSequence, Times, pace_for
+from .pacing import Pace, StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, pace_for
 from .progress import Progress
-from .recorder import Recorder
+from .recorder import Diagnostic, HasDiagnostics, Recorder
 
 _CHECKPOINT_DUE, _OUT_OF_TIME, _TERMINATED, _INTERRUPTED = 1, 2, 4, 8
 #: The diagnostics cost a little more than a step, so this keeps them to a few percent of the run.
@@ -37,15 +35,22 @@ class Run:
     history: dict[str, np.ndarray]
 
 
+@dataclass
+class _Signals:
+    """The signals that this rank has received, as flags."""
+
+    flags: int = 0
+
+
 def evolve(
-    solver: Any,
-    timestep: Any,
+    solver: Solver,
+    timestep: Timestep,
     *,
     stop_time: float | None = None,
     output: str | os.PathLike[str] | None = None,
-    snapshots: Any = None,
-    diagnostics: Any = None,
-    history_times: Any = None,
+    snapshots: float | Sequence[float] | np.ndarray | None = None,
+    diagnostics: Mapping[str, Diagnostic] | HasDiagnostics | None = None,
+    history_times: float | Sequence[float] | np.ndarray | None = None,
     history_stride: int | None = None,
     checkpoint_interval: float = 600,
     resume: bool = False,
@@ -62,10 +67,10 @@ def evolve(
     solver : InitialValueSolver
         Built with an ETDMS scheme.
     timestep : float, sequence of float, or controller
-        A fixed step, which shrinks just enough to land on the output times; a mesh of steps; or anything with a
-        `compute_timestep` method, or such a function.
+        A fixed step, which shrinks just enough to land on the output times; a sequence of steps; or anything with a
+        `compute_timestep` method, or such a function. Numbers are taken at full order, with no controller.
     stop_time : float, optional
-        By default `solver.stop_sim_time`, or the end of the mesh.
+        By default `solver.stop_sim_time`, or the end of the sequence of steps.
     output : path, optional
         The directory for history.h5, checkpoint.h5 and snapshots/. Without it nothing is written.
     snapshots : float or sequence of float, optional
@@ -82,9 +87,22 @@ def evolve(
     resume, overwrite : bool
         Go on from the checkpoint in `output` if there is one; or replace the results there.
     progress : bool
+        Whether to show a bar on a terminal, or else log a line every few seconds.
+
+    Returns
+    -------
+    Run
+        With `finished`, whether the stop time was reached, and `history`, a dict of arrays by name.
+
+    Examples
+    --------
+    >>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDMS4)
+    >>> run = etd.evolve(solver, etd.Adaptive(solver), stop_time=1, progress=False)
+    >>> run.finished, float(run.history["time"][-1])
+    (True, 1.0)
     """
-    stepper = stepper_of(solver, "evolve")
-    pace = pace_for(timestep, solver)
+    timestepper = timestepper_of(solver, "evolve")
+    integrator, pace = timestepper.integrator, pace_for(timestep, timestepper.adapter)
     schedules = Times("snapshots", snapshots), Times("history_times", history_times)
     interval = require_number("checkpoint_interval", checkpoint_interval, 0, infinite=True)
     stop = require_number("stop_time", solver.stop_sim_time if stop_time is None else stop_time, infinite=True)
@@ -92,7 +110,7 @@ def evolve(
         raise ValueError("The run has no end. Give stop_time, or set solver.stop_sim_time.")
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
-    recorder = Recorder(stepper, None if output is None else Path(output), diagnostics)
+    recorder = Recorder(timestepper, None if output is None else Path(output), diagnostics)
     stride = _DIAGNOSTIC_STRIDE if len(recorder.columns) > len(FIXED_COLUMNS) else 1
     if history_stride is not None:
         stride = require_integer("history_stride", history_stride, 1)
@@ -101,30 +119,32 @@ def evolve(
 
     with _catching_signals() as signals:
         resumed = recorder.begin(resume, overwrite)
-        if resumed and solver.dt and isinstance(cfl := getattr(timestep, "__self__", timestep), d3.CFL):
-            cfl.stored_dt = solver.dt
+        if resumed:
+            timestepper.adapter.resume_cfl(chooser_of(timestep))
+        if not may_ask_a_controller(timestep):
+            timestepper.detach()
         if isinstance(pace, StepSequence):
             stop = pace.start_at(recorder.start_time, stop)
-        if stop < stepper.time and not same_time(stop, stepper.time):
-            raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {stepper.time:g}.")
+        if stop < integrator.time and not same_time(stop, integrator.time):
+            raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {integrator.time:g}.")
         solver.stop_sim_time = stop
         recorder.open_files(resumed)
-        with Progress(recorder.start_time, stop, progress and stepper.ranks.is_root) as shown:
+        with Progress(recorder.start_time, stop, progress and timestepper.ranks.is_root) as shown:
             try:
-                flags = _march(stepper, pace, recorder, schedules, stride, interval, signals, shown)
+                flags = _march(timestepper, pace, recorder, schedules, stride, interval, signals, shown)
             except Exception:
                 with suppress(OSError):
                     recorder.write_history()  # It shows what led to the failure. The last checkpoint stays as it is.
                 raise
-            shown.show(stepper.time, solver.iteration, getattr(solver, "dt", 0), last=True)
-        finished = stepper.time >= stop or same_time(stepper.time, stop)
+            shown.show(integrator.time, solver.iteration, timestepper.adapter.last_step, last=True)
+        finished = integrator.time >= stop or same_time(integrator.time, stop)
         if finished or not flags:
             recorder.snapshot()
-            stepper.adapter.fire_handlers(stepper.state, getattr(solver, "dt", 0), solver.wall_time)
+            timestepper.adapter.fire_handlers(integrator.state, timestepper.adapter.last_step, solver.wall_time)
         recorder.checkpoint()
 
     if not finished:
-        logger.info("Stopped at t = %.10g%s", stepper.time, "" if output is None else f"; resume from {output}")
+        logger.info("Stopped at t = %.10g%s", integrator.time, "" if output is None else f"; resume from {output}")
     if flags & _INTERRUPTED:
         raise KeyboardInterrupt
     if flags & _TERMINATED:
@@ -133,62 +153,63 @@ def evolve(
 
 
 def _march(
-    stepper: Stepper,
+    timestepper: Timestepper,
     pace: Pace,
     recorder: Recorder,
     schedules: tuple[Times, Times],
     stride: int,
     interval: float,
-    signals: list[int],
+    signals: _Signals,
     progress: Progress,
 ) -> int:
     """Step until the run ends, and return the flags that ended it early."""
-    solver, stop = stepper.solver, stepper.solver.stop_sim_time
+    solver, integrator, stop = timestepper.solver, timestepper.integrator, timestepper.solver.stop_sim_time
     if recorder.is_empty:
         recorder.snapshot()
-    checkpoint_due, target = time.time() + interval, -math.inf
-    while stepper.time < stop and not same_time(stepper.time, stop) and solver.iteration < solver.stop_iteration:
-        if stepper.time >= target:
-            snapshot_time, record_time = (next_stop(stepper.time, stop, x.listed, x.intervals) for x in schedules)
-            target = next_stop(stepper.time, snapshot_time, [record_time], stepper.adapter.output_intervals())
-        step, stepper.end_time = pace(stepper.time, target)
+    checkpoint_due, target = timestepper.adapter.wall_time() + interval, -math.inf
+    while integrator.time < stop and not same_time(integrator.time, stop) and solver.iteration < solver.stop_iteration:
+        if integrator.time >= target:
+            snapshot_time, record_time = (next_stop(integrator.time, stop, x.listed, x.intervals) for x in schedules)
+            target = next_stop(integrator.time, snapshot_time, [record_time], timestepper.adapter.output_intervals())
+        step, end_time = pace(integrator.time, target)
         solver.step(step)
-        if same_time(stepper.time, target):
+        if end_time is not None and end_time != integrator.time:
+            timestepper.round_clock(end_time)
+        if same_time(integrator.time, target):
             target = -math.inf
-        if same_time(stepper.time, snapshot_time):
+        if same_time(integrator.time, snapshot_time):
             recorder.snapshot()
-        elif same_time(stepper.time, record_time) or (stride and is_recorded(solver.iteration, stride)):
+        elif same_time(integrator.time, record_time) or (stride and is_recorded(solver.iteration, stride)):
             recorder.record()
-        progress.show(stepper.time, solver.iteration, step)
+        progress.show(integrator.time, solver.iteration, step)
 
-        flags, now = signals[0], time.time()
-        if stepper.ranks.is_root:
-            flags |= _CHECKPOINT_DUE * (now >= checkpoint_due) | _OUT_OF_TIME * (
-                now - solver.init_time >= solver.stop_wall_time
-            )
-        flags = stepper.ranks.union(int(flags))
+        flags = signals.flags
+        if timestepper.ranks.is_root:
+            now = timestepper.adapter.wall_time()
+            flags |= _CHECKPOINT_DUE * (now >= checkpoint_due) | _OUT_OF_TIME * (now >= solver.stop_wall_time)
+        flags = timestepper.ranks.union(int(flags))
         if flags > _CHECKPOINT_DUE:
             return flags
         if flags:
             recorder.checkpoint()
-            checkpoint_due = time.time() + interval
+            checkpoint_due = timestepper.adapter.wall_time() + interval
     return 0
 
 
 @contextmanager
-def _catching_signals() -> Iterator[list[int]]:
+def _catching_signals() -> Iterator[_Signals]:
     """Turn SIGTERM and Ctrl-C into flags, so that all ranks stop after the same step. A second Ctrl-C acts at once."""
-    flags = [0]
+    signals = _Signals()
 
-    def note(number: int, _: Any) -> None:
-        if number == signal.SIGINT and flags[0] & _INTERRUPTED:
+    def note(number: int, _: object) -> None:
+        if number == signal.SIGINT and signals.flags & _INTERRUPTED:
             raise KeyboardInterrupt
-        flags[0] |= _INTERRUPTED if number == signal.SIGINT else _TERMINATED
+        signals.flags |= _INTERRUPTED if number == signal.SIGINT else _TERMINATED
 
     caught = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     previous = {number: signal.signal(number, note) for number in caught}
     try:
-        yield flags
+        yield signals
     finally:
         for number, handler in previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -3,35 +3,54 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from ..control.controller import Controller
-from ..control.stops import approach
+from ..adapter.solver import SolverAdapter
 from ..errors import require_positive
+from ..stepping.control.stops import approach
+from ..stepping.timestepper.controllers import SolverController
 
 #: From the present time and the time to hit: the step, and the time at its end unless a controller sees to that.
 Pace = Callable[[float, float], tuple[float, float | None]]
 
 
-def pace_for(timestep: Any, solver: Any) -> Pace:
-    owner = getattr(timestep, "__self__", timestep)
-    if isinstance(owner, Controller):
-        if owner.solver is not solver:
+class StepChooser(Protocol):
+    """A controller, or Dedalus's CFL."""
+
+    def compute_timestep(self) -> float: ...
+
+
+Timestep = float | Sequence[float] | np.ndarray | StepChooser | Callable[[], float]
+
+
+def chooser_of(timestep: Timestep) -> object:
+    """The object behind `timestep`, which may be its method `compute_timestep`."""
+    return getattr(timestep, "__self__", timestep)
+
+
+def may_ask_a_controller(timestep: Timestep) -> bool:
+    """Only numbers are certain not to."""
+    return callable(getattr(timestep, "compute_timestep", timestep))
+
+
+def pace_for(timestep: Timestep, adapter: SolverAdapter) -> Pace:
+    chooser = chooser_of(timestep)
+    if isinstance(chooser, SolverController):
+        if chooser.solver is not adapter.solver:
             raise ValueError("timestep is the controller of another solver.")
-        return lambda _, target: (owner._step_toward(target), None)
+        return lambda _, target: (chooser.step_toward(target), None)
     function = getattr(timestep, "compute_timestep", timestep)
     if callable(function):
         return lambda time, target: approach(require_positive("timestep", function()), time, target)
-    if np.ndim(timestep) == 0:
-        return _even_pace(require_positive("timestep", timestep), solver)
-    return StepSequence(timestep)
+    steps = np.asarray(timestep)
+    return StepSequence(steps) if steps.ndim else _even_pace(require_positive("timestep", timestep), adapter)
 
 
-def _even_pace(longest: float, solver: Any) -> Pace:
+def _even_pace(longest: float, adapter: SolverAdapter) -> Pace:
     """Equal steps that end on the target: the given one if it fits, and otherwise slightly shorter ones."""
 
     def pace(time: float, target: float) -> tuple[float, float]:
@@ -41,9 +60,7 @@ def _even_pace(longest: float, solver: Any) -> Pace:
         slack = 1e-9 * longest + 8 * math.ulp(max(abs(target), abs(time)))
         count = max(1, math.ceil((distance - slack) / longest))
         # Repeating a step bit for bit lets the propagator keep its weights.
-        fitting = (
-            step for step in (longest, getattr(solver, "dt", 0)) if step and abs(count * step - distance) <= slack
-        )
+        fitting = (step for step in (longest, adapter.last_step) if step and abs(count * step - distance) <= slack)
         step = next(fitting, distance / count)
         return step, target - (count - 1) * step
 
@@ -53,8 +70,8 @@ def _even_pace(longest: float, solver: Any) -> Pace:
 class StepSequence:
     """A given sequence of steps. An output time that falls inside one splits it."""
 
-    def __init__(self, steps: Any) -> None:
-        self._steps = np.asarray(steps)
+    def __init__(self, steps: np.ndarray) -> None:
+        self._steps = steps
         if self._steps.ndim != 1 or not self._steps.size or not issubclass(self._steps.dtype.type, Real):
             raise ValueError("timestep must be a number, a sequence of numbers or a controller.")
         if not (np.isfinite(self._steps) & (self._steps > 0)).all():
@@ -62,7 +79,7 @@ class StepSequence:
         self._ends = np.empty(0)
 
     def start_at(self, time: float, stop: float) -> float:
-        """Lay the mesh out from `time`, and return the time at which the run stops."""
+        """Lay the steps out from `time`, and return the time at which the run stops."""
         self._ends = (time + np.cumsum(self._steps, dtype=np.longdouble)).astype(float)
         if self._ends[-1] + 1e-9 * self._steps[-1] + 8 * math.ulp(self._ends[-1]) < stop < math.inf:
             raise ValueError(
@@ -82,7 +99,7 @@ class StepSequence:
 class Times:
     """Output times: the multiples of a number, or those that a sequence lists."""
 
-    def __init__(self, name: str, times: Any) -> None:
+    def __init__(self, name: str, times: float | Sequence[float] | np.ndarray | None) -> None:
         self.listed: list[float] = []
         self.intervals: list[float] = []
         if isinstance(times, Real):

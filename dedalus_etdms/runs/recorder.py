@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 
 from ..adapter.scalars import require_scalar
 from ..adapter.storage import SnapshotWriter, remove_snapshots, snapshot_files
 from ..adapter.trees import is_expression
-from ..control.probe import Probe
+from ..adapter.types import Expression
 from ..errors import FileFormatError
-from ..timestepper import Stepper
+from ..stepping.saving import StateDict
+from ..stepping.timestepper import ModifiedEnergy, Timestepper
+from ..stepping.timestepper.probe import Probe
 from .checkpoint import read_checkpoint, write_checkpoint
 from .history_file import FIXED_COLUMNS, as_series, write_history
 
 CHECKPOINT, HISTORY, SNAPSHOTS = "checkpoint.h5", "history.h5", "snapshots"
+
+Diagnostic: TypeAlias = Expression | Callable[[], float] | ModifiedEnergy
+
+
+@runtime_checkable
+class HasDiagnostics(Protocol):
+    """A gradient flow or a model, which stands for its diagnostics."""
+
+    diagnostics: dict[str, Expression]
 
 
 def holds_results(directory: Path) -> bool:
@@ -31,25 +42,31 @@ def holds_results(directory: Path) -> bool:
 class Recorder:
     """The checkpoint holds the records and the number of snapshots. What came after it is made again on resuming."""
 
-    def __init__(self, stepper: Stepper, directory: Path | None, diagnostics: Any) -> None:
-        self._stepper, self._directory = stepper, directory
-        flow = getattr(stepper.solver.problem, "flow", None)
-        if diagnostics is None or hasattr(diagnostics, "diagnostics"):
-            flow = diagnostics or flow
+    def __init__(
+        self,
+        timestepper: Timestepper,
+        directory: Path | None,
+        diagnostics: Mapping[str, Diagnostic] | HasDiagnostics | None,
+    ) -> None:
+        self._timestepper, self._directory = timestepper, directory
+        flow = getattr(timestepper.solver.problem, "flow", None)
+        if isinstance(diagnostics, HasDiagnostics):
+            flow, diagnostics = diagnostics, None
+        if diagnostics is None:
             diagnostics = flow.diagnostics if flow else {}
         if not isinstance(diagnostics, Mapping) or not all(_is_column_name(name) for name in diagnostics):
             raise ValueError(
                 f"diagnostics must be a dict whose keys are plain names, other than {', '.join(FIXED_COLUMNS)}."
             )
-        energy = getattr(stepper.controller, "_energy", None)
+        energy = timestepper.guarded_energy
         diagnostics = {**({} if energy is None else {"energy": energy}), **diagnostics}
         functions = {name: getattr(x, "value", x) for name, x in diagnostics.items() if not is_expression(x)}
         self._functions = {name: function for name, function in functions.items() if callable(function)}
-        dist = stepper.solver.dist
+        dist = timestepper.solver.dist
         expressions = {
             name: require_scalar(name, x, dist) for name, x in diagnostics.items() if name not in self._functions
         }
-        self._probe = Probe(stepper, list(expressions.values())) if expressions else None
+        self._probe = Probe(timestepper, expressions) if expressions else None
         self._notes = {name: getattr(flow, name, None) for name in ("scaling_laws", "scaling_window")}
         self.columns = [*FIXED_COLUMNS, *expressions, *self._functions]
         self.start_time = 0.0
@@ -59,18 +76,17 @@ class Recorder:
 
     def begin(self, resume: bool, overwrite: bool) -> bool:
         """Take up the run in the directory, or make room for a new one. Tell which it was."""
-        stepper, directory = self._stepper, self._directory
-        stepper.synchronize()
-        self.start_time = stepper.time
+        timestepper, directory = self._timestepper, self._directory
+        timestepper.synchronize()
+        self.start_time = timestepper.integrator.time
         if directory is None:
             return False
-        comm = stepper.ranks.comm
+        comm = timestepper.ranks.comm
         resumed, occupied = comm.bcast((resume and (directory / CHECKPOINT).exists(), holds_results(directory)))
         if resumed:
-            saved = read_checkpoint(stepper, directory / CHECKPOINT, self._check_saved)
+            saved = read_checkpoint(timestepper, directory / CHECKPOINT, self._check_saved)
             assert saved is not None
-            self.start_time, self._rows = saved["start_time"], saved["rows"]
-            self._snapshot_count, self._snapshot_iteration = saved["snapshot_count"], saved["snapshot_iteration"]
+            self.load_state_dict(saved)
         elif occupied and not overwrite:
             remedy = "It has no checkpoint to resume from" if resume else "Resume that run"
             raise FileExistsError(
@@ -80,18 +96,19 @@ class Recorder:
 
     def open_files(self, resumed: bool) -> None:
         """Drop the files that the run will write again."""
-        directory, ranks = self._directory, self._stepper.ranks
+        directory, ranks = self._directory, self._timestepper.ranks
         if directory is None:
             return
         if not resumed:
-            self._write_checkpoint(directory)  # First, so that there is something to resume after any kill.
+            # This comes first, so that there is something to resume after any kill.
+            write_checkpoint(self._timestepper, directory / CHECKPOINT, self.state_dict())
         with ranks.sharing_errors():
             if ranks.is_root:
                 remove_snapshots(directory / SNAPSHOTS, self._snapshot_count)
                 self.write_history()
-        self._writer = SnapshotWriter(self._stepper.solver, directory / SNAPSHOTS, self._snapshot_count)
+        self._writer = SnapshotWriter(self._timestepper.solver, directory / SNAPSHOTS, self._snapshot_count)
 
-    def _check_saved(self, saved: dict[str, Any] | None) -> None:
+    def _check_saved(self, saved: StateDict | None) -> None:
         if saved is None:
             raise FileFormatError(
                 "That checkpoint was not written by evolve. Load it with load_checkpoint, and start anew."
@@ -106,43 +123,49 @@ class Recorder:
         return not self._rows
 
     def record(self) -> None:
-        stepper, solver = self._stepper, self._stepper.solver
-        if not self._rows or self._rows[-1][1] != solver.iteration:
-            row = [stepper.time, int(solver.iteration), float(getattr(solver, "dt", 0)), stepper.last_order]
-            row += self._probe().tolist() if self._probe else []
-            self._rows.append(row + [float(function()) for function in self._functions.values()])
+        """Add the present state to the history, unless it is there already."""
+        integrator, iteration = self._timestepper.integrator, int(self._timestepper.solver.iteration)
+        if not self._rows or self._rows[-1][self.columns.index("iteration")] != iteration:
+            step = self._timestepper.adapter.last_step
+            row = {"time": integrator.time, "iteration": iteration, "step": step, "order": integrator.last_order}
+            row |= self._probe() if self._probe else {}
+            row |= {name: float(function()) for name, function in self._functions.items()}
+            self._rows.append([row[name] for name in self.columns])
 
     def snapshot(self) -> None:
         self.record()
-        solver = self._stepper.solver
-        if self._writer and self._snapshot_iteration != solver.iteration:
-            self._writer.write(getattr(solver, "dt", 0))
-            self._snapshot_count, self._snapshot_iteration = self._snapshot_count + 1, int(solver.iteration)
+        iteration = int(self._timestepper.solver.iteration)
+        if self._writer and self._snapshot_iteration != iteration:
+            self._writer.write(self._timestepper.adapter.last_step)
+            self._snapshot_count, self._snapshot_iteration = self._snapshot_count + 1, iteration
 
     def series(self) -> dict[str, np.ndarray]:
         return as_series(self.columns, self._rows)
 
     def write_history(self) -> None:
         """On the root alone, so that it is safe after an error on any rank."""
-        if self._directory is not None and self._stepper.ranks.is_root:
+        if self._directory is not None and self._timestepper.ranks.is_root:
             write_history(self._directory / HISTORY, self.series(), self._notes)
 
     def checkpoint(self) -> None:
         if self._directory is not None:
-            self._write_checkpoint(self._directory)
-            with self._stepper.ranks.sharing_errors():
+            write_checkpoint(self._timestepper, self._directory / CHECKPOINT, self.state_dict())
+            with self._timestepper.ranks.sharing_errors():
                 self.write_history()
 
-    def _write_checkpoint(self, directory: Path) -> None:
-        run = {
+    def state_dict(self) -> StateDict:
+        return {
             "start_time": self.start_time,
             "columns": self.columns,
             "rows": self._rows,
             "snapshot_count": self._snapshot_count,
             "snapshot_iteration": self._snapshot_iteration,
         }
-        write_checkpoint(self._stepper, directory / CHECKPOINT, run)
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        self.start_time, self._rows = saved["start_time"], saved["rows"]
+        self._snapshot_count, self._snapshot_iteration = saved["snapshot_count"], saved["snapshot_iteration"]
 
 
-def _is_column_name(name: Any) -> bool:
+def _is_column_name(name: object) -> bool:
     return isinstance(name, str) and name not in ("", ".", *FIXED_COLUMNS) and "/" not in name

@@ -16,7 +16,7 @@ from .modal import ModalStack
 from .partition import Block, Stack, distinct_blocks
 from .rational import RationalStack
 
-#: σ/h at a set-up, which no user's rates are likely to resonate with, and the range in which that set-up is kept.
+#: σ/h at a set-up, and the range in which that set-up is kept. The odd value makes it unlikely that M + σL is singular.
 #: Below that range constraints spoil the eigenvectors, and above it the solves amplify round-off.
 _SIGMA_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 91.37, 0.03, 1e4
 #: A set-up in which a block fails its check is tried once more, with σ this much larger.
@@ -32,6 +32,8 @@ class _Failure(NamedTuple):
 
 
 class PencilPropagator(Propagator):
+    """Works on Dedalus's sparse matrices. Its set-up waits for the first step, because it depends on the step's size."""
+
     description = "pencil propagator"
 
     def __init__(self, system: PencilSystem, damping_operator: DampingOperator | None, ranks: Ranks) -> None:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from .adapter.solver import register_scheme
-from .errors import logger, require_integer
+from ...adapter.solver import register_scheme
+from ...adapter.types import Solver
+from ...errors import logger, require_integer
 from .regularization import DupontDouglas
-from .timestepper import Stepper
+from .timestepper import Timestepper
 
 _HIGHEST_USEFUL_ORDER = 9
 
@@ -23,6 +22,12 @@ class ETDMS:
         The term that makes a gradient flow energy stable at any step size.
     compile : bool
         Whether to compile the right side where that is possible. False uses Dedalus's own evaluator.
+
+    Examples
+    --------
+    >>> model = etd.models.NSS(shape=(8, 8))
+    >>> solver = model.problem.build_solver(etd.ETDMS(2, regularization=model.regularization()))
+    >>> solver.step(10)
     """
 
     def __init__(self, order: int, *, regularization: DupontDouglas | None = None, compile: bool = True) -> None:
@@ -39,16 +44,30 @@ class ETDMS:
             )
         self.regularization, self.compile = regularization, bool(compile)
 
-    def __call__(self, solver: Any) -> Stepper:
-        return Stepper(solver, self.order, self.regularization, self.compile)
+    def __call__(self, solver: Solver) -> Timestepper:
+        return Timestepper(solver, self.order, self.regularization, self.compile)
 
 
-def _named_scheme(order: int) -> type[Stepper]:
-    def initialize(self: Stepper, solver: Any) -> None:
-        Stepper.__init__(self, solver, order, None, True)
+_NAMED_DOCSTRING = """The exponential multistep scheme of order {order}, without regularization.
 
-    members = {"__init__": initialize, "__doc__": f"ETD-MS of order {order}, without regularization.", "order": order}
-    return register_scheme(type(f"ETDMS{order}", (Stepper,), {**members, "__module__": __name__}))
+Parameters
+----------
+solver : InitialValueSolver
+    Dedalus passes this. Give the class itself, or its name, to `problem.build_solver`.
+
+Examples
+--------
+>>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDMS{order})
+>>> solver.step(0.01)
+"""
+
+
+def _named_scheme(order: int) -> type[Timestepper]:
+    def initialize(self: Timestepper, solver: Solver) -> None:
+        Timestepper.__init__(self, solver, order, None, True)
+
+    members = {"__init__": initialize, "__doc__": _NAMED_DOCSTRING.format(order=order), "order": order}
+    return register_scheme(type(f"ETDMS{order}", (Timestepper,), {**members, "__module__": __name__}))
 
 
 ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6 = map(_named_scheme, range(1, 7))

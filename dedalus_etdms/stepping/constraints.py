@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from math import factorial
-
 import numpy as np
 
-from .adapter.solver import SolverAdapter
-from .propagators import Forcing, Propagator
-from .rhs import Evaluator
+from ..propagators import Forcing
+from .equation import Equation
 
 _MOST_ROUNDS = 40
 _ROUND_OFF = 1e-13
@@ -17,49 +14,47 @@ _ROUND_OFF = 1e-13
 class Constraints:
     """A step of length 0 solves the constraints for a given F. Where F reads the result, that is repeated."""
 
-    def __init__(self, adapter: SolverAdapter, propagator: Propagator) -> None:
-        self._adapter, self._propagator = adapter, propagator
-        self._differential = [part for part, evolves in zip(adapter.variables.slices, adapter.differential) if evolves]
-        self._scratch = adapter.variables.zeros()
+    def __init__(self, equation: Equation) -> None:
+        self._propagator, self._right_side, self._ranks = equation.propagator, equation.right_side, equation.ranks
+        self._differential = [variable.place for variable in equation.variables if variable.differential]
+        self._scratch = equation.zero_state()
 
-    def project(self, rhs: Evaluator, state: np.ndarray, time: float, values: np.ndarray) -> None:
+    def project(self, state: np.ndarray, time: float, values: np.ndarray) -> None:
         """Make any `state` meet the constraints, and keep F at it in `values`."""
         previous = np.inf
         for _ in range(_MOST_ROUNDS):
-            if not self._adapter.ranks.all(self._solve(values, state)):
+            if not self._ranks.all(self._solve(values, state)):
                 return
             state[:] = self._scratch
-            self._adapter.lend(state, time)
             before = values.copy()
-            rhs.evaluate(state, time, values)
+            self._right_side.evaluate(state, time, values)
             change = self._size(values - before)
             if change <= _ROUND_OFF * self._size(before) or not change < previous:
                 return
             previous = change
 
-    def correct(self, rhs: Evaluator, state: np.ndarray, time: float, values: np.ndarray, forcing: Forcing) -> None:
+    def correct(self, state: np.ndarray, time: float, values: np.ndarray, forcing: Forcing) -> None:
         """After a step, move the algebraic variables from the extrapolated F to the true one in `values`.
 
         Extrapolation amplifies by 2ᵏ whatever they feed back into F, so their error must shrink by more than that.
         """
-        at_end = np.array([1 / factorial(j) for j in range(len(forcing.taylor))]) @ forcing.taylor
-        used = at_end @ forcing.values[list(forcing.slots)]
+        used = forcing.at_end()
         enough = None
         for _ in range(_MOST_ROUNDS):
             self._solve(values - used, None)
             for part in self._differential:
                 self._scratch[part] = 0
-            if not rhs.reads_algebraic:
+            if not self._right_side.reads_algebraic:
                 state += self._scratch
                 return
             change = self._size(self._scratch)
-            enough = enough or max(change / 2 ** (len(at_end) + 2), _ROUND_OFF * self._size(state))
+            enough = enough or max(change / 2 ** (len(forcing.slots) + 2), _ROUND_OFF * self._size(state))
             if not change > enough:
                 return
             state += self._scratch
             used = values.copy()
-            rhs.evaluate(state, time, values)
-        self._adapter.ranks.warn_once(
+            self._right_side.evaluate(state, time, values)
+        self._ranks.warn_once(
             "unsettled",
             f"At t = {time:g} the algebraic variables do not settle, because the right side depends on them too "
             "strongly. They may be wrong at any step size: move their linear terms to the left side.",
@@ -69,4 +64,4 @@ class Constraints:
         return self._propagator.advance(0.0, 0.0, Forcing.constant(values), state, self._scratch)
 
     def _size(self, vector: np.ndarray) -> float:
-        return self._adapter.ranks.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))
+        return self._ranks.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))

@@ -1,4 +1,4 @@
-"""Past values of F and their times."""
+"""The values of F at earlier steps, and their times."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .machine.memory import streaming_zeros
-from .numerics.lagrange import growing_nodes, interpolant
+from ..machine.memory import streaming_zeros
+from ..numerics.lagrange import growing_nodes, interpolant
+from .saving import StateDict, Vector
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8
@@ -22,7 +23,7 @@ class Stencil:
     nodes: tuple[float, ...]  # Their times, from the start of the step and in units of it.
 
 
-class History:
+class Past:
     """A fixed pool of arrays for F, and which of them hold which past time.
 
     Times are kept as the gaps between neighbours, which stay exact however large the clock is.
@@ -30,20 +31,22 @@ class History:
 
     def __init__(self, order: int, size: int, dtype: type, max_ratio: float) -> None:
         self.order = order
-        # One old value more than a step needs stands in for a node that a sliver step doubled. The last is for trials.
+        # Besides the values that a step needs there is one for the trial, and an older one. That is used when a very
+        # short step has left two values at almost the same time.
         self.values = streaming_zeros((order + 2, size), dtype)
         self.rows = list(self.values)  # Indexing an array costs more than a small kernel.
+        #: The rows that are in use, newest first. The first is for the present.
         self.slots: tuple[int, ...] = (0,)
         self.gaps: list[float] = []
         self.last_step: float | None = None
-        # Histories that the energy theorem covers are always used as they are.
+        # These limits never drop a value from a sequence of steps that the energy theorem covers.
         fastest_growth = growing_nodes(order, max(max_ratio, 1.5))
         self._closest = min(1e-2, 0.5 * max_ratio ** (1 - order))
-        self._noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth)[1])
+        self._noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth).amplification)
         self._recent: tuple[float, list[float], tuple[int, ...], tuple[float, ...]] = (0.0, [], (), ())
 
     @property
-    def current(self) -> np.ndarray:
+    def present(self) -> np.ndarray:
         """F at the present state."""
         return self.rows[self.slots[0]]
 
@@ -56,11 +59,15 @@ class History:
         """Forget all but the present."""
         self.slots, self.gaps, self.last_step = self.slots[:1], [], None
 
-    def fill(self, past: list[np.ndarray], gaps: list[float], last_step: float | None) -> None:
-        """Take up saved values, newest first. The present one is left to be evaluated."""
-        self.slots, self.gaps, self.last_step = tuple(range(len(past) + 1)), gaps, last_step
-        for slot, values in enumerate(past, start=1):
-            self.values[slot] = values
+    def state_dict(self) -> StateDict:
+        """The present value is left out, because it can be evaluated again."""
+        values = [Vector("equations", self.rows[slot]) for slot in self.slots[1:]]
+        return {"values": values, "gaps": self.gaps, "last_step": self.last_step}
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        self.slots, self.gaps, self.last_step = tuple(range(len(saved["gaps"]) + 1)), saved["gaps"], saved["last_step"]
+        for slot, vector in enumerate(saved["values"], start=1):
+            self.values[slot] = vector.values
 
     def stencil(self, step: float) -> Stencil:
         """As many values as can be extrapolated safely over `step`, up to the order."""
@@ -78,7 +85,7 @@ class History:
             if len(nodes) < self.order and nodes[-1] + age >= self._closest:
                 places.append(place)
                 nodes.append(-age)
-        while interpolant(tuple(nodes))[1] > self._noise_limit:
+        while interpolant(tuple(nodes)).amplification > self._noise_limit:
             places.pop()
             nodes.pop()
         return tuple(places), tuple(nodes)

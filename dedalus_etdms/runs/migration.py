@@ -1,0 +1,32 @@
+"""The records of earlier checkpoint formats, in today's form."""
+
+from __future__ import annotations
+
+from ..stepping.saving import StateDict
+
+#: Format 1 named the companions by their classes.
+_COMPANION_KEYS = {"Adaptive": "adaptive", "EulerComparison": "euler_comparison", "ModifiedEnergy": "modified_energy"}
+_GUARD_KEYS = ("lowest", "round_off", "first_rejected", "futile_rejections")
+
+
+def from_format_1(old: StateDict) -> StateDict:
+    """Its record is flat, and its vectors lie in the groups `state` and `history/age`."""
+    companions = {_COMPANION_KEYS[name]: saved for name, saved in old["companions"].items()}
+    if (adaptive := companions.get("adaptive")) and adaptive["guard"]:
+        adaptive["guard"] = dict(zip(_GUARD_KEYS, adaptive["guard"]))
+    values = [{"vector": f"history/{age + 1}", "space": "equations"} for age in range(len(old["gaps"]))]
+    integrator = {
+        "state": {"vector": "state", "space": "variables"},
+        "time": old["time"],
+        "order": old["order"],
+        "last_order": old["last_order"],
+        "sigma": old["shift"],
+        "past": {"values": values, "gaps": old["gaps"], "last_step": old["last_step"]},
+    }
+    timestepper = {
+        "integrator": integrator,
+        "edits": {"steady_steps": old["steady_steps"]},
+        "companions": companions,
+        "solver": {"iteration": old["iteration"], "dt": old["dt"], "handlers": old["handlers"]},
+    }
+    return {"problem": old["problem"], "timestepper": timestepper, "run": old["run"]}

@@ -1,0 +1,77 @@
+"""All that the methods and the integrator know about a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..machine.ranks import Ranks
+from ..numerics.norms import MeanSquares
+from ..propagators import Propagator
+
+
+class RightSide(Protocol):
+    """F(X, t), and some named scalars that come with each evaluation."""
+
+    #: Whether two evaluations at one state and time may differ.
+    volatile: bool
+    #: Whether F depends on a variable that has no time derivative.
+    reads_algebraic: bool
+
+    @property
+    def evaluate(self) -> Callable[[np.ndarray, float, np.ndarray], None]:
+        """Takes a state and a time, and writes F to an array that holds zeros or an earlier F."""
+
+    @property
+    def evaluations(self) -> int: ...
+
+    def scalars(self) -> dict[str, float]:
+        """Their values at the latest evaluation. Collective."""
+
+
+class Variable(NamedTuple):
+    """One unknown field."""
+
+    name: str
+    place: slice  # In the state vector.
+    differential: bool  # Whether some equation holds its time derivative.
+
+
+class Damping(NamedTuple):
+    """The size Aτᵏ of the Dupont-Douglas term, and the limits that its guarantee puts on the steps."""
+
+    coefficient: float
+    order: int
+    max_ratio: float
+    tau: float | None
+
+    def __call__(self, size: float) -> float:
+        return self.coefficient * (self.tau or size) ** self.order
+
+
+@dataclass
+class Equation:
+    """M X′ + L X = F(X, t), for flat vectors X and F of which each rank holds a part."""
+
+    propagator: Propagator
+    right_side: RightSide
+    variables: list[Variable]
+    forcing_size: int  # This rank's share of F, which may have entries that X lacks.
+    dtype: type
+    ranks: Ranks
+    #: Makes the norm. Only runs that measure errors pay for that.
+    norm: Callable[[], MeanSquares]
+    damping: Damping | None = None
+
+    @property
+    def state_size(self) -> int:
+        return self.variables[-1].place.stop
+
+    def zero_state(self) -> np.ndarray:
+        return np.zeros(self.state_size, self.dtype)
+
+    def zero_forcing(self) -> np.ndarray:
+        return np.zeros(self.forcing_size, self.dtype)

@@ -1,0 +1,187 @@
+"""The state of a run, and the two moves that change it: propose a step, and commit it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..errors import NonFiniteStateError
+from ..machine.memory import streaming_zeros
+from .constraints import Constraints
+from .equation import Equation
+from .methods import Method
+from .past import Past
+from .saving import StateDict, Vector
+from .step import PolynomialStep, Step
+from .tolerance import Tolerance
+
+
+class Integrator:
+    """Owns the state, the time and the past values of F. Every method is collective.
+
+    Whoever writes to `state` or `time` calls `restart` afterwards. `on_projection` is called with both when the state
+    had to be changed to meet the constraints.
+    """
+
+    def __init__(
+        self, equation: Equation, method: Method, on_projection: Callable[[np.ndarray, float], None] | None = None
+    ) -> None:
+        self.equation, self.method = equation, method
+        self.state, self._trial = streaming_zeros((2, equation.state_size), equation.dtype)
+        self.time = 0.0
+        max_ratio = equation.damping.max_ratio if equation.damping else 1
+        self.past = Past(method.order, equation.forcing_size, equation.dtype, max_ratio)
+        #: The right side's scalars at the present state, once a step has been proposed from it.
+        self.scalars: dict[str, float] = {}
+        #: Counts the changes to the state, the time or F that were not steps.
+        self.revision = 0
+        #: The order of the step that led to the present state.
+        self.last_order = 0
+        self._constraints = Constraints(equation) if equation.propagator.constrained else None
+        self._on_projection = on_projection
+        self._latest: Step | None = None
+        #: The step that was committed last, if an equal one would have the same weights.
+        self._repeatable: PolynomialStep | None = None
+        self._present_known = self._consistent = False
+
+    def restart(self) -> None:
+        """Forget the past, because the state or the time has jumped."""
+        self.past.clear()
+        self._consistent = False
+        self.forget_present()
+
+    def forget_present(self) -> None:
+        """Evaluate F at the present state again, because F has changed."""
+        if self._latest:
+            self._latest.expired = True
+        self._present_known, self._repeatable = False, None
+        self.revision += 1
+
+    def propose(self, size: float, order: int | None = None) -> Step:
+        """Compute a step without taking it. `order` is as for `Method.step`."""
+        equation, past = self.equation, self.past
+        if self._latest:
+            self._latest.expired = True
+        self._repeatable, before = None, equation.right_side.evaluations
+        equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
+        if not self._present_known:
+            self._evaluate_present()
+        step = self._latest = self.method.step(self.state, self.time, past, size, order, self._trial)
+        step.cost = equation.right_side.evaluations - before
+        return step
+
+    def propose_unchecked(self, size: float) -> Step:
+        """As `propose` at full order, for a step that will not be assessed.
+
+        One of many equal steps reuses the `Step` before it, because making a new one would slow a small problem down.
+        """
+        step = self._repeatable
+        if step is None or step.size != size:
+            return self.propose(size)
+        equation, past = self.equation, self.past
+        state = step.start = self.state
+        time = step.start_time = self.time
+        step.result, step.end_time, step.forcing.slots = self._trial, time + size, past.slots
+        equation.right_side.evaluate(state, time, past.present)
+        step.finite = equation.ranks.all(
+            equation.propagator.advance(size, step.damping, step.forcing, state, self._trial)
+        )
+        return step
+
+    def _evaluate_present(self) -> None:
+        right_side = self.equation.right_side
+        right_side.evaluate(self.state, self.time, self.past.present)
+        if self._constraints and not self._consistent:
+            self._constraints.project(self.state, self.time, self.past.present)
+            if self._on_projection:
+                self._on_projection(self.state, self.time)
+        self.scalars = right_side.scalars()
+        self._present_known = self._consistent = True
+
+    def assess(self, step: Step, tolerance: Tolerance, orders: list[int]) -> None:
+        """Fill in the step's scalars and its errors at these orders. If it is committed, the next step reuses F."""
+        if step.finite:
+            self._evaluate_result(step)
+            tolerance.measure(step, orders)
+        else:
+            step.errors = dict.fromkeys(orders, math.inf)
+
+    def _evaluate_result(self, step: Step) -> None:
+        right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]
+        before = right_side.evaluations
+        right_side.evaluate(step.result, step.end_time, values)
+        if self._constraints and isinstance(step, PolynomialStep):
+            self._constraints.correct(step.result, step.end_time, values, step.forcing)
+        step.scalars = right_side.scalars()
+        step.cost += right_side.evaluations - before
+
+    def complete(self, step: Step) -> None:
+        """Do all that can still fail before the step is committed. Raise if its result is not finite."""
+        if self._constraints and step.scalars is None and step.finite and self.equation.right_side.reads_algebraic:
+            self._evaluate_result(step)
+            step.finite = self.equation.ranks.all(np.isfinite(step.result).all())
+        if not step.finite:
+            raise self.non_finite_error(step.size)
+
+    def commit(self, step: Step) -> None:
+        """Take the latest proposal."""
+        if step is self._repeatable:
+            self.past.rotate()
+        else:
+            if step.expired or step.start is not self.state:
+                raise RuntimeError("Only the latest proposal can be committed, and only once.")
+            evenly_spaced = self.past.advance(step.size, evaluated=step.scalars is not None)
+            # Scalars must stay up to date, which a repeated step does not see to.
+            if evenly_spaced and not self.scalars and step.repeatable and step.order == self.method.order:
+                assert isinstance(step, PolynomialStep)
+                self._repeatable = step
+            self.last_order = step.order
+            self._present_known = step.scalars is not None and not self.equation.right_side.volatile
+            self.scalars = step.scalars or self.scalars
+        self.state, self._trial, self.time = step.result, step.start, step.end_time
+
+    def scalars_at(self, state: np.ndarray) -> dict[str, float]:
+        """The right side's scalars for another state at the present time."""
+        self.equation.right_side.evaluate(state, self.time, self.equation.zero_forcing())
+        return self.equation.right_side.scalars()
+
+    def present_is_finite(self) -> bool:
+        """Whether F at the present state is finite. If not, no step size can help."""
+        return self.equation.ranks.all(np.isfinite(self.past.present).all())
+
+    def non_finite_error(self, size: float) -> NonFiniteStateError:
+        """The error for a step whose result is not finite."""
+        if not self.equation.ranks.all(np.isfinite(self.state).all()):
+            cause = "The state was not finite before it: check the initial data and any edits."
+        elif not self.present_is_finite():
+            cause = "The right side is not finite there: check its parameters and functions, or take smaller steps."
+        else:
+            cause = (
+                "Take smaller steps, let Adaptive choose them, lower the order, or add DupontDouglas regularization."
+            )
+        self._present_known = False
+        return NonFiniteStateError(
+            f"The step of {size:g} from t = {self.time:.10g} gives a state that is not finite. {cause} "
+            "The fields hold the state from before this step."
+        )
+
+    def state_dict(self) -> StateDict:
+        return {
+            "state": Vector("variables", self.state),
+            "time": self.time,
+            "order": self.method.order,
+            "last_order": self.last_order,
+            "sigma": self.equation.propagator.sigma,
+            "past": self.past.state_dict(),
+        }
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        """A past that was saved at another order is dropped."""
+        self.restart()
+        self.state[:], self.time, self.last_order = saved["state"].values, saved["time"], saved["last_order"]
+        self.equation.propagator.sigma = saved["sigma"]
+        self._consistent = saved["past"]["last_step"] is not None
+        if saved["order"] == self.method.order:
+            self.past.load_state_dict(saved["past"])

@@ -1,0 +1,7 @@
+"""The formulas for one step. Each file holds one method."""
+
+from .base import Method
+from .collocation import Collocation
+from .multistep import Multistep
+
+__all__ = ["Collocation", "Method", "Multistep"]

@@ -1,0 +1,24 @@
+"""What an integrator asks of a method."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from ..past import Past
+from ..step import Step
+
+
+class Method(Protocol):
+    """A formula that leads from a state to the next. It changes neither the state nor the past."""
+
+    #: The order of a step for which none is asked.
+    order: int
+
+    def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
+        """Compute a step whose result is in `out`. `past.present` holds F at the state. Collective.
+
+        With an `order`, the step's order is no higher than that, and lower if the past is too short. Without one, the
+        method keeps its own order at any cost.
+        """

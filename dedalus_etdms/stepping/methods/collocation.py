@@ -1,0 +1,76 @@
+"""Exponential collocation: a one-step method of any order, for steps whose past is too short."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ...numerics.lagrange import interpolant, lobatto_nodes, restrict
+from ...numerics.norms import MeanSquares
+from ...propagators import Forcing
+from ..equation import Equation
+from ..past import Past
+from ..step import PolynomialStep, Step
+
+
+class Collocation:
+    """Interpolates F at Lobatto points inside the step, which it finds by iteration.
+
+    Each sweep solves with the polynomial of the sweep before, and interpolates F at one point more. Repeating the last
+    sweep leaves only the small error of collocation, which matters because unstable solutions amplify the first steps
+    most. That makes (order + 2)(order − 1)/2 evaluations. The order is at least 2.
+    """
+
+    def __init__(self, equation: Equation, order: int) -> None:
+        self.order, self._equation = order, equation
+
+    def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
+        equation = self._equation
+        step = CollocationStep(state, time, size, order or self.order, out)
+        damping = equation.damping(size) if equation.damping else 0.0
+        forcing = step.lower = Forcing.constant(past.present)
+        for sweep in _sweeps(step.order):
+            values: np.ndarray = np.zeros((len(sweep.nodes), equation.forcing_size), equation.dtype)
+            values[0] = past.present
+            for node, taylor, value in zip(sweep.nodes[1:], sweep.to_nodes, values[1:]):
+                equation.propagator.advance(
+                    node * size, damping, Forcing(taylor, forcing.values, forcing.slots), state, out
+                )
+                equation.right_side.evaluate(out, time + node * size, value)
+            forcing = Forcing(sweep.taylor, values, tuple(range(len(values))))
+            if len(values) < step.order:
+                step.lower = forcing
+        step.finite = equation.ranks.all(step.solve(equation.propagator, forcing, damping))
+        return step
+
+
+class CollocationStep(PolynomialStep):
+    """Its error is taken as the distance to the step of one order less, whose polynomial is `lower`."""
+
+    lower: Forcing
+
+    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+        self._propagator.advance(self.size, self.damping, self.lower, self.start, scratch)
+        scratch -= self.result
+        for row in squares[: len(orders)]:
+            norm(scratch, row)
+
+
+class _Sweep(NamedTuple):
+    """One pass through the points of a step."""
+
+    nodes: tuple[float, ...]
+    to_nodes: list[np.ndarray]  # For each node after the first, the interpolant of the sweep before, cut off there.
+    taylor: np.ndarray  # The interpolant through the nodes.
+
+
+@functools.cache
+def _sweeps(order: int) -> list[_Sweep]:
+    sweeps, before = [], interpolant((0.0,)).taylor
+    for count in (*range(2, order + 1), order):
+        nodes = lobatto_nodes(count)
+        sweeps.append(_Sweep(nodes, [restrict(before, node) for node in nodes[1:]], interpolant(nodes).taylor))
+        before = sweeps[-1].taylor
+    return sweeps

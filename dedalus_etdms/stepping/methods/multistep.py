@@ -1,0 +1,51 @@
+"""The exponential multistep method: F is extrapolated from its past values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics.lagrange import Corrections, interpolant
+from ...numerics.norms import MeanSquares
+from ...propagators import Forcing
+from ..equation import Equation
+from ..past import Past, Stencil
+from ..step import PolynomialStep, Step
+from .collocation import Collocation
+
+
+class Multistep:
+    """One evaluation of F for each step, at any order. Collocation takes the steps whose past is too short."""
+
+    def __init__(self, equation: Equation, order: int) -> None:
+        self.order, self._equation = order, equation
+        self._starter = Collocation(equation, order)
+        self._corrections = Corrections(order)
+
+    def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
+        equation, stencil = self._equation, past.stencil(size)
+        used = min(order, len(stencil.slots)) if order else self.order
+        if used > len(stencil.slots):
+            return self._starter.step(state, time, past, size, None, out)
+        step = MultistepStep(state, time, size, used, out)
+        step.past, step.stencil, step.corrections = past, stencil, self._corrections
+        step.highest_estimate = len(stencil.slots)
+        forcing = Forcing(interpolant(stencil.nodes[:used]).taylor, past.values, stencil.slots[:used])
+        damping = equation.damping(size) if equation.damping else 0.0
+        step.finite = equation.ranks.all(step.solve(equation.propagator, forcing, damping))
+        return step
+
+
+class MultistepStep(PolynomialStep):
+    """Its error is the response to the term that F at the result would add to the polynomial."""
+
+    repeatable = True
+    past: Past
+    stencil: Stencil
+    corrections: Corrections
+
+    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+        slots = (self.past.spare_slot, *self.stencil.slots[: max(orders)])
+        self.corrections.update(self.stencil.nodes, *orders)
+        self._propagator.measure_corrections(
+            self.size, self.damping, self.corrections, self.past.values, slots, norm, scratch, squares
+        )

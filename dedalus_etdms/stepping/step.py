@@ -1,0 +1,82 @@
+"""What every method returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from ..numerics.norms import MeanSquares
+from ..propagators import Forcing, Propagator
+
+
+class Step(ABC):
+    """One step from `start` to `result`, which an integrator may commit or throw away.
+
+    It borrows the integrator's arrays. So it can be read, committed or not, until the integrator goes on to the next
+    proposal, and is `expired` from then on.
+    """
+
+    #: The highest order for which `measure_errors` has the values that it needs.
+    highest_estimate = 0
+    #: Whether an equal step from the result would have the same weights, given a past of equal steps.
+    repeatable = False
+    expired = False
+    #: The evaluations of F that it took.
+    cost = 0
+    #: The right side's scalars at the result, once F has been evaluated there.
+    scalars: dict[str, float] | None = None
+    #: Once it has been assessed, in units of the tolerance: the error that each of some orders would make, and the error
+    #: that the regularization adds.
+    errors: dict[int, float]
+    regularization_error = 0.0
+
+    def __init__(self, start: np.ndarray, time: float, size: float, order: int, result: np.ndarray) -> None:
+        self.start, self.result = start, result
+        self.start_time, self.size, self.end_time = time, size, time + size
+        self.order = order
+        #: Whether the result is finite, on all ranks.
+        self.finite = True
+        #: The Aτᵏ of the regularization.
+        self.damping = 0.0
+
+    def at(self, time: float, out: np.ndarray) -> None:
+        """Write the solution at a time inside the step to `out`."""
+        if not self.start_time <= time <= self.end_time:
+            raise ValueError(f"t = {time!r} lies outside the step from {self.start_time!r} to {self.end_time!r}.")
+        self.at_fraction(1.0 if time == self.end_time else (time - self.start_time) / self.size, out)
+
+    def at_fraction(self, fraction: float, out: np.ndarray) -> None:
+        """As `at`, for a fraction of the step. That stays exact where the clock cannot resolve the step."""
+        if self.expired:
+            raise RuntimeError("This step has expired: the integrator has used its arrays for a later one.")
+        if 0 < fraction < 1:
+            self._interpolate(fraction, out)
+        else:
+            out[:] = self.result if fraction else self.start
+
+    @abstractmethod
+    def _interpolate(self, fraction: float, out: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+        """Write the mean squares of the error that each order would make to the rows of `squares`.
+
+        The first of the orders is the step's own, and there are at most three. F at the result is in the past's spare
+        slot. `scratch` has room for a state.
+        """
+
+
+class PolynomialStep(Step):
+    """The exact solution of the linear problem in which the polynomial `forcing` stands in for F."""
+
+    forcing: Forcing
+    _propagator: Propagator
+
+    def solve(self, propagator: Propagator, forcing: Forcing, damping: float) -> bool:
+        """Compute the result, and tell whether it is finite on this rank."""
+        self._propagator, self.forcing, self.damping = propagator, forcing, damping
+        return propagator.advance(self.size, damping, forcing, self.start, self.result)
+
+    def _interpolate(self, fraction: float, out: np.ndarray) -> None:
+        self._propagator.advance(fraction * self.size, self.damping, self.forcing.restricted(fraction), self.start, out)

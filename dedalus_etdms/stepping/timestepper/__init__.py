@@ -1,0 +1,23 @@
+"""The part that Dedalus calls, and the public classes that configure it."""
+
+from .controllers import Adaptive, EulerComparison
+from .modified_energy import ModifiedEnergy
+from .regularization import DupontDouglas
+from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6
+from .timestepper import Timestepper, timestepper_of
+
+__all__ = [
+    "ETDMS",
+    "ETDMS1",
+    "ETDMS2",
+    "ETDMS3",
+    "ETDMS4",
+    "ETDMS5",
+    "ETDMS6",
+    "Adaptive",
+    "DupontDouglas",
+    "EulerComparison",
+    "ModifiedEnergy",
+    "Timestepper",
+    "timestepper_of",
+]

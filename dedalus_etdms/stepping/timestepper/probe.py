@@ -1,0 +1,34 @@
+"""Scalar expressions of the present state, compiled like the right side."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...adapter.scalars import outer_arithmetic
+from ...adapter.types import Expression
+from ...rhs import build_evaluator
+from .timestepper import Timestepper
+
+
+class Probe:
+    """Evaluates named scalars on request. That is cheaper than registering them, if most steps do not need them."""
+
+    def __init__(self, timestepper: Timestepper, expressions: dict[str, Expression]) -> None:
+        self._timestepper, adapter = timestepper, timestepper.adapter
+        integrals: list[Expression] = []
+        self._from_integrals = {name: outer_arithmetic(x, integrals) for name, x in expressions.items()}
+        self._evaluator = build_evaluator(adapter, timestepper.compile, integrals, with_equations=False)
+        self._no_equations: np.ndarray = np.zeros(0, adapter.equations.dtype)
+
+    def __call__(self) -> dict[str, float]:
+        """Their values, on every rank."""
+        timestepper, integrator = self._timestepper, self._timestepper.integrator
+        timestepper.synchronize()
+        self._evaluator.parameters.changed()
+        try:
+            self._evaluator.evaluate(integrator.state, integrator.time, self._no_equations)
+        finally:
+            timestepper.adapter.restore(integrator.state)
+        integrals = timestepper.ranks.sum(self._evaluator.scalars.copy()).tolist()
+        with np.errstate(all="ignore"):  # Such as the domain size of a uniform field.
+            return {name: float(function(integrals)) for name, function in self._from_integrals.items()}

@@ -1,0 +1,148 @@
+"""Dedalus's timestepper protocol: notice the user's edits, get a step, fire the handlers, and write the fields."""
+
+from __future__ import annotations
+
+import functools
+
+from ...adapter.norms import mean_squares
+from ...adapter.solver import connect
+from ...adapter.types import Expression, Solver
+from ...errors import logger, require_positive
+from ...propagators import build_propagator
+from ...rhs.right_side import SolverRightSide
+from ..equation import Equation, Variable
+from ..integrator import Integrator
+from ..methods import Multistep
+from ..saving import StateDict
+from .companions import Companions
+from .edits import EditWatch
+from .guarantee import GuaranteeWatch, bound_scalars, damping_of
+from .protocols import Controller, Observer
+from .regularization import DupontDouglas
+
+
+class Timestepper:
+    """The timestepper of one solver. Of its members, only `reset` and `order` are meant for users."""
+
+    stages = 1
+
+    def __init__(self, solver: Solver, order: int, regularization: DupontDouglas | None, compile: bool) -> None:
+        self.solver, self.order, self.regularization, self.compile = solver, order, regularization, compile
+        adapter, system = connect(solver, regularization and regularization.operator)
+        self.adapter, self.ranks = adapter, adapter.ranks
+        damping, damping_operator = damping_of(regularization, order) if regularization else (None, None)
+        self.propagator = build_propagator(system, damping_operator, self.ranks)
+        del system  # As large as several fields, and set-up is when memory peaks.
+        self.rhs = SolverRightSide(adapter, compile, bound_scalars(regularization))
+        logger.info("ETD-MS of order %d: %s, %s", order, self.propagator.description, self.rhs.description)
+        # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
+        self.steps = 0 if adapter.box else 1
+
+        variables = list(map(Variable, map(str, solver.state), adapter.variables.slices, adapter.differential))
+        norm = functools.cache(functools.partial(mean_squares, adapter))
+        size, dtype = adapter.equations.size, adapter.variables.dtype
+        equation = Equation(self.propagator, self.rhs, variables, size, dtype, self.ranks, norm, damping)
+        self.integrator = Integrator(equation, Multistep(equation, order), on_projection=adapter.lend)
+        self._edits = EditWatch(adapter, self.rhs, self.integrator)
+        #: Brings the integrator up to date with whatever the user did since the last call.
+        self.synchronize = self._edits.synchronize
+        self.observers: list[Observer] = [GuaranteeWatch(regularization, self.integrator)] if regularization else []
+        self.companions = Companions()
+        #: The controller that was last asked for a step, until it is detached.
+        self.controller: Controller | None = None
+        self._controller_scalars: list[str] = []
+        #: The energy of the controller that was made last, which `evolve` records.
+        self.guarded_energy: Expression | None = None
+
+    def reset(self) -> None:
+        """Drop the past values of the right side. The next steps start the scheme afresh, at full order.
+
+        Call it after a jump that the timestepper cannot see, such as one inside a `GeneralFunction`.
+
+        Examples
+        --------
+        >>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDMS4)
+        >>> solver.step(0.01)
+        >>> solver.timestepper.reset()
+        """
+        self.integrator.restart()
+
+    def step(self, dt: float, wall_time: float) -> None:
+        """Advance the solver by exactly `dt`. Dedalus calls this."""
+        if type(dt) is not float or not dt > 0:
+            dt = require_positive("The timestep dt", dt)
+        adapter, integrator, controller = self.adapter, self.integrator, self.controller
+        try:
+            self.synchronize()
+            step = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
+            integrator.complete(step)
+            adapter.fire_handlers(integrator.state, dt, wall_time)
+            for observer in self.observers:
+                observer.observe(step)
+            if controller:
+                controller.observe(step)
+        except BaseException:
+            adapter.restore(integrator.state)
+            raise
+        integrator.commit(step)
+        adapter.write(step.result, step.end_time)
+        self._edits.steady_steps += 1
+        if self.companions.loaded:
+            self.companions.loaded = {}
+        if self.rhs.parameters.fields:
+            self.rhs.parameters.leave_at_dealias_scales()
+
+    def round_clock(self, time: float) -> None:
+        """Set the clock to the time that the latest step was meant to reach, of which a sum of steps falls just short."""
+        self.integrator.time = time
+        self.adapter.set_time(time)
+
+    def attach(self, controller: Controller, scalars: dict[str, Expression]) -> None:
+        """Obey this controller from now on, and compute the scalars that it needs."""
+        self._replace_scalars(self._controller_scalars, scalars)
+        self.controller, self._controller_scalars = controller, list(scalars)
+        self.companions.add(controller)
+
+    def detach(self) -> None:
+        """Obey no controller: take every step as it is given, at full order."""
+        self._replace_scalars(self._controller_scalars, {})
+        self.controller, self._controller_scalars = None, []
+
+    def register_scalar(self, name: str, expression: Expression) -> None:
+        """Compute a scalar with every F, sharing its transforms. Steps and the integrator then have it by name."""
+        if name in self.rhs.registered:
+            raise ValueError(f"The right side already computes a scalar named {name!r}.")
+        self._replace_scalars([], {name: expression})
+
+    def _replace_scalars(self, removed: list[str], added: dict[str, Expression]) -> None:
+        if removed or added:
+            self.synchronize()
+            self.rhs.register({**{name: x for name, x in self.rhs.registered.items() if name not in removed}, **added})
+            self.integrator.forget_present()
+
+    def state_dict(self) -> StateDict:
+        self.synchronize()
+        return {
+            "integrator": self.integrator.state_dict(),
+            "edits": self._edits.state_dict(),
+            "companions": self.companions.state_dict(),
+            "solver": self.adapter.state_dict(),
+        }
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        self.synchronize()
+        self.integrator.load_state_dict(saved["integrator"])
+        self.adapter.write(self.integrator.state, self.integrator.time)
+        self.adapter.load_state_dict(saved["solver"])
+        self._edits.load_state_dict(saved["edits"])
+        self.companions.load_state_dict(saved["companions"])
+
+
+def timestepper_of(solver: Solver, user: str) -> Timestepper:
+    """The solver's timestepper, which must be ours. `user` names the caller in the error."""
+    timestepper = getattr(solver, "timestepper", None)
+    if not isinstance(timestepper, Timestepper):
+        raise ValueError(
+            f"{user} needs a solver that was built with an ETDMS scheme, such as build_solver(etd.ETDMS4)."
+        )
+    return timestepper

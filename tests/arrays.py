@@ -1,0 +1,45 @@
+"""Equations on plain arrays, for the parts that know nothing of Dedalus."""
+
+import numpy as np
+from mpi4py import MPI
+
+from dedalus_etdms.machine.ranks import Ranks
+from dedalus_etdms.numerics.norms import CoefficientSquares, Expansion
+from dedalus_etdms.numerics.systems import DiagonalSystem
+from dedalus_etdms.propagators import DiagonalPropagator
+from dedalus_etdms.stepping.equation import Equation, Variable
+from dedalus_etdms.stepping.integrator import Integrator
+
+
+class FunctionRightSide:
+    volatile = reads_algebraic = False
+
+    def __init__(self, function):
+        self.function, self.evaluations = function, 0
+
+    def evaluate(self, state, time, out):
+        self.evaluations += 1
+        out[:] = self.function(state, time)
+
+    def scalars(self):
+        return {}
+
+
+def integrator_for(rates, function, start, method, *arguments):
+    """For u′ + rates u = function(u, t)."""
+    size = len(rates)
+    propagator = DiagonalPropagator(DiagonalSystem(np.ones(size), np.array(rates, float), None, np.arange(size)), None)
+    norm = CoefficientSquares([Expansion(slice(0, size), 1, np.ones(size) / size, np.zeros(size))])
+    variables = [Variable("u", slice(0, size), True)]
+    equation = Equation(propagator, FunctionRightSide(function), variables, size, float, Ranks(MPI.COMM_SELF), lambda: norm)
+    integrator = Integrator(equation, method(equation, *arguments))
+    integrator.state[:] = start
+    return integrator
+
+
+def take(integrator, sizes):
+    for size in sizes:
+        step = integrator.propose_unchecked(size)
+        integrator.complete(step)
+        integrator.commit(step)
+    return step
