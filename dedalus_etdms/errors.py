@@ -4,55 +4,123 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Sized
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeVar
 
 logger = logging.getLogger("dedalus_etdms")
 
+_Value = TypeVar("_Value")
+
 
 class UnsupportedProblemError(ValueError, NotImplementedError):
-    """The problem, or the options chosen for it, cannot be stepped correctly."""
+    """The problem, or the options chosen for it, cannot be stepped correctly.
+
+    The equations may be singular, an operator may be unfit to regularize with, or an energy may have no variation that
+    `GradientFlow` can derive. The message says what to change.
+
+    Examples
+    --------
+    >>> u = etd.models.AllenCahn(shape=(8,)).u
+    >>> try:
+    ...     etd.GradientFlow(u, quadratic=u**4, nonlinear=0)
+    ... except etd.UnsupportedProblemError as error:
+    ...     print(error)
+    The term u**4 in quadratic is not quadratic in the fields. Move it to nonlinear.
+    """
 
 
 class NonFiniteStateError(FloatingPointError, RuntimeError):
-    """A step produced NaN or infinity. The fields still hold the last good state."""
+    """A step produced NaN or infinity. The fields still hold the last good state.
+
+    Examples
+    --------
+    >>> model = etd.models.AllenCahn(shape=(8,), mean=10)
+    >>> solver = model.problem.build_solver(etd.ETDMS1)
+    >>> try:
+    ...     for _ in range(20):
+    ...         solver.step(1.0)  # Far too long for so large a state
+    ... except etd.NonFiniteStateError:
+    ...     print(np.isfinite(model.u["c"]).all())
+    True
+    """
 
 
 class StepSizeError(RuntimeError):
-    """No step that the clock can resolve meets a controller's demands. The fields hold the last accepted state."""
+    """No step that the clock can resolve meets a controller's demands. The fields hold the last accepted state.
+
+    Examples
+    --------
+    The solution of u′ = u² with u(0) = 1 blows up at t = 1.
+
+    >>> u = etd.models.AllenCahn(shape=(8,), mean=1, noise=0).u
+    >>> problem = d3.IVP([u])
+    >>> equation = problem.add_equation("dt(u) = u*u")
+    >>> solver = problem.build_solver(etd.ETDMS4)
+    >>> try:
+    ...     etd.evolve(solver, etd.Adaptive(solver), stop_time=2, progress=False)
+    ... except etd.StepSizeError:
+    ...     print(f"stopped at t = {solver.sim_time:.1f}")
+    stopped at t = 1.0
+    """
 
 
 class EnergyRiseError(StepSizeError):
-    """The energy given to a controller rises however small the step."""
+    """The energy given to a controller rises however small the step.
+
+    Usually the equation is not a gradient flow of that energy.
+
+    Examples
+    --------
+    >>> model = etd.models.AllenCahn(shape=(8,), mean=0.5)
+    >>> solver = model.problem.build_solver(etd.ETDMS2)
+    >>> try:
+    ...     etd.evolve(solver, etd.Adaptive(solver, energy=-model.energy), stop_time=1, progress=False)
+    ... except etd.EnergyRiseError:
+    ...     print("the energy has the wrong sign")
+    the energy has the wrong sign
+    """
 
 
 class FileFormatError(ValueError, OSError):
-    """A checkpoint or history file is damaged, too new, or belongs to another problem. Nothing was changed."""
+    """A checkpoint or history file is damaged, too new, or belongs to another problem. Nothing was changed.
+
+    Examples
+    --------
+    >>> np.savetxt("table.txt", [1, 2, 3])
+    >>> try:
+    ...     etd.read_history("table.txt")
+    ... except etd.FileFormatError:
+    ...     print("not a history file")
+    not a history file
+    """
 
 
-def require_integer(name: str, value: Any, minimum: int) -> int:
+def require_integer(name: str, value: object, minimum: int) -> int:
     """Return `value` as an int, or raise a ValueError that names it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)
 
 
-def require_number(name: str, value: Any, minimum: float = -math.inf, *, infinite: bool = False) -> float:
+def require_number(name: str, value: object, minimum: float = -math.inf, *, infinite: bool = False) -> float:
     """Return `value` as a float of at least `minimum`, or raise a ValueError that names it."""
-    if not _is_number(value, infinite) or value < minimum:
+    number = _as_number(value, infinite)
+    if number is None or number < minimum:
         bound = f" of at least {minimum:g}" if minimum > -math.inf else ""
         raise ValueError(f"{name} must be a {'' if infinite else 'finite '}number{bound}, not {value!r}.")
-    return float(value)
+    return number
 
 
-def require_positive(name: str, value: Any, *, infinite: bool = False) -> float:
+def require_positive(name: str, value: object, *, infinite: bool = False) -> float:
     """Return `value` as a positive float, or raise a ValueError that names it."""
-    if not _is_number(value, infinite) or value <= 0:
+    number = _as_number(value, infinite)
+    if number is None or number <= 0:
         raise ValueError(f"{name} must be a positive {'' if infinite else 'finite '}number, not {value!r}.")
-    return float(value)
+    return number
 
 
-def one_for_each(name: str, value: Any, fields: list[Any]) -> list[Any]:
+def one_for_each(name: str, value: _Value | list[_Value] | tuple[_Value, ...], fields: Sized) -> list[_Value]:
     """Spread one value over the fields, or check that a list has one for each."""
     if not isinstance(value, list | tuple):
         return [value] * len(fields)
@@ -61,9 +129,10 @@ def one_for_each(name: str, value: Any, fields: list[Any]) -> list[Any]:
     return list(value)
 
 
-def _is_number(value: Any, infinite: bool) -> bool:
-    if getattr(value, "shape", None) == ():
+def _as_number(value: object, infinite: bool) -> float | None:
+    """A real number or an array of no dimensions as a float. None for anything else, and for NaN."""
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
-        return False
-    return math.isfinite(value) or (infinite and math.isinf(value))
+        return None
+    return float(value) if math.isfinite(value) or (infinite and math.isinf(value)) else None

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import copy
-from typing import Any
 
 import numpy as np
+from dedalus.core.subsystems import Subproblem
 
 from ..machine.ranks import Ranks
 from ..numerics.systems import Pencil, PencilSystem
 from .evaluation import Evaluation, preserving
 from .packing import Packing
 from .trees import differential_variables, fields_in, is_zero
+from .types import Expression, Solver
 
 
-def left_side_pencils(solver: Any, variables: Packing, equations: Packing, operator: Any, ranks: Ranks) -> PencilSystem:
+def left_side_pencils(
+    solver: Solver, variables: Packing, equations: Packing, operator: list[Expression] | None, ranks: Ranks
+) -> PencilSystem:
     """M and L of each local subproblem, and the regularizing operator's diagonal if there is one."""
     settings = copy.copy(solver)
     settings.entry_cutoff, settings.store_expanded_matrices = 0, False
@@ -26,7 +29,7 @@ def left_side_pencils(solver: Any, variables: Packing, equations: Packing, opera
         uncut = copy.copy(subproblem)
         uncut.solver = settings
         uncut.build_matrices(["M", "L"])
-        # Back from Dedalus's interleaved order to one field after another, in which equal blocks look equal.
+        # Dedalus interleaves the fields. Put one field after another again, so that equal blocks have equal matrices.
         row_order, column_order = np.argsort(uncut.pre_left.indices), np.argsort(uncut.pre_right_pinv.indices)
         mass, stiffness = (matrix[row_order][:, column_order] for matrix in (uncut.M_min, uncut.L_min))
         mass.eliminate_zeros()
@@ -43,10 +46,11 @@ def left_side_pencils(solver: Any, variables: Packing, equations: Packing, opera
 
 
 def _numbering(packing: Packing) -> list[np.ndarray]:
+    """For each operand, the position of each of its coefficients in a packed vector."""
     return [np.arange(part.start, part.stop).reshape(shape) for part, shape in zip(packing.slices, packing.shapes)]
 
 
-def _positions(subproblem: Any, packing: Packing, numbers: list[np.ndarray]) -> np.ndarray:
+def _positions(subproblem: Subproblem, packing: Packing, numbers: list[np.ndarray]) -> np.ndarray:
     """Where a subproblem's entries lie in a packed vector: one column for each subsystem that shares its matrices."""
     columns = [
         np.concatenate([table[subsystem.field_slices(x)].ravel() for x, table in zip(packing.operands, numbers)])
@@ -55,7 +59,7 @@ def _positions(subproblem: Any, packing: Packing, numbers: list[np.ndarray]) -> 
     return np.stack(columns, axis=1)
 
 
-def _diagonal_of(operator: list[Any], solver: Any, variables: Packing, ranks: Ranks) -> np.ndarray | None:
+def _diagonal_of(operator: list[Expression], solver: Solver, variables: Packing, ranks: Ranks) -> np.ndarray | None:
     """The operator's diagonal, or None if it has other entries too."""
     given = [i for i, expression in enumerate(operator) if not is_zero(expression)]
     evaluation = Evaluation(solver, [operator[i] for i in given])

@@ -1,24 +1,26 @@
-"""The norm in which a flow is a gradient flow: L² or H⁻¹ for each variable, over its mobility."""
+"""The norm in which a flow is a gradient flow: L² or H⁻¹ for each variable, divided by its mobility."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import dedalus.public as d3
 import numpy as np
 from dedalus.core.basis import Jacobi, SphereBasis
+from dedalus.core.solvers import LinearBoundaryValueSolver
 
 from ..errors import UnsupportedProblemError
 from .evaluation import Evaluation
 from .norms import parseval_weights
 from .solver import SolverAdapter
+from .types import Field
 
 #: A collective function that gives this rank's share of a packed vector's squared norm.
 SquaredNorm = Callable[[np.ndarray], float]
 
 
 def flow_norm(adapter: SolverAdapter, mobilities: list[float], conserved: list[bool]) -> SquaredNorm:
+    """The sum of the squared norms of the variables that have a time derivative, each divided by its mobility."""
     parts = []
     for index, (field, differential) in enumerate(zip(adapter.solver.state, adapter.differential)):
         if differential:
@@ -30,7 +32,10 @@ def flow_norm(adapter: SolverAdapter, mobilities: list[float], conserved: list[b
 
 
 def _by_parseval(adapter: SolverAdapter, index: int, conserved: bool) -> SquaredNorm:
-    """Weights from the integral of each mode's square, and its eigenvalue of −Δ."""
+    """One variable's squared norm as a weighted sum over its modes.
+
+    A mode's weight is the integral of its square. For H⁻¹, that is divided by the mode's eigenvalue of −Δ.
+    """
     if box := adapter.box:
         x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
         laplacian = x[:, None, None] + y[:, None] + z
@@ -49,6 +54,7 @@ def _by_parseval(adapter: SolverAdapter, index: int, conserved: bool) -> Squared
 
 
 def _by_quadrature(adapter: SolverAdapter, index: int, conserved: bool) -> SquaredNorm:
+    """One variable's squared norm as an integral that Dedalus evaluates. For H⁻¹, it solves a Poisson problem first."""
     field = adapter.solver.state[index].copy()
     partner, poisson = _inverse_laplacian(field) if conserved else (field, None)
     product = np.conj(field) @ partner if field.tensorsig else np.conj(field) * partner
@@ -63,8 +69,8 @@ def _by_quadrature(adapter: SolverAdapter, index: int, conserved: bool) -> Squar
     return squared_norm
 
 
-def _inverse_laplacian(source: Any) -> tuple[Any, Any]:
-    """A field w, and the solver that makes −Δw the source less its mean, with no flux through the walls."""
+def _inverse_laplacian(source: Field) -> tuple[Field, LinearBoundaryValueSolver]:
+    """A field w, and the solver for −Δw = source − mean(source), with no flux through the walls."""
     dist, basis = source.dist, source.domain.bases[-1]
     if source.tensorsig or not (isinstance(basis, Jacobi) or hasattr(basis, "radii") or hasattr(basis, "radius")):
         raise UnsupportedProblemError("The H⁻¹ norm is not available on these bases. Use conserved=False.")

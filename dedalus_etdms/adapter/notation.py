@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field
 
 from .trees import is_expression, is_literal, split_number
+from .types import Expression
 
+#: Precedences, from the loosest to the tightest.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
 
-def notation(node: Any, context: int = _SUM) -> str:
+def notation(node: Expression | complex, context: int = _SUM) -> str:
     """The expression as text, in parentheses if it binds less tightly than `context`."""
-    text, binding = _write(node)
-    return f"({text})" if binding < context else text
+    text, precedence = _write(node)
+    return f"({text})" if precedence < context else text
 
 
-def _write(node: Any) -> tuple[str, int]:
+def _write(node: Expression) -> tuple[str, int]:
+    """The text of an expression or a number, and the precedence of its outermost operation."""
     if not is_expression(node):
         return f"{node:.12g}", _ATOM if node.real >= 0 else _PRODUCT
     if isinstance(node, Field):

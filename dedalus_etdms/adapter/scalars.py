@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 from dedalus.core import arithmetic, operators
 from dedalus.core.basis import SphereBasis
 
 from .trees import is_expression
+from .types import Distributor, Expression
 
 
-def require_scalar(name: str, expression: Any, dist: Any) -> Any:
+def require_scalar(name: str, expression: Expression, dist: Distributor) -> Expression:
     """Return an expression whose value is one number, or raise a ValueError that names it."""
     if not is_expression(expression) or expression.dist is not dist or not _is_one_number(expression):
         raise ValueError(
@@ -23,12 +23,12 @@ def require_scalar(name: str, expression: Any, dist: Any) -> Any:
     return expression
 
 
-def _is_one_number(expression: Any) -> bool:
-    """An average over the sphere keeps a basis, of one point."""
+def _is_one_number(expression: Expression) -> bool:
+    """Judged by the shape of the grid, because an average over the sphere still has a basis, with one point."""
     return not expression.tensorsig and set(expression.dist.grid_layout.global_shape(expression.domain, 1)) == {1}
 
 
-def excess_over(expression: Any, limit: float) -> Any:
+def excess_over(expression: Expression, limit: float) -> Expression:
     """A number that is 0 while the size of a scalar or vector stays within the limit, and positive otherwise."""
     if not is_expression(expression) or len(expression.tensorsig) > 1 or not expression.domain.bases:
         raise ValueError(f"bound must start with a scalar or vector expression of the fields, not {expression}.")
@@ -38,11 +38,11 @@ def excess_over(expression: Any, limit: float) -> Any:
     return (operators.Average if on_sphere else operators.Integrate)(margin * (1 + np.sign(margin)))
 
 
-def outer_arithmetic(expression: Any, leaves: list[Any]) -> Callable[[Sequence[float]], float]:
+def outer_arithmetic(expression: Expression, leaves: list[Expression]) -> Callable[[Sequence[float]], float]:
     """Split a scalar such as sqrt(ave(a))/ave(b) into integrals, which join `leaves`, and a function of their values."""
     if not is_expression(expression):
         return lambda _: expression
-    rule: Any = None
+    rule: np.ufunc | None = None
     if isinstance(expression, arithmetic.Add):
         rule = np.add
     elif isinstance(expression, arithmetic.Multiply):

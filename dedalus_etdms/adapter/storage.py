@@ -5,17 +5,18 @@ from __future__ import annotations
 import re
 import shutil
 from pathlib import Path
-from typing import Any
 
+import h5py
 import numpy as np
 
 from .trees import tensor_shape
+from .types import Expression, Field, Solver
 
 _BASIS_SETTINGS = ("shape", "bounds", "radius", "radii", "a", "b", "k", "dealias")
 
 
-def describe(operand: Any) -> dict[str, str]:
-    """All that must be equal for two operands' coefficients to mean the same."""
+def describe(operand: Expression) -> dict[str, str]:
+    """The dtype, components and bases. Coefficients can be copied between operands that agree in all of these."""
     bases = []
     for basis in operand.domain.bases:
         found = {name: getattr(basis, name) for name in _BASIS_SETTINGS if hasattr(basis, name)}
@@ -29,13 +30,31 @@ def describe(operand: Any) -> dict[str, str]:
     }
 
 
-def global_shape(operand: Any) -> tuple[int, ...]:
+def global_shape(operand: Expression) -> tuple[int, ...]:
     return tensor_shape(operand) + tuple(map(int, operand.dist.coeff_layout.global_shape(operand.domain, 1)))
 
 
-def local_part(operand: Any) -> tuple[slice, ...]:
+def local_part(operand: Expression) -> tuple[slice, ...]:
     """This rank's part of the operand's coefficients."""
     return (slice(None),) * len(operand.tensorsig) + operand.dist.coeff_layout.slices(operand.domain, 1)
+
+
+def load_coefficients(field: Field, data: h5py.Dataset, leading: tuple[int, ...]) -> None:
+    """Set the field from the global coefficients `data[leading]`, of any resolution. Each rank reads its own part."""
+    field.load_from_global_coeff_data(data, leading)
+
+
+def load_grid_values(field: Field, data: h5py.Dataset | np.ndarray, leading: tuple[int, ...]) -> None:
+    """Set the field from the global values `data[leading]`, on a grid of any size. Each rank reads its own part."""
+    shape = data.shape[len(leading) :]
+    # Dedalus rounds scale * size up, so a scale just above the true ratio would give one point too many.
+    field.preset_scales([(size - 1e-6) / basis.size for size, basis in zip(shape, field.domain.bases)])
+    field["g"] = data[(*leading, *field.dist.grid_layout.slices(field.domain, field.scales))]
+
+
+def is_locally_finite(field: Field) -> bool:
+    """Whether this rank's part of the field is finite. It needs no transform and no communication."""
+    return bool(np.isfinite(field.data).all())
 
 
 def snapshot_files(directory: Path) -> dict[int, Path]:
@@ -53,9 +72,12 @@ def remove_snapshots(directory: Path, keep: int) -> None:
 
 
 class SnapshotWriter:
-    """Writes the variables after `count` earlier snapshots. Each gets a file, so a kill spoils no other."""
+    """Writes snapshots of the variables, numbered to follow `count` earlier ones.
 
-    def __init__(self, solver: Any, directory: Path, count: int) -> None:
+    Each snapshot has its own file, so a run that is killed while it writes damages only the last one.
+    """
+
+    def __init__(self, solver: Solver, directory: Path, count: int) -> None:
         self._solver = solver
         self._handler = solver.evaluator.add_file_handler(directory, max_writes=1, mode="append")
         solver.evaluator.handlers.remove(self._handler)

@@ -1,9 +1,13 @@
-"""The variational derivative of a density's integral, by moving every derivative off the variation."""
+"""The variational derivative of a density's integral, by integration by parts.
+
+This is reverse-mode differentiation of the expression tree. A node's `weight` is what multiplies its variation under
+the integral. Like Dedalus, this module lets a plain number stand wherever an `Expression` does.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
 
 import dedalus.public as d3
 import numpy as np
@@ -14,11 +18,19 @@ from dedalus.core.field import Field
 from ..errors import UnsupportedProblemError
 from .notation import notation
 from .trees import is_expression, is_literal, is_zero, split_number
+from .types import Expression
 
 _SUPPORTED = "grad, div, lap, curl, single derivatives, products, powers and NumPy's differentiable functions"
 
 
-def require_closed_domain(field: Any) -> None:
+class _Term(NamedTuple):
+    """One term of a node's weight: a number times an expression."""
+
+    coefficient: float
+    expression: Expression
+
+
+def require_closed_domain(field: object) -> None:
     """Refuse anything but a real field on a periodic box or a sphere."""
     if not isinstance(field, Field) or not field.domain.bases:
         raise ValueError(f"fields must be Dedalus fields that have bases, not {field!r}.")
@@ -32,7 +44,7 @@ def require_closed_domain(field: Any) -> None:
             )
 
 
-def integral(density: Any, like: Any) -> Any:
+def integral(density: Expression, like: Field) -> Expression:
     """The integral of a density over the domain of the field `like`."""
     density = operators.convert(density, like.domain.bases) if is_expression(density) else density + like - like
     if isinstance(like.domain.bases[0], SphereBasis):
@@ -40,7 +52,7 @@ def integral(density: Any, like: Any) -> Any:
     return d3.integ(density)
 
 
-def term_that_is_not_quadratic(density: Any, fields: list[Any]) -> str | None:
+def term_that_is_not_quadratic(density: Expression, fields: list[Field]) -> str | None:
     """The first term of the density that is neither of degree 2 in the fields nor free of them."""
     if isinstance(density, arithmetic.Add | arithmetic.MultiplyNumberField | operators.Convert):
         found = (term_that_is_not_quadratic(argument, fields) for argument in density.original_args)
@@ -48,7 +60,7 @@ def term_that_is_not_quadratic(density: Any, fields: list[Any]) -> str | None:
     return None if _degree(density, fields) in (0, 2) else notation(density)
 
 
-def _degree(node: Any, fields: list[Any]) -> float:
+def _degree(node: Expression, fields: list[Field]) -> float:
     """The degree of a homogeneous polynomial in the fields, and NaN for anything else."""
     if not is_expression(node) or not node.has(*fields):
         return 0
@@ -65,23 +77,23 @@ def _degree(node: Any, fields: list[Any]) -> float:
     return 2 * degrees[0] if squares else np.nan
 
 
-def variational_derivatives(density: Any, fields: list[Any]) -> list[Any]:
+def variational_derivatives(density: Expression, fields: list[Field]) -> list[Expression]:
     """δ/δu of the density's integral, for each field u. One that vanishes is the number 0."""
     if not is_expression(density):
         return [0] * len(fields)
-    keys: dict[Any, Any] = {}
-    order: dict[Any, Any] = {}  # One node for each distinct subtree, operands first.
+    keys: dict[Expression, Hashable] = {}
+    order: dict[Hashable, Expression] = {}  # One node for each distinct subtree, operands first.
 
-    def visit(node: Any) -> None:
+    def visit(node: Expression) -> None:
         if _key(node, keys) not in order and is_expression(node) and node.has(*fields):
             for operand in _operands(node):
                 visit(operand)
             order[_key(node, keys)] = node
 
     visit(density)
-    # For each subtree, what multiplies its variation under the integral: like terms, and their coefficients.
-    weights: dict[Any, dict[Any, tuple[Any, Any]]] = {key: {} for key in order}
-    weights[_key(density, keys)] = {1: (1, 1)}
+    # Each subtree's weight is a sum of terms. They are stored by key, so that like terms can be collected.
+    weights: dict[Hashable, dict[Hashable, _Term]] = {key: {} for key in order}
+    weights[_key(density, keys)] = {1: _Term(1, 1)}
     total = lambda node: sum(c * term for c, term in weights.get(_key(node, keys), {}).values())
     for node in reversed(order.values()):
         coefficient, weight = split_number(total(node))
@@ -90,16 +102,17 @@ def variational_derivatives(density: Any, fields: list[Any]) -> list[Any]:
         for operand, share in _adjoint(node, weight, fields):
             number, term = split_number(share)
             like_terms, key = weights[_key(operand, keys)], _key(term, keys)
-            like_terms[key] = (like_terms.get(key, (0,))[0] + coefficient * number, term)
+            collected = like_terms[key].coefficient if key in like_terms else 0
+            like_terms[key] = _Term(collected + coefficient * number, term)
     return [total(field) for field in fields]
 
 
-def _operands(node: Any) -> list[Any]:
+def _operands(node: Expression) -> list[Expression]:
     return [node.operand] if isinstance(node, operators.LinearOperator) else list(getattr(node, "original_args", ()))
 
 
-def _key(node: Any, known: dict[Any, Any]) -> Any:
-    """Equal for subtrees that are written alike."""
+def _key(node: Expression, known: dict[Expression, Hashable]) -> Hashable:
+    """A key that is equal for subtrees that are written alike. `known` caches the keys found so far."""
     if not is_expression(node) or isinstance(node, Field | operators.GeneralFunction):
         return node.name if isinstance(node, Field) and is_literal(node) else node
     if node not in known:
@@ -111,17 +124,17 @@ def _key(node: Any, known: dict[Any, Any]) -> Any:
     return known[node]
 
 
-def _times(a: Any, b: Any) -> Any:
+def _times(a: Expression, b: Expression) -> Expression:
     (m, x), (n, y) = split_number(a), split_number(b)
     return m * n * (x * y)
 
 
-def _adjoint(node: Any, weight: Any, fields: list[Any]) -> Iterator[tuple[Any, Any]]:
-    """For each operand that holds a field, what multiplies its variation, given what multiplies the node's."""
+def _adjoint(node: Expression, weight: Expression, fields: list[Field]) -> Iterator[tuple[Expression, Expression]]:
+    """Each operand that depends on the fields, and what the node's weight contributes to that operand's weight."""
     operands = _operands(node)
     for position, operand in enumerate(operands):
         if is_expression(operand) and operand.has(*fields):
-            share = _linear_adjoint(node, weight) if len(operands) == 1 else _binary_adjoint(node, weight, position)
+            share = _unary_adjoint(node, weight) if len(operands) == 1 else _binary_adjoint(node, weight, position)
             if share is None:
                 raise UnsupportedProblemError(
                     f"GradientFlow cannot take the variation of {notation(node)}. Write the density with {_SUPPORTED}, "
@@ -131,8 +144,8 @@ def _adjoint(node: Any, weight: Any, fields: list[Any]) -> Iterator[tuple[Any, A
                 yield operand, share
 
 
-def _linear_adjoint(node: Any, weight: Any) -> Any:
-    """The adjoint of an operator with one operand, linearized if it is a function."""
+def _unary_adjoint(node: Expression, weight: Expression) -> Expression | None:
+    """The adjoint of an operator with one operand, linearized if it is a function. None if there is no rule for it."""
     if isinstance(node, operators.Convert | operators.Copy):
         return weight
     if isinstance(node, operators.UnaryGridFunction):
@@ -156,7 +169,8 @@ def _linear_adjoint(node: Any, weight: Any) -> Any:
     return None
 
 
-def _binary_adjoint(node: Any, weight: Any, position: int) -> Any:
+def _binary_adjoint(node: Expression, weight: Expression, position: int) -> Expression | None:
+    """The adjoint of a sum, power or product with respect to the operand at `position`. None if there is no rule."""
     if isinstance(node, arithmetic.Add):
         return weight
     if isinstance(node, operators.Power) and not node.tensorsig:

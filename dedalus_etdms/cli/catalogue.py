@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from typing import Any
 
 from .. import models
+from ..models._model import Model
 
-MODELS: dict[str, Any] = {
+MODELS: dict[str, type[Model]] = {
     re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(models, name) for name in models.__all__
 }
 
 
 def canonical_name(name: str) -> str:
-    """Also accepts CahnHilliard and cahn_hilliard for cahn-hilliard."""
+    """The key in MODELS that a name stands for. CahnHilliard and cahn_hilliard both give cahn-hilliard."""
     letters = lambda text: re.sub(r"[-_ ]", "", text).lower()
     for known in MODELS:
         if letters(known) == letters(name):
@@ -49,7 +49,6 @@ def listing() -> str:
     for name, model in MODELS.items():
         parameters = " ".join(f"{key}={value:.6g}" for key, value in default_parameters(name).items())
         resolution = "x".join(map(str, model.shape))
-        entries.append(
-            f"{name}\n  {model.__doc__.splitlines()[0]}\n  {parameters}\n  {resolution} to t = {model.typical_time:g}"
-        )
+        summary = (model.__doc__ or "").partition("\n")[0]
+        entries.append(f"{name}\n  {summary}\n  {parameters}\n  {resolution} to t = {model.typical_time:g}")
     return "\n\n".join(entries)

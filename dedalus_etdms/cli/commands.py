@@ -5,16 +5,17 @@ from __future__ import annotations
 import argparse
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from ..adapter.types import Solver
 from ..control import Adaptive
 from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..machine.ranks import Ranks
+from ..models._model import Model
 from ..runs import evolve, load_checkpoint, plot
 from ..runs.plots import PICTURES
 from ..runs.recorder import CHECKPOINT, holds_results
@@ -86,37 +87,38 @@ def _run(options: argparse.Namespace, ranks: Ranks) -> None:
     options.model = catalogue.canonical_name(options.model)
     directory = options.output or Path("output") / options.model
     with ranks.sharing_errors():
-        given = run_settings.given_settings(options)
+        request = run_settings.parse_request(options)
         wall_time = require_number("--wall-time", options.wall_time, 0, infinite=True)
         interval = require_number("--checkpoint-interval", options.checkpoint_interval, 0, infinite=True)
         resuming = options.resume and (directory / CHECKPOINT).exists()
         if holds_results(directory) and not (resuming or options.overwrite):
             raise FileExistsError(f"{directory} already holds results. Use --resume, --overwrite or another --output.")
         recorded = options.resume and (directory / run_settings.FILE).exists()
-        settings = run_settings.for_resumed_run(given, directory) if recorded else run_settings.for_new_run(given)
+        settings = run_settings.for_resumed_run(request, directory) if recorded else run_settings.for_new_run(request)
     run_settings.require_memory(settings, ranks)
 
     solver, timestep = _build(settings, ranks, load_initial=not resuming)
     solver.stop_wall_time = wall_time
-    if resuming:  # Whatever can refuse the run must do so before its settings are replaced.
+    if resuming:  # These checks come before settings.json is rewritten, so that a refused run leaves it as it was.
         load_checkpoint(solver, directory / CHECKPOINT)
-        require_number("--stop-time", settings["stop_time"], solver.sim_time * (1 - 1e-13))
+        require_number("--stop-time", settings.stop_time, solver.sim_time * (1 - 1e-13))
     with ranks.sharing_errors():
         if ranks.is_root:
             for name in (*PICTURES, CHECKPOINT) if options.overwrite else ():
                 (directory / name).unlink(missing_ok=True)
             run_settings.save(settings, directory, ranks.size)
-    stop = settings["stop_time"]
-    times = np.geomspace(stop, stop / 1e4, settings["snapshots"])
-    if settings["dt"]:
-        times = np.unique(np.round(times / settings["dt"])) * settings["dt"]  # So that they leave the step as it is.
+    stop = settings.stop_time
+    times = np.geomspace(stop, stop / 1e4, settings.snapshots)
+    if settings.dt:
+        # Move the snapshots to multiples of the fixed step, so that no step has to be shortened to reach one.
+        times = np.unique(np.round(times / settings.dt)) * settings.dt
     run = evolve(
         solver,
         timestep,
         stop_time=stop,
         output=directory,
         snapshots=times,
-        history_stride=None if settings["dt"] else 2,
+        history_stride=None if settings.dt else 2,
         checkpoint_interval=interval,
         resume=options.resume,
         overwrite=options.overwrite,
@@ -131,19 +133,22 @@ def _run(options: argparse.Namespace, ranks: Ranks) -> None:
         print("The wall time is up. Go on with --resume.")
 
 
-def _build(settings: dict[str, Any], ranks: Ranks, load_initial: bool) -> tuple[Any, Any]:
-    if ranks.size > 1 and len(settings["resolution"]) == 1:
+def _build(settings: run_settings.Settings, ranks: Ranks, load_initial: bool) -> tuple[Solver, float | Adaptive]:
+    """The solver, and the fixed step or the controller to run it with."""
+    if ranks.size > 1 and len(settings.resolution) == 1:
         raise ValueError("Dedalus cannot divide a one-dimensional problem among ranks. Run it without mpiexec.")
-    kind = catalogue.MODELS[settings["model"]]
-    model = kind(shape=tuple(settings["resolution"]), seed=settings["seed"], **settings["parameters"])
-    if settings["initial"] and load_initial:
-        initial_data.load_into(model.u, Path(settings["initial"]), ranks)
-    regularization = model.regularization() if settings["regularize"] else None
-    solver = model.problem.build_solver(ETDMS(settings["order"], regularization=regularization))
-    return solver, settings["dt"] or Adaptive(solver, rtol=settings["rtol"], energy=model.energy)
+    model_class: Callable[..., Model] = catalogue.MODELS[settings.model]
+    model = model_class(shape=tuple(settings.resolution), seed=settings.seed, **settings.parameters)
+    if settings.initial and load_initial:
+        initial_data.load_into(model.u, Path(settings.initial), ranks)
+    regularization = model.regularization() if settings.regularize else None
+    solver = model.problem.build_solver(ETDMS(settings.order, regularization=regularization))
+    if settings.dt:
+        return solver, settings.dt
+    return solver, Adaptive(solver, rtol=settings.rtol or run_settings.DEFAULT_RTOL, energy=model.energy)
 
 
-def _draw(directory: Path, ranks: Ranks, field: str | None = None, window: Any = None) -> None:
+def _draw(directory: Path, ranks: Ranks, field: str | None = None, window: Sequence[float] | None = None) -> None:
     with ranks.sharing_errors():
         if ranks.is_root:
             for name, fit in plot(directory, field=field, window=window).items():

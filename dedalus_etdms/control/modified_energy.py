@@ -43,8 +43,8 @@ class ModifiedEnergy:
         stepper = self._stepper = stepper_of(solver, "ModifiedEnergy")
         if stepper.regularization is None:
             raise ValueError("ModifiedEnergy needs the theorem's constants: build the solver with a regularization.")
-        if hasattr(energy, "_metric"):
-            energy, (mobility, conserved) = energy.energy, energy._metric()
+        if hasattr(energy, "metric"):
+            energy, (mobility, conserved) = energy.energy, energy.metric()
         self._regularization = stepper.regularization
         self._constants = stepper.regularization._theorem(stepper.order)
         self._lipschitz = stepper.regularization._hypothesis()[0]

@@ -3,29 +3,69 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar
+import inspect
+from typing import ClassVar, TypedDict, TypeVar
 
 import dedalus.public as d3
 import numpy as np
+from mpi4py import MPI
 
+from ..adapter.problems import domain_volume, set_mean
+from ..adapter.types import Expression, Field
 from ..errors import require_integer, require_number, require_positive
 from ..flows import GradientFlow
 from ..regularization import DupontDouglas
+
+_SHARED_DOCUMENTATION = """\
+shape : tuple of int
+    The number of modes along each of one to three axes. Each is even, and at least 4.
+length : float
+    The side of the periodic cube.
+dealias : float
+    The ratio of grid points to modes along each axis, for the nonlinear terms.
+mobility : float
+    A factor on the whole right side of the equation above.
+mean : float
+    The mean of the initial field.
+noise : float
+    The initial field is uniform noise of this amplitude about its mean.
+seed : int
+    The seed of the noise. One seed gives the same field on any number of ranks.
+mesh : tuple of int, optional
+    The process mesh, as for `d3.Distributor`.
+comm : MPI communicator, optional
+    The ranks that share the problem. The default is all of them.
+
+Attributes
+----------
+u : Field
+    The solution. Assign to `u["g"]` to start from other data.
+dist : Distributor
+    The distributor of `u`.
+bases : list of RealFourier
+    The basis along each axis.
+problem, energy, fields, diagnostics
+    As for `GradientFlow`.
+"""
+
+
+class Hypothesis(TypedDict, total=False):
+    """The arguments of `DupontDouglas` that depend on the model: the hypothesis of its stability theorem."""
+
+    epsilon: float
+    operator: Expression
+    lipschitz: float
+    beta: float
+    gamma: float
+    bound: tuple[Expression, float]
 
 
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
 class Model(GradientFlow):
     """A gradient flow of one field `u` on a periodic cube, which starts as uniform noise about `mean`.
 
-    Parameters
-    ----------
-    shape : tuple of int
-        The modes along each of one to three axes.
-    length, dealias, mobility : float
-    mean, noise : float
-        The initial mean, and the amplitude of the noise, which is the same on any number of ranks for one `seed`.
-    mesh, comm
-        As for `d3.Distributor`.
+    A subclass adds its parameters as dataclass fields, and implements `_densities`, `_hypothesis` and `_diagnostics`.
+    `with_shared_documentation` adds the parameters below to its docstring.
     """
 
     shape: tuple[int, ...] = (256, 256)
@@ -36,7 +76,7 @@ class Model(GradientFlow):
     noise: float = 0.05
     seed: int = 1
     mesh: tuple[int, ...] | None = None
-    comm: Any = None
+    comm: MPI.Intracomm | None = None
 
     #: A time by which the default problem has shown its typical behaviour.
     typical_time: ClassVar[float]
@@ -44,6 +84,7 @@ class Model(GradientFlow):
     scaling_laws: ClassVar[dict[str, float]] = {}
     scaling_window: ClassVar[tuple[float, float] | None] = None
     _is_conserved: ClassVar[bool] = False
+    #: Parameters that may be zero or negative. All others of type float must be positive.
     _may_be_any_number: ClassVar[tuple[str, ...]] = ("mean", "noise", "r", "middle")
 
     def __post_init__(self) -> None:
@@ -53,7 +94,7 @@ class Model(GradientFlow):
         self.bases = [d3.RealFourier(x, n, (0, self.length), self.dealias) for x, n in zip(coords.coords, self.shape)]
         self.u = u = self.dist.Field(name="u", bases=self.bases)
         u.fill_random("g", seed=self.seed, distribution="uniform", low=-self.noise, high=self.noise)
-        u["c"].flat[: self.dist.comm_cart.rank == 0] = self.mean
+        set_mean(u, self.mean)
         quadratic, nonlinear = self._densities(u)
         GradientFlow.__init__(
             self, u, quadratic=quadratic, nonlinear=nonlinear, mobility=self.mobility, conserved=self._is_conserved
@@ -73,35 +114,69 @@ class Model(GradientFlow):
                 setattr(self, field.name, check(field.name, getattr(self, field.name)))
 
     def regularization(self, *, max_ratio: float = 1.25, tau: float | None = None) -> DupontDouglas:
-        """The regularization that makes this model energy stable. docs/models.md derives its constants."""
+        """The regularization that makes this model energy stable. docs/models.md derives its constants.
+
+        Parameters
+        ----------
+        max_ratio : float
+            The largest growth from one step to the next for which stability is guaranteed.
+        tau : float, optional
+            A fixed bound on the steps, as in the paper. By default τ is the current step.
+
+        Returns
+        -------
+        DupontDouglas
+            For the argument `regularization` of `ETDMS`.
+
+        Examples
+        --------
+        >>> model = etd.models.NSS(shape=(8, 8))
+        >>> regularization = model.regularization(max_ratio=1.5)
+        >>> solver = model.problem.build_solver(etd.ETDMS(2, regularization=regularization))
+        >>> regularization.power(2)
+        1.0
+        """
         return DupontDouglas(**self._hypothesis(self.u), max_ratio=max_ratio, tau=tau)
 
-    def _densities(self, u: Any) -> tuple[Any, Any]:
+    def _densities(self, u: Field) -> tuple[Expression, Expression]:
         """The quadratic and the nonlinear part of the energy density."""
         raise NotImplementedError
 
-    def _hypothesis(self, u: Any) -> dict[str, Any]:
-        """The arguments of DupontDouglas that depend on the model."""
+    def _hypothesis(self, u: Field) -> Hypothesis:
         raise NotImplementedError
 
-    def _diagnostics(self, u: Any) -> dict[str, Any]:
+    def _diagnostics(self, u: Field) -> dict[str, Expression]:
+        """What `evolve` records besides the energy, by name."""
         raise NotImplementedError
 
 
-def slope_squared(u: Any) -> Any:
+_ModelClass = TypeVar("_ModelClass", bound=type[Model])
+
+
+def with_shared_documentation(model: _ModelClass) -> _ModelClass:
+    """Insert the parameters and attributes that all models share into a model's docstring, before its examples."""
+    own_parameters, heading, examples = inspect.cleandoc(model.__doc__ or "").partition("\nExamples\n")
+    model.__doc__ = own_parameters + _SHARED_DOCUMENTATION + heading + examples
+    return model
+
+
+def slope_squared(u: Field) -> Expression:
     return d3.grad(u) @ d3.grad(u)
 
 
-def film_diagnostics(u: Any) -> dict[str, Any]:
+def film_diagnostics(u: Field) -> dict[str, Expression]:
     return {"roughness": np.sqrt(d3.ave((u - d3.ave(u)) ** 2)), "slope": np.sqrt(d3.ave(slope_squared(u)))}
 
 
-def phase_diagnostics(u: Any, energy: Any, surface_tension: float) -> dict[str, Any]:
-    """The size of the domains is the volume over the area of the interfaces, which hold the energy."""
-    return {"mass": d3.integ(u), "domain_size": surface_tension * u.domain.volume / energy}
+def phase_diagnostics(u: Field, energy: Expression, surface_tension: float) -> dict[str, Expression]:
+    """The mass, and the size of the domains: the volume divided by the area of the interfaces.
+
+    Nearly all the energy lies in the interfaces, so their area is the energy divided by the surface tension.
+    """
+    return {"mass": d3.integ(u), "domain_size": surface_tension * domain_volume(u) / energy}
 
 
-def pattern_diagnostics(u: Any) -> dict[str, Any]:
-    """The size of the domains is the pattern's wavelength."""
+def pattern_diagnostics(u: Field) -> dict[str, Expression]:
+    """The mass, and the size of the domains, which for a pattern is its wavelength."""
     wavelength = 2 * np.pi * np.sqrt(d3.ave((u - d3.ave(u)) ** 2) / d3.ave(slope_squared(u)))
     return {"mass": d3.integ(u), "domain_size": wavelength}

@@ -3,18 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ._model import Model, phase_diagnostics, slope_squared
+from ..adapter.types import Expression, Field
+from ._model import Hypothesis, Model, phase_diagnostics, slope_squared, with_shared_documentation
 
 
+@with_shared_documentation
 @dataclass(kw_only=True, eq=False, repr=False)
 class AllenCahn(Model):
     """Allen-Cahn: ∂u/∂t = ε Δu + u − u³.
 
     E = ∫ ε/2 |∇u|² + ¼ (u² − 1)². The regularization holds while |u| ≤ `bound`.
+
+    Parameters
+    ----------
+    epsilon : float
+        The ε of the equation. The interfaces have a width of about √ε.
+    bound : float
+        The largest |u| for which `regularization` guarantees stability. A regularized run that exceeds it warns.
+
+    Examples
+    --------
+    The state u = 0 has the energy ¼ for each unit of area.
+
+    >>> model = etd.models.AllenCahn(shape=(8, 8), length=2, noise=0)
+    >>> round(model.energy.evaluate()["g"].item(), 6)
+    1.0
     """
 
     epsilon: float = 0.002
@@ -22,13 +38,13 @@ class AllenCahn(Model):
 
     typical_time = 200.0
 
-    def _densities(self, u: Any) -> tuple[Any, Any]:
+    def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * slope_squared(u), (u**2 - 1) ** 2 / 4
 
-    def _hypothesis(self, u: Any) -> dict[str, Any]:
+    def _hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = self.mobility * max(1, 3 * self.bound**2 - 1)
         epsilon = self.mobility * self.epsilon
         return {"epsilon": epsilon, "lipschitz": lipschitz, "beta": 0, "gamma": 0, "bound": (u, self.bound)}
 
-    def _diagnostics(self, u: Any) -> dict[str, Any]:
+    def _diagnostics(self, u: Field) -> dict[str, Expression]:
         return phase_diagnostics(u, self.energy, surface_tension=np.sqrt(8 * self.epsilon) / 3)

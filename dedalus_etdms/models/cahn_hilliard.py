@@ -3,19 +3,42 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ._model import Model, phase_diagnostics, slope_squared
+from ..adapter.types import Expression, Field
+from ._model import Hypothesis, Model, phase_diagnostics, slope_squared, with_shared_documentation
 
 
+@with_shared_documentation
 @dataclass(kw_only=True, eq=False, repr=False)
 class CahnHilliard(Model):
     """Cahn-Hilliard: ∂u/∂t = Δ(f′(u) − ε Δu), with f = barrier ((u − middle)² − half_width²)².
 
     E = ∫ ε/2 |∇u|² + f(u), and by default f = ¼ (u² − 1)². The regularization holds while
     |u − middle| ≤ `bound` half_width.
+
+    Parameters
+    ----------
+    epsilon : float
+        The ε of the equation. The interfaces have a width of about √ε.
+    barrier : float
+        The factor in front of the double well f.
+    middle : float
+        The value of u halfway between the two wells.
+    half_width : float
+        The distance from `middle` to each well.
+    bound : float
+        The largest |u − middle|/half_width for which `regularization` guarantees stability.
+        A regularized run that exceeds it warns.
+
+    Examples
+    --------
+    The mass, which the flow conserves, is the mean times the area.
+
+    >>> model = etd.models.CahnHilliard(shape=(8, 8), length=2, mean=0.2)
+    >>> round(model.diagnostics["mass"].evaluate()["g"].item(), 6)
+    0.8
     """
 
     epsilon: float = 0.002
@@ -27,10 +50,10 @@ class CahnHilliard(Model):
     typical_time = 2.0
     _is_conserved = True
 
-    def _densities(self, u: Any) -> tuple[Any, Any]:
+    def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * slope_squared(u), self.barrier * ((u - self.middle) ** 2 - self.half_width**2) ** 2
 
-    def _hypothesis(self, u: Any) -> dict[str, Any]:
+    def _hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = 4 * self.mobility * self.barrier * self.half_width**2 * max(1, 3 * self.bound**2 - 1)
         bound = ((u - self.middle) / self.half_width, self.bound)
         return {
@@ -41,6 +64,6 @@ class CahnHilliard(Model):
             "bound": bound,
         }
 
-    def _diagnostics(self, u: Any) -> dict[str, Any]:
+    def _diagnostics(self, u: Field) -> dict[str, Expression]:
         surface_tension = 4 / 3 * self.half_width**3 * np.sqrt(2 * self.epsilon * self.barrier)
         return phase_diagnostics(u, self.energy, surface_tension)

@@ -3,19 +3,34 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import dedalus.public as d3
 import numpy as np
 
-from ._model import Model, film_diagnostics, slope_squared
+from ..adapter.types import Expression, Field
+from ._model import Hypothesis, Model, film_diagnostics, slope_squared, with_shared_documentation
 
 
+@with_shared_documentation
 @dataclass(kw_only=True, eq=False, repr=False)
 class NSS(Model):
     """Thin film without slope selection: ∂u/∂t = −ε Δ²u − ∇·(∇u/(1 + |∇u|²)).
 
     E = ∫ ε/2 (Δu)² − ½ log(1 + |∇u|²). The defaults are the coarsening problem of Chen, Fu, Wang and Wang.
+
+    Parameters
+    ----------
+    epsilon : float
+        The ε of the equation, which is the strength of surface diffusion.
+
+    Examples
+    --------
+    A model prints as the equation that it derived from its energy.
+
+    >>> model = etd.models.NSS(shape=(8, 8), epsilon=0.1)
+    >>> print(model)
+    dt(u) + 0.1*lap(lap(u)) = -div((1 + (grad(u)@grad(u)))**-1*grad(u))
     """
 
     epsilon: float = 0.005
@@ -26,11 +41,11 @@ class NSS(Model):
     scaling_laws: ClassVar[dict[str, float]] = {"energy": -39.93, "roughness": 0.5414, "slope": 0.2705}
     scaling_window = (1.0, 400.0)
 
-    def _densities(self, u: Any) -> tuple[Any, Any]:
+    def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * d3.lap(u) ** 2, -np.log(1 + slope_squared(u)) / 2
 
-    def _hypothesis(self, u: Any) -> dict[str, Any]:
+    def _hypothesis(self, u: Field) -> Hypothesis:
         return {"epsilon": self.mobility * self.epsilon, "lipschitz": self.mobility, "beta": 0.5, "gamma": 0.5}
 
-    def _diagnostics(self, u: Any) -> dict[str, Any]:
+    def _diagnostics(self, u: Field) -> dict[str, Expression]:
         return film_diagnostics(u)

@@ -3,19 +3,35 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import dedalus.public as d3
 import numpy as np
 
-from ._model import Model, pattern_diagnostics
+from ..adapter.types import Expression, Field
+from ._model import Hypothesis, Model, pattern_diagnostics, with_shared_documentation
 
 
+@with_shared_documentation
 @dataclass(kw_only=True, eq=False, repr=False)
 class PhaseFieldCrystal(Model):
     """Phase-field crystal: ∂u/∂t = Δ((1 + Δ)²u − r u + u³).
 
     E = ∫ ½ (u + Δu)² − r/2 u² + ¼ u⁴. The regularization holds while |u| ≤ `bound`.
+
+    Parameters
+    ----------
+    r : float
+        The r of the equation. Patterns grow from u = 0 if it is positive.
+    bound : float
+        The largest |u| for which `regularization` guarantees stability. A regularized run that exceeds it warns.
+
+    Examples
+    --------
+    A uniform liquid has the energy density (1 − r)/2 u² + ¼ u⁴.
+
+    >>> model = etd.models.PhaseFieldCrystal(shape=(8, 8), length=1, r=0.5, mean=-1, noise=0)
+    >>> round(model.energy.evaluate()["g"].item(), 6)
+    0.5
     """
 
     r: float = 0.3
@@ -27,12 +43,13 @@ class PhaseFieldCrystal(Model):
     typical_time = 500.0
     _is_conserved = True
 
-    def _densities(self, u: Any) -> tuple[Any, Any]:
-        # The curvature of u⁴/4 at the mean joins the quadratic part, which then holds the whole linear instability.
+    def _densities(self, u: Field) -> tuple[Expression, Expression]:
+        # Move the curvature of u⁴/4 at the mean into the quadratic part. The left side is then the whole equation
+        # linearized about the mean, so small perturbations grow at exactly the right rate.
         curvature = 3 * self.mean**2
         return (u + d3.lap(u)) ** 2 / 2 + (curvature - self.r) / 2 * u**2, u**4 / 4 - curvature / 2 * u**2
 
-    def _hypothesis(self, u: Any) -> dict[str, Any]:
+    def _hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = 3 * self.mobility * max(self.mean**2, self.bound**2 - self.mean**2)
         return {
             "operator": d3.lap(d3.lap(u)),
@@ -42,5 +59,5 @@ class PhaseFieldCrystal(Model):
             "bound": (u, self.bound),
         }
 
-    def _diagnostics(self, u: Any) -> dict[str, Any]:
+    def _diagnostics(self, u: Field) -> dict[str, Expression]:
         return pattern_diagnostics(u)

@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import dedalus.public as d3
 import numpy as np
 
-from ._model import Model, film_diagnostics, slope_squared
+from ..adapter.types import Expression, Field
+from ._model import Hypothesis, Model, film_diagnostics, slope_squared, with_shared_documentation
 
 
+@with_shared_documentation
 @dataclass(kw_only=True, eq=False, repr=False)
 class SlopeSelection(Model):
     """Thin film with slope selection: ∂u/∂t = −ε Δ²u + ∇·((|∇u|² − 1) ∇u).
 
     E = ∫ ε/2 (Δu)² + ¼ (|∇u|² − 1)². The regularization holds while |∇u| ≤ `bound`.
+
+    Parameters
+    ----------
+    epsilon : float
+        The ε of the equation, which is the strength of surface diffusion.
+    bound : float
+        The largest |∇u| for which `regularization` guarantees stability. A regularized run that exceeds it warns.
+
+    Examples
+    --------
+    The root mean square slope of sin x is 1/√2.
+
+    >>> model = etd.models.SlopeSelection(shape=(8,), length=2 * np.pi)
+    >>> model.u.change_scales(1)
+    >>> model.u["g"] = np.sin(model.dist.local_grid(model.bases[0]))
+    >>> round(model.diagnostics["slope"].evaluate()["g"].item(), 4)
+    0.7071
     """
 
     epsilon: float = 0.01
@@ -25,10 +43,10 @@ class SlopeSelection(Model):
 
     typical_time = 50.0
 
-    def _densities(self, u: Any) -> tuple[Any, Any]:
+    def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * d3.lap(u) ** 2, (slope_squared(u) - 1) ** 2 / 4
 
-    def _hypothesis(self, u: Any) -> dict[str, Any]:
+    def _hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = self.mobility * max(1, 3 * self.bound**2 - 1)
         epsilon = self.mobility * self.epsilon
         return {
@@ -39,5 +57,5 @@ class SlopeSelection(Model):
             "bound": (d3.grad(u), self.bound),
         }
 
-    def _diagnostics(self, u: Any) -> dict[str, Any]:
+    def _diagnostics(self, u: Field) -> dict[str, Expression]:
         return film_diagnostics(u)

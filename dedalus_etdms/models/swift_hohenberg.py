@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import dedalus.public as d3
 import numpy as np
 
-from ._model import Model, pattern_diagnostics
+from ..adapter.types import Expression, Field
+from ._model import Hypothesis, Model, pattern_diagnostics, with_shared_documentation
 
 
+@with_shared_documentation
 @dataclass(kw_only=True, eq=False, repr=False)
 class SwiftHohenberg(Model):
     """Swift-Hohenberg: ∂u/∂t = r u − (1 + Δ)²u − u³.
 
     E = ∫ ½ (u + Δu)² − r/2 u² + ¼ u⁴. The regularization holds while |u| ≤ `bound`.
+
+    Parameters
+    ----------
+    r : float
+        The r of the equation. Patterns grow from u = 0 if it is positive.
+    bound : float
+        The largest |u| for which `regularization` guarantees stability. A regularized run that exceeds it warns.
+
+    Examples
+    --------
+    The diagnostic `domain_size` is the wavelength of the stripes.
+
+    >>> model = etd.models.SwiftHohenberg(shape=(8,), length=4 * np.pi)
+    >>> model.u.change_scales(1)
+    >>> model.u["g"] = np.cos(model.dist.local_grid(model.bases[0]))
+    >>> round(model.diagnostics["domain_size"].evaluate()["g"].item(), 4)
+    6.2832
     """
 
     r: float = 0.25
@@ -25,10 +43,10 @@ class SwiftHohenberg(Model):
 
     typical_time = 500.0
 
-    def _densities(self, u: Any) -> tuple[Any, Any]:
+    def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return (u + d3.lap(u)) ** 2 / 2 - self.r / 2 * u**2, u**4 / 4
 
-    def _hypothesis(self, u: Any) -> dict[str, Any]:
+    def _hypothesis(self, u: Field) -> Hypothesis:
         return {
             "operator": u,
             "lipschitz": 3 * self.mobility * self.bound**2,
@@ -37,5 +55,5 @@ class SwiftHohenberg(Model):
             "bound": (u, self.bound),
         }
 
-    def _diagnostics(self, u: Any) -> dict[str, Any]:
+    def _diagnostics(self, u: Field) -> dict[str, Expression]:
         return pattern_diagnostics(u)

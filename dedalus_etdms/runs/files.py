@@ -1,4 +1,4 @@
-"""Files that are replaced whole or not at all, and that name their format."""
+"""Files that are replaced atomically, and HDF5 files that record their kind and format version."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def _flush(path: Path) -> None:
 
 @contextmanager
 def writing(path: Path, kind: str, version: int, size: int = 0) -> Iterator[h5py.File]:
-    """A new HDF5 file, of which `size` bytes are data."""
+    """Yield a new HDF5 file that replaces `path` on success. `size` is the number of bytes of data to expect."""
     with replacing(path) as draft:
         # HDF5 can crash when the disk fills up under it, so first make sure that there is room.
         with open(draft, "wb") as reserved:
@@ -55,6 +55,7 @@ def writing(path: Path, kind: str, version: int, size: int = 0) -> Iterator[h5py
 
 @contextmanager
 def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
+    """Yield an open HDF5 file of this kind, whose format version is at most `newest`, or raise a FileFormatError."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no {kind} file at {path}.")
     try:

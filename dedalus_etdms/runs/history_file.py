@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -13,8 +14,15 @@ from .files import reading, writing
 
 FORMAT_VERSION = 1
 FIXED_COLUMNS = ("time", "iteration", "step", "order")
-#: The stride between records doubles whenever there would be more than this many for each doubling of the steps.
+#: Long runs are thinned: each time the number of steps doubles, the history gains only this many records.
 _RECORDS_PER_DOUBLING = 512
+
+
+class Notes(TypedDict, total=False):
+    """What a model tells `plot` through the history file: its published slopes, and the times over which they hold."""
+
+    scaling_laws: dict[str, float] | None
+    scaling_window: Sequence[float] | None
 
 
 def is_recorded(iteration: int, stride: int) -> bool:
@@ -27,7 +35,7 @@ def as_series(columns: list[str], rows: list[list[float]]) -> dict[str, np.ndarr
     return {name: x.astype(np.int64) if name in ("iteration", "order") else x for name, x in zip(columns, table.T)}
 
 
-def write_history(path: Path, series: dict[str, np.ndarray], notes: dict[str, Any]) -> None:
+def write_history(path: Path, series: dict[str, np.ndarray], notes: Mapping[str, object]) -> None:
     with writing(path, "history", FORMAT_VERSION, sum(values.nbytes for values in series.values())) as file:
         file.attrs["notes"] = json.dumps(notes)
         for name, values in series.items():
@@ -39,10 +47,38 @@ def write_history(path: Path, series: dict[str, np.ndarray], notes: dict[str, An
 
 
 def read_history(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
-    """The series in a history file, or in the one in a run's directory, by name."""
+    """Read the time series that `evolve` recorded.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A history file, or the output directory of a run.
+
+    Returns
+    -------
+    dict of ndarray
+        One array for each of "time", "iteration", "step" and "order", and one for each diagnostic. All have one entry
+        for each record.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is no such file.
+    FileFormatError
+        If the file is damaged, or is from a newer release.
+
+    Examples
+    --------
+    >>> model = etd.models.AllenCahn(shape=(8,))
+    >>> solver = model.problem.build_solver(etd.ETDMS2)
+    >>> run = etd.evolve(solver, 0.25, stop_time=1, output="run", progress=False)
+    >>> history = etd.read_history("run")
+    >>> float(history["time"][-1]), bool(history["energy"][-1] < history["energy"][0])
+    (1.0, True)
+    """
     return read_history_and_notes(Path(path))[0]
 
 
-def read_history_and_notes(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def read_history_and_notes(path: Path) -> tuple[dict[str, np.ndarray], Notes]:
     with reading(path / "history.h5" if path.is_dir() else path, "history", FORMAT_VERSION) as file:
         return {name: dataset[:] for name, dataset in file.items()}, json.loads(file.attrs["notes"])

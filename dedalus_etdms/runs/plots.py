@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import h5py
 import numpy as np
@@ -15,39 +16,86 @@ from .history_file import read_history_and_notes
 from .recorder import HISTORY, SNAPSHOTS
 from .scaling import Fit, fit_scaling_laws
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import QuadMesh
+    from matplotlib.figure import Figure
+
+_Item = TypeVar("_Item")
+
 PICTURES = ("snapshots.png", "history.png", "scaling_laws.png", "evolution.gif")
 _MOST_FRAMES = 60
 
 
-def plot(directory: str | os.PathLike[str], *, field: str | None = None, window: Any = None) -> dict[str, Fit]:
+def plot(
+    directory: str | os.PathLike[str], *, field: str | None = None, window: Sequence[float] | None = None
+) -> dict[str, Fit]:
     """Draw the run that `evolve` left in a directory, and return the fitted scaling laws. Call it on one rank.
+
+    It writes history.png into the directory. If the run has snapshots it adds snapshots.png and evolution.gif, and if
+    there is a law to fit it adds scaling_laws.png.
 
     Parameters
     ----------
+    directory : str or path-like
+        The `output` of a run.
     field : str, optional
-        The variable to show. By default it is the largest scalar; of a vector, the magnitude is shown.
+        The variable to show. By default it is the largest scalar. For a vector, the magnitude is shown.
     window : (float, float), optional
-        The times over which the laws are fitted.
+        The times over which the laws are fitted. The default is the model's own window if it has one, and otherwise
+        the last factor of 30 in time.
+
+    Returns
+    -------
+    dict
+        A fit for each of the diagnostics "energy", "roughness", "slope" and "domain_size" that the run recorded. Each
+        has `.slope`, `.intercept` and `.window`. It is a line against log t, fitted to the logarithm of the quantity
+        if that is positive throughout, and otherwise to the quantity itself.
+
+    Examples
+    --------
+    >>> model = etd.models.AllenCahn(shape=(8,))
+    >>> solver = model.problem.build_solver(etd.ETDMS2)
+    >>> run = etd.evolve(solver, 0.25, stop_time=1, output="run", history_stride=1, progress=False)
+    >>> fits = etd.plot("run", window=(0.25, 1))
+    >>> fits["energy"].window, fits["energy"].slope < 0
+    ((0.25, 1.0), True)
     """
     directory = Path(directory)
     if window is not None and not (len(window) == 2 and 0 < window[0] < window[1]):
         raise ValueError(f"window must be two positive times in order, not {window!r}.")
     series, notes = read_history_and_notes(directory / HISTORY)
-    panel, history, laws, film = (directory / name for name in PICTURES)
+    panel, history, laws, animation = (directory / name for name in PICTURES)
     _draw_history(series).savefig(history)
     if fits := fit_scaling_laws(series, notes, window):
         _draw_laws(series, fits).savefig(laws)
     paths = _spread(list(snapshot_files(directory / SNAPSHOTS).values()), _MOST_FRAMES)
     if frames := [frame for path in paths if (frame := _read_frame(path, field))]:
         _draw_panel(frames).savefig(panel)
-        _animate(frames, film)
+        _animate(frames, animation)
     return fits
 
 
+class _Grid(NamedTuple):
+    """The name of a coordinate, and its grid points."""
+
+    name: str
+    points: np.ndarray
+
+
+class _View(NamedTuple):
+    """Values along a line or over a plane, which one pair of axes can show. A line has no vertical grid."""
+
+    values: np.ndarray
+    horizontal: _Grid
+    vertical: _Grid | None = None
+
+
 class _Frame(NamedTuple):
+    """One snapshot of a field. Its views are the whole field in 1D and 2D, and three slices through the middle in 3D."""
+
     title: str
-    #: The whole field in one or two dimensions, and three slices through the middle in three: values and named grids.
-    views: list[tuple[np.ndarray, list[tuple[str, np.ndarray]]]]
+    views: list[_View]
 
 
 def _read_frame(path: Path, field: str | None) -> _Frame | None:
@@ -60,45 +108,48 @@ def _read_frame(path: Path, field: str | None) -> _Frame | None:
             name = field or max(tasks, key=lambda name: (np.prod(tasks[name].shape[1 + rank(name) :]), -rank(name)))
             data, first = tasks[name], 1 + rank(name)
             axes = [axis for axis in range(first, data.ndim) if data.shape[axis] > 1]
+            if not axes:
+                return None
             views = []
             for shown in [axes] if len(axes) < 3 else [axes[:2], axes[::2][:2], axes[1:3]]:
                 index = [slice(None) if x < first or x in shown else data.shape[x] // 2 for x in range(1, data.ndim)]
                 values = data[(0, *index)]
                 if first > 1 or np.iscomplexobj(values):
                     values = np.sqrt(np.sum(abs(values) ** 2, axis=tuple(range(first - 1))))
-                views.append((values, [(data.dims[axis].label, data.dims[axis][0][:]) for axis in shown]))
-            return _Frame(f"{name} at t = {file['scales/sim_time'][0]:.5g}", views) if axes else None
+                views.append(_View(values, *(_Grid(data.dims[axis].label, data.dims[axis][0][:]) for axis in shown)))
+            return _Frame(f"{name} at t = {file['scales/sim_time'][0]:.5g}", views)
     except (OSError, KeyError, IndexError, RuntimeError) as error:  # A run may have been killed while it wrote.
         logger.warning("Leaving out %s, which cannot be read: %s", path, error)
         return None
 
 
-def _spread(items: list[Any], count: int) -> list[Any]:
+def _spread(items: list[_Item], count: int) -> list[_Item]:
+    """At most `count` of the items, evenly spaced from the first to the last."""
     return [items[index] for index in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
-def _figure(width: float, height: float) -> Any:
+def _figure(width: float, height: float) -> Figure:
     from matplotlib.figure import Figure  # Importing matplotlib would slow the start of every run.
 
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def _draw_view(axis: Any, title: str, values: np.ndarray, grids: list[tuple[str, np.ndarray]]) -> Any:
-    axis.set(title=title, xlabel=grids[0][0])
-    if len(grids) == 1:
-        axis.plot(grids[0][1], values)
+def _draw_view(axis: Axes, title: str, view: _View) -> QuadMesh | None:
+    axis.set(title=title, xlabel=view.horizontal.name)
+    if view.vertical is None:
+        axis.plot(view.horizontal.points, view.values)
         return None
-    axis.set(ylabel=grids[1][0], aspect="equal")
-    return axis.pcolormesh(grids[0][1], grids[1][1], values.T, cmap="RdBu_r")
+    axis.set(ylabel=view.vertical.name, aspect="equal")
+    return axis.pcolormesh(view.horizontal.points, view.vertical.points, view.values.T, cmap="RdBu_r")
 
 
-def _draw_panel(frames: list[_Frame]) -> Any:
+def _draw_panel(frames: list[_Frame]) -> Figure:
     chosen = _spread(frames, 6 if len(frames[0].views) == 1 else 3)
-    cells = [(frame.title, *view) for frame in chosen for view in frame.views]
+    cells = [(frame.title, view) for frame in chosen for view in frame.views]
     columns, rows = min(3, len(cells)), -(-len(cells) // 3)
     figure = _figure(4.1 * columns, 3.4 * rows)
-    for number, cell in enumerate(cells, start=1):
-        if image := _draw_view(figure.add_subplot(rows, columns, number), *cell):
+    for number, (title, view) in enumerate(cells, start=1):
+        if image := _draw_view(figure.add_subplot(rows, columns, number), title, view):
             figure.colorbar(image, shrink=0.85)
     return figure
 
@@ -111,12 +162,12 @@ def _animate(frames: list[_Frame], path: Path) -> None:
     with writer.saving(figure, path, dpi=90):
         for frame in frames:
             axis.clear()
-            _draw_view(axis, frame.title, *frame.views[0])
+            _draw_view(axis, frame.title, frame.views[0])
             writer.grab_frame()
-            figure.set_layout_engine("none")  # The frames must not jitter.
+            figure.set_layout_engine("none")  # Keep the first frame's layout, so that the axes do not move.
 
 
-def _draw_history(series: dict[str, np.ndarray]) -> Any:
+def _draw_history(series: dict[str, np.ndarray]) -> Figure:
     names = [name for name in ("energy", "step", "order") if name in series]
     figure, stepped = _figure(4.1 * len(names), 3.4), series["step"] > 0
     times = series["time"][stepped]
@@ -134,7 +185,7 @@ def _draw_history(series: dict[str, np.ndarray]) -> Any:
     return figure
 
 
-def _draw_laws(series: dict[str, np.ndarray], fits: dict[str, Fit]) -> Any:
+def _draw_laws(series: dict[str, np.ndarray], fits: dict[str, Fit]) -> Figure:
     figure = _figure(4.1 * len(fits), 3.6)
     for number, (name, fit) in enumerate(fits.items(), start=1):
         axis, shown = figure.add_subplot(1, len(fits), number), series["time"] >= fit.window[0] / 10

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+
+from .history_file import Notes
 
 _SCALING_QUANTITIES = ("energy", "roughness", "slope", "domain_size")
 
 
 class Fit(NamedTuple):
-    """y = slope log t + intercept over `window`, where y is the quantity's logarithm if `power_law`, else itself."""
+    """The line y = slope log t + intercept, fitted over the times in `window`.
+
+    y is the logarithm of the quantity if `power_law` is true, and otherwise the quantity itself. `published` is the
+    slope in the literature, if the model knows one.
+    """
 
     slope: float
     intercept: float
@@ -27,7 +34,9 @@ class Fit(NamedTuple):
         return law + ("" if self.published is None else f" (the paper: {self.published:g})")
 
 
-def fit_scaling_laws(series: dict[str, np.ndarray], notes: dict[str, Any], window: Any = None) -> dict[str, Fit]:
+def fit_scaling_laws(
+    series: dict[str, np.ndarray], notes: Notes, window: Sequence[float] | None = None
+) -> dict[str, Fit]:
     """Fit over the given window, the model's own, or else the last factor of 30 in time."""
     later = series["time"] > 0
     times = series["time"][later]
@@ -37,7 +46,8 @@ def fit_scaling_laws(series: dict[str, np.ndarray], notes: dict[str, Any], windo
     start, stop = float(max(start, times[0])), float(min(stop, times[-1]))
     if not 1.5 * start < stop:
         return {}
-    samples = np.log(np.geomspace(start, stop, 200))  # Even in log t, so the density of the records does not matter.
+    # Resample evenly in log t, so that times with many records do not dominate the fit.
+    samples = np.log(np.geomspace(start, stop, 200))
     fits = {}
     for name in _SCALING_QUANTITIES:
         if name in series and np.isfinite(series[name][later]).all():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,40 +14,58 @@ from ..base import singular_pencil
 from .partition import Block
 
 _EPSILON = np.finfo(float).eps
-#: Sound blocks reproduce the resolvent to 1e-8 or better, and broken ones to 1e-7 or worse.
+#: The largest `probe_error` that is accepted. Accurate decompositions give 1e-8 or less, and failed ones 1e-7 or more.
 PROBE_LIMIT = 3e-8
 
 
 @dataclass
 class Modes:
-    """(M + σL)⁻¹ acts on the finite modes as `vectors · projections`, and B as `inverse_rates` and then `cluster`.
+    """The modes of a block that have a finite eigenvalue λ. The infinite eigenvalues belong to its constraints.
 
-    Well-conditioned modes come first, one by one. The rest stay together as a triangular matrix.
+    On these modes, (M + σL)⁻¹ equals `vectors @ projections`. The well-conditioned modes come first: they are single,
+    and B multiplies each by its entry of `inverse_rates`. The others form a cluster, on which B is the triangular matrix
+    `cluster`.
     """
 
-    differential: np.ndarray  # The rows that `vectors` has.
+    differential: np.ndarray  # The block's columns in which M is not zero. `vectors` has a row for each.
     vectors: np.ndarray
     projections: np.ndarray
     inverse_rates: np.ndarray  # μ = 1/(1 + σλ)
     cluster: np.ndarray
-    rates: np.ndarray
+    rates: np.ndarray  # The λ of each single mode, which decays as exp(−λt).
     tau_driven: np.ndarray  # Whether a mode owes its eigenvalue to the tau terms, and not to the equation.
     probe_error: float = np.inf
 
     @property
     def may_be_spurious(self) -> np.ndarray:
-        """Tau-driven, and growing at the top of the spectrum. A true instability that is barely resolved is slower."""
+        """Which modes are driven by the tau terms, grow, and have one of the largest eigenvalues.
+
+        The last condition spares a true instability that is barely resolved, because that has a smaller eigenvalue.
+        """
         top = abs(self.rates).max(initial=0)
         return self.tau_driven & (-self.rates.real > 0.01 * top) & (abs(self.rates) > 0.2 * top)
 
 
+class _Spectrum(NamedTuple):
+    """The nonzero eigenvalues of B: the single ones, and the triangular matrix of the ill-conditioned ones.
+
+    `vectors` and `covectors` cover the single modes and then the cluster, and `covectors @ vectors` is the identity.
+    """
+
+    values: np.ndarray
+    vectors: np.ndarray
+    covectors: np.ndarray
+    cluster: np.ndarray
+
+
 def bytes_needed(block: Block) -> tuple[int, int]:
-    """Upper bounds on the memory that a block's modes keep, and on what finding them takes for a while."""
+    """Upper bounds on the memory that a block's modes occupy, and on the temporary memory needed to compute them."""
     count = len(block.differential)
     return 16 * count * (count + block.size), 16 * 8 * block.size**2
 
 
 def decompose(block: Block, sigma: float, condition_limit: float) -> Modes:
+    """Find the modes of a block. Those whose condition number exceeds `condition_limit` go into the cluster."""
     mass, stiffness = block.mass.toarray(), block.stiffness.toarray()
     scales = _field_scales(block, abs(mass + sigma * stiffness))
     mass, stiffness = mass * scales, stiffness * scales
@@ -86,11 +105,10 @@ def _field_scales(block: Block, sizes: np.ndarray) -> np.ndarray:
     return np.exp2(np.round(exponents[len(equations) :]))[owners]
 
 
-def _finite_modes(matrix: np.ndarray, condition_limit: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The eigenvalues that stand alone, bases V and W with WV = I for them and the cluster, and the cluster's matrix."""
+def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:
     if not matrix.size:
-        return np.zeros(0), matrix, matrix, matrix
-    # Schur, not eig, whose balancing spoils the algebraic variables.
+        return _Spectrum(np.zeros(0), matrix, matrix, matrix)
+    # Start from the Schur form, because eig balances the matrix first and so loses accuracy in the algebraic variables.
     triangle, basis = scipy.linalg.schur(matrix)
     if np.diag(triangle, -1).any():
         triangle, basis = scipy.linalg.rsf2csf(triangle, basis)
@@ -100,11 +118,11 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> tuple[np.ndarra
     left, right = left[:, order].conj().T, right[:, order]
     conditions = 1 / np.maximum(abs(np.einsum("ij,ji->i", left, right)), 1e-300)
 
-    # Round-off splits the infinite eigenvalues of a constraint by as much as their conditioning allows.
+    # A constraint has μ = 0, but round-off moves that by about ε times its condition number. Count such values as 0.
     finite = abs(values) > np.maximum(1e-9, np.linalg.norm(matrix, 1) * np.minimum(1e-6, 1000 * _EPSILON * conditions))
-    alone, clustered = finite & (conditions <= condition_limit), finite & (conditions > condition_limit)
-    vectors = basis @ right[:, alone]
-    covectors = np.linalg.solve(left[alone] @ right[:, alone], left[alone] @ basis.conj().T)
+    single, clustered = finite & (conditions <= condition_limit), finite & (conditions > condition_limit)
+    vectors = basis @ right[:, single]
+    covectors = np.linalg.solve(left[single] @ right[:, single], left[single] @ basis.conj().T)
     count = int(clustered.sum())
     if count:
         reorder, sylvester = lapack.get_lapack_funcs(("trsen", "trsyl"), (triangle,))
@@ -115,12 +133,12 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> tuple[np.ndarra
             coupling, scale, _ = sylvester(*blocks, isgn=-1)
             dual = dual + coupling / scale @ basis[:, count:].conj().T
         vectors, covectors = np.hstack([vectors, basis[:, :count]]), np.vstack([covectors, dual])
-    return values[alone], vectors, covectors, triangle[:count, :count].copy()
+    return _Spectrum(values[single], vectors, covectors, triangle[:count, :count].copy())
 
 
 def _probe(modes: Modes, mass: np.ndarray, stiffness: np.ndarray, inverse: np.ndarray, sigma: float) -> float:
     """The error of the step's formula for a forcing exp(zt) M x, for which one solve gives the exact answer."""
-    d, alone = modes.differential, len(modes.inverse_rates)
+    d, single = modes.differential, len(modes.inverse_rates)
     if not d.size:
         return 0.0
     x = np.random.default_rng(0).standard_normal(len(mass))
@@ -129,9 +147,9 @@ def _probe(modes: Modes, mass: np.ndarray, stiffness: np.ndarray, inverse: np.nd
     errors = []
     for z in (9 * (1 + 1j) / sigma, (1 + 1j) / (3 * sigma)):
         s, mu, cluster = 1 - sigma * z, modes.inverse_rates, modes.cluster
-        of_cluster = cluster @ cluster @ np.linalg.solve(identity - s * cluster, amplitudes[alone:])
+        of_cluster = cluster @ cluster @ np.linalg.solve(identity - s * cluster, amplitudes[single:])
         inner = inverse @ (s * forcing + mass @ (inverse @ (s**2 * forcing)))
-        inner[d] += s**3 * modes.vectors @ np.concatenate([mu**2 / (1 - s * mu) * amplitudes[:alone], of_cluster])
+        inner[d] += s**3 * modes.vectors @ np.concatenate([mu**2 / (1 - s * mu) * amplitudes[:single], of_cluster])
         result = sigma * inverse @ (mass @ inner + forcing)
         exact = np.linalg.solve(z * mass + stiffness, forcing)
         errors.append(

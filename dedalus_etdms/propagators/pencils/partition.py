@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,18 +15,40 @@ from ...numerics.systems import PencilSystem
 from ..base import Forcing, singular_pencil
 
 
+class Placement(NamedTuple):
+    """Where the rows and columns of a block lie in the packed vectors.
+
+    Each array has a row for each row or column of the block, and a column for each occurrence of the block.
+    """
+
+    #: Positions in the right side F, and in the state X.
+    rows: np.ndarray
+    columns: np.ndarray
+    #: The signs by which each occurrence differs from the block's own matrices.
+    row_signs: np.ndarray
+    column_signs: np.ndarray
+
+    @property
+    def occurrences(self) -> int:
+        return self.rows.shape[1]
+
+    @classmethod
+    def concatenate(cls, placements: list[Placement], axis: int) -> Placement:
+        """Join the placements of different blocks along axis 0, or the occurrences of one block along axis 1."""
+        return cls(*(np.concatenate(arrays, axis) for arrays in zip(*placements)))
+
+
 @dataclass
 class Block:
-    """One irreducible pair M, L, and every place at which it occurs."""
+    """A pair of matrices M and L that cannot be split further, and every place at which it occurs."""
 
-    mass: Any
-    stiffness: Any
+    mass: sparse.csr_matrix
+    stiffness: sparse.csr_matrix
     name: str
-    equations: np.ndarray  # For each row and column, the number of its equation or variable.
-    variables: np.ndarray
-    is_tau: np.ndarray
-    #: Positions in F and in X, and the signs that go with them: one column for each occurrence.
-    places: list[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+    equations: np.ndarray  # For each row, the number of its equation.
+    variables: np.ndarray  # For each column, the number of its variable.
+    is_tau: np.ndarray  # For each column, whether its variable is a tau.
+    placements: list[Placement] = field(default_factory=list)
 
     @property
     def size(self) -> int:
@@ -39,8 +61,11 @@ class Block:
 
 
 def distinct_blocks(system: PencilSystem) -> list[Block]:
-    """Blocks that differ only in signs count as equal, as the cosine and sine halves of a real problem do."""
-    blocks: dict[Any, Block] = {}
+    """Split the pencils into blocks, and return each different block once.
+
+    Blocks that differ only in signs count as equal. The cosine and sine halves of a real problem are such a pair.
+    """
+    blocks: dict[tuple[bytes, ...], Block] = {}
     for pencil in system.pencils:
         size = len(pencil.rows)
         pattern = abs(pencil.mass) + abs(pencil.stiffness)
@@ -60,15 +85,16 @@ def distinct_blocks(system: PencilSystem) -> list[Block]:
             block = Block(mass, stiffness, pencil.name, equations, variables, system.is_tau[variables])
             block = blocks.setdefault(tuple(part.tobytes() for part in parts), block)
             signs = (np.broadcast_to(x[:, None], in_f.shape) for x in (row_signs, column_signs))
-            block.places.append((in_f, in_x, next(signs), next(signs)))
+            block.placements.append(Placement(in_f, in_x, *signs))
     return list(blocks.values())
 
 
-def _bipartite(matrix: Any) -> Any:
+def _bipartite(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
+    """The graph whose nodes are the rows and then the columns, with an edge for each entry."""
     return sparse.bmat([[None, matrix], [matrix.T, None]], format="csr")
 
 
-def _canonical_signs(mass: Any, stiffness: Any) -> tuple[np.ndarray, np.ndarray]:
+def _canonical_signs(mass: sparse.csr_matrix, stiffness: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     """Signs for the rows and columns that make the entries along a spanning tree positive."""
     size = mass.shape[0]
     leading = lambda matrix: sparse.csr_matrix(
@@ -91,27 +117,26 @@ class Stack:
         self.mass = sparse.block_diag([block.mass for block in blocks], format="csr")
         self.stiffness = sparse.block_diag([block.stiffness for block in blocks], format="csr")
         self.starts = np.cumsum([0] + [block.size for block in blocks]).tolist()
-        self._rows, self._columns, self._row_signs, self._column_signs = (
-            np.vstack([np.hstack([place[part] for place in block.places]) for block in blocks]) for part in range(4)
-        )
+        self._placement = Placement.concatenate([Placement.concatenate(x.placements, axis=1) for x in blocks], axis=0)
 
     @classmethod
     def group(cls, blocks: list[Block]) -> list[Stack]:
         groups = defaultdict(list)
         for block in blocks:
-            groups[sum(place[0].shape[1] for place in block.places)].append(block)
+            groups[sum(placement.occurrences for placement in block.placements)].append(block)
         return [cls(members) for members in groups.values()]
 
     def gather(self, vector: np.ndarray) -> np.ndarray:
-        return vector[self._columns] * self._column_signs
+        return vector[self._placement.columns] * self._placement.column_signs
 
     def scatter(self, values: np.ndarray, vector: np.ndarray) -> None:
-        vector[self._columns] = values * self._column_signs
+        vector[self._placement.columns] = values * self._placement.column_signs
 
     def residual_polynomial(self, forcing: Forcing, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | float]:
-        """The Pⱼ that drive the change of X, indexed by row, occurrence and j; and X itself."""
-        values = np.stack([forcing.values[slot][self._rows] * self._row_signs for slot in forcing.slots], axis=-1)
-        polynomial = (values.reshape(-1, len(forcing.slots)) @ forcing.taylor.T).reshape(*self._rows.shape, -1)
+        """The Taylor coefficients Pⱼ of F − L X₀, indexed by row, occurrence and j, and the starting state X₀."""
+        rows, signs = self._placement.rows, self._placement.row_signs
+        values = np.stack([forcing.values[slot][rows] * signs for slot in forcing.slots], axis=-1)
+        polynomial = (values.reshape(-1, len(forcing.slots)) @ forcing.taylor.T).reshape(*rows.shape, -1)
         if state is None:
             return polynomial, 0.0
         start = self.gather(state)
@@ -127,11 +152,12 @@ class Factorization:
         self._scales = 1 / abs(matrix).max(axis=1).toarray()
         matrix = sparse.diags(self._scales.ravel()) @ matrix
         try:
-            self._lu = splu(matrix.T.tocsc())  # Transposed, the dense rows of the wall conditions cause little fill-in.
+            # The wall conditions are dense rows. They cause much less fill-in as columns, so factorize the transpose.
+            self._lu = splu(matrix.T.tocsc())
         except RuntimeError:
             if len(stack.blocks) == 1:
                 raise singular_pencil(stack.blocks[0].name) from None
-            for block in stack.blocks:
+            for block in stack.blocks:  # Find the singular block, so that the error can name it.
                 Factorization(Stack([block]), sigma)
             raise
 
