@@ -19,9 +19,11 @@ solver = model.problem.build_solver(etd.ETDMS4)
 solver.stop_sim_time = args.stop
 solver.evolve(etd.Adaptive(solver, rtol=1e-3, energy=model.energy).compute_timestep)
 
+energy = model.energy.evaluate().allgather_data("g").item()
 model.u.change_scales(2)
 values = model.u.gather_data(layout="g")
 if model.dist.comm.rank == 0:
+    print(f"final energy: {energy:.10g}, final standard deviation: {values.std():.6g}, mean: {values.mean():.1e}")
     axis = plt.figure(figsize=(6, 6), layout="constrained").add_subplot(projection="3d")
     x, y, z = np.meshgrid(*[np.linspace(0, 64, len(values), endpoint=False)] * 3, indexing="ij")
     for face in (np.s_[-1], np.s_[:, 0], np.s_[:, :, -1]):

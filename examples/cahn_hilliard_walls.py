@@ -26,7 +26,7 @@ taus = [dist.Field(name=f"tau{n}", bases=xbasis) for n in range(4)]
 lift = lambda first, second: d3.Lift(first, zbasis, -1) + d3.Lift(second, zbasis, -2)
 dz = lambda field: d3.Differentiate(field, coords["z"])
 
-# The term 2c stands on both sides: treating it exactly allows much longer steps.
+# A shift of -2c is added to both sides. The left side is integrated exactly, so this allows much longer steps.
 problem = d3.IVP([c, mu, *taus], namespace=locals())
 problem.add_equation("dt(c) - lap(mu) + lift(tau0, tau1) = 0")
 problem.add_equation("mu + eps*lap(c) - 2*c + lift(tau2, tau3) = c**3 - 3*c")
@@ -49,7 +49,7 @@ for solver.stop_sim_time in args.stop * np.array([0.06, 0.25, 1]):
 
 if dist.comm.rank == 0:
     times, energies, masses = np.transpose(records)
-    print(f"{control.accepted} steps; the mass drifted by {np.ptp(masses):.1e}")
+    print(f"{control.accepted} steps, final energy: {energies[-1]:.8g}, drift of the mass: {np.ptp(masses):.1e}")
     figure, axes = plt.subplots(2, 2, figsize=(11, 6), layout="constrained")
     x, z = (basis.global_grid(dist, 2).ravel() for basis in (xbasis, zbasis))
     for axis, (time, values) in zip(axes.flat, snapshots):

@@ -69,5 +69,6 @@ if dist.comm.rank == 0:
         for axis, name, scale in zip(axes, ("energy", "roughness", "slope"), ("linear", "log", "log")):
             axis.plot(file["scales/sim_time"][1:], file["tasks"][name][1:].ravel())
             axis.set(title=name, xlabel="t", xscale="log", yscale=scale)
+            print(f"final {name}: {file['tasks'][name][-1].item():.6g}")
     figure.savefig(args.output / "diagnostics.png")
     logger.info("The snapshots and pictures are in %s", args.output)

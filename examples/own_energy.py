@@ -28,8 +28,10 @@ solver = flow.problem.build_solver(etd.ETDMS4)
 solver.stop_sim_time = args.stop
 solver.evolve(etd.Adaptive(solver, energy=flow.energy).compute_timestep, log_cadence=500)
 
+energy = flow.energy.evaluate().allgather_data("g").item()
 values = u.allgather_data("g")
 if dist.comm.rank == 0:
+    print(f"final energy: {energy:.8g}, final standard deviation: {values.std():.6g}")
     args.output.mkdir(parents=True, exist_ok=True)
     plt.colorbar(plt.imshow(values.T, origin="lower", extent=(0, 100, 0, 100), cmap="RdBu_r"))
     plt.title(f"u at t = {args.stop:g}")

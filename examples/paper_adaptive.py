@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import dedalus.public as d3
 import matplotlib.pyplot as plt
@@ -22,8 +23,18 @@ bases = [d3.RealFourier(coord, args.size, bounds=(0, 2 * np.pi)) for coord in co
 x, y = dist.local_grids(*bases)
 
 
+class Result(NamedTuple):
+    """The surface at three times, the records along the way, and the number of steps."""
+
+    surfaces: list[np.ndarray]
+    times: np.ndarray
+    steps: np.ndarray
+    energies: np.ndarray
+    count: int
+
+
 def run(fixed_step):
-    """The surface at three times, and (time, step, energy) along the way."""
+    """Run with a fixed step, or with Algorithm 1 if that is None."""
     u = dist.Field(name="u", bases=bases)
     u.fill_random("g", seed=1, distribution="uniform", low=-0.5, high=0.5)
     u["g"] += np.sin(x) * np.cos(y)
@@ -42,7 +53,7 @@ def run(fixed_step):
             if fixed_step != 0.001 or solver.iteration % 50 == 0:
                 records.append((solver.sim_time, solver.dt, energy.evaluate().allgather_data("g").item()))
         surfaces.append(u.allgather_data("g"))
-    return surfaces, np.transpose(records), solver.iteration
+    return Result(surfaces, *np.transpose(records), solver.iteration)
 
 
 runs = {"h = 0.1": run(0.1), "Algorithm 1": run(None), "h = 0.001": run(0.001)}
@@ -51,10 +62,11 @@ if dist.comm.rank == 0:
     figure = plt.figure(figsize=(10, 12), layout="constrained")
     top, bottom = figure.subfigures(2, height_ratios=(3, 1))
     step_axis, energy_axis = bottom.subplots(1, 2)
-    reference = runs["h = 0.001"][0][-1]
-    for row, (name, (surfaces, (times, steps, energies), count)) in zip(top.subplots(3, 3), runs.items()):
+    reference = runs["h = 0.001"].surfaces[-1]
+    for row, (name, (surfaces, times, steps, energies, count)) in zip(top.subplots(3, 3), runs.items()):
         error = np.linalg.norm(surfaces[-1] - reference) / np.linalg.norm(reference)
-        print(f"{name:12} {count:6d} steps, relative difference from h = 0.001: {error:.3f}")
+        print(f"{name:12} {count:6d} steps, relative difference from h = 0.001: {error:.3f}", end=", ")
+        print(f"final energy: {energies[-1]:.6g}")
         for third, (axis, surface) in enumerate(zip(row, surfaces), start=1):
             top.colorbar(axis.imshow(surface.T, origin="lower", cmap="RdBu_r"), shrink=0.8)
             axis.set(title=f"{name}, t = {args.stop * third / 3:g}", xticks=[], yticks=[])

@@ -1,4 +1,4 @@
-"""The coarsening experiment of Chen, Fu, Wang and Wang, with their scheme and their mesh of steps 0.001 ± 10%.
+"""The coarsening experiment of Chen, Fu, Wang and Wang, with their scheme and their random steps of 0.001 ± 10%.
 
 The default takes 400,000 steps. `--stop 40000` is the paper's whole run, and takes a hundred times as long.
 """
@@ -52,7 +52,7 @@ if dist.comm.rank == 0:
         axis.set_title(f"t = {time:.4g}")
     figure.savefig(args.output / "snapshots.png")
 
-    # After t = 400 the mounds near the size of the box, and the laws give way.
+    # After t = 400 the mounds approach the size of the box, and the scaling laws no longer hold.
     times, *series = np.transpose(records)
     window = (times >= 1) & (times <= 400.01)
     figure, axes = plt.subplots(1, 3, figsize=(12, 3.8), layout="constrained")

@@ -29,7 +29,7 @@ PAPER = {
 }
 eps, count = 0.01, round(args.stop / 0.0025)
 jitter = 1 + 0.1 * np.random.default_rng(0).uniform(-1, 1, count)
-meshes = {"uniform": np.full(count, args.stop / count), "perturbed": jitter * args.stop / jitter.sum()}
+sequences = {"uniform": np.full(count, args.stop / count), "perturbed": jitter * args.stop / jitter.sum()}
 
 
 def errors(order, length, steps):
@@ -57,13 +57,13 @@ def errors(order, length, steps):
 
 
 figure, axes = plt.subplots(1, 2, figsize=(11, 4.5), sharey=True, layout="constrained")
-for axis, (mesh, coarse) in zip(axes, meshes.items()):
+for axis, (spacing, coarse) in zip(axes, sequences.items()):
     for order, periods in [(2, 1), (2, 2), (3, 1), (4, 1)]:
-        show(f"\nOrder {order}, [0, {2 * periods}π]², {mesh} mesh")
+        show(f"\nOrder {order}, [0, {2 * periods}π]², {spacing} steps")
         show(" N_T   L² error   rate   H¹ error   rate" + "   paper's L²   rate" * (order == 2))
         table = []
         for row in range(args.rows):
-            table.append([*errors(order, 2 * np.pi * periods, np.repeat(coarse / 2**row, 2**row)), PAPER[mesh][row]])
+            table.append([*errors(order, 2 * np.pi * periods, np.repeat(coarse / 2**row, 2**row)), PAPER[spacing][row]])
             if table[-1][0] < 1e-8:
                 table.pop()
                 break
@@ -72,8 +72,8 @@ for axis, (mesh, coarse) in zip(axes, meshes.items()):
             show(f"{2**row:4d}{cells[0]}{cells[1]}" + f"  {cells[2]}" * (order == 2))
         steps = 0.0025 / 2.0 ** np.arange(len(table))
         axis.loglog(steps, [row[0] for row in table], "o-", label=f"order {order}, [0, {2 * periods}π]²")
-    axis.loglog(0.0025 / 2.0 ** np.arange(7), PAPER[mesh], "k--", label="the paper, order 2")
-    axis.set(title=f"{mesh} mesh", xlabel="step")
+    axis.loglog(0.0025 / 2.0 ** np.arange(7), PAPER[spacing], "k--", label="the paper, order 2")
+    axis.set(title=f"{spacing} steps", xlabel="step")
 axes[0].set_ylabel("L² error")
 axes[0].legend()
 if MPI.COMM_WORLD.rank == 0:

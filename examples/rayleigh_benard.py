@@ -53,6 +53,7 @@ buoyancy = b.allgather_data("g")
 
 if dist.comm.rank == 0:
     times, steps, nusselts = np.transpose(records)
+    print(f"{control.accepted} steps, final Nusselt number minus 1: {nusselts[-1] - 1:.6g}")
     figure, axes = plt.subplot_mosaic("aa;bc", figsize=(11, 6), layout="constrained")
     grids = (basis.global_grid(dist, 3).ravel() for basis in (xbasis, zbasis))
     figure.colorbar(axes["a"].pcolormesh(*grids, buoyancy.T, cmap="RdBu_r"))

@@ -26,9 +26,11 @@ solver = flow.problem.build_solver(etd.ETDMS4)
 solver.stop_sim_time = args.stop
 solver.evolve(etd.Adaptive(solver, energy=flow.energy).compute_timestep)
 
+energy = flow.energy.evaluate().allgather_data("g").item()
 u.change_scales(3)
 values = u.allgather_data("g")
 if dist.comm.rank == 0:
+    print(f"final energy: {energy:.6g}")
     phi, theta = (grid.ravel() for grid in sphere.global_grids(dist, (3, 3)))
     figure, axis = plt.subplots(figsize=(9, 4.5), layout="constrained", subplot_kw={"projection": "mollweide"})
     figure.colorbar(axis.pcolormesh(phi - np.pi, np.pi / 2 - theta, values.T, cmap="RdBu_r"), shrink=0.7)

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from conftest import run_python
+from conftest import TESTS, run_python
 from test_evolve import snapshots_in
 
 import dedalus_etdms as etd
@@ -55,6 +55,31 @@ def test_resume_needs_no_options_and_results_are_safe(command, tmp_path):
     assert "mass" in etd.read_history(tmp_path / "parts") and list(
         snapshots_in(tmp_path / "parts")[1]
     ) == pytest.approx([0, 1e-5, 0.1])
+
+
+def test_settings_keep_their_format_and_damage_is_named(command, tmp_path):
+    stored = json.loads((TESTS / "fixtures" / "format-1" / "command" / "settings.json").read_text())
+    options = "--resolution 8 --set noise=0.5 --set epsilon=0.5 --stop-time 0.5 --snapshots 1"
+    command(f"run allen-cahn {options} --output run --wall-time 0")
+    path = tmp_path / "run" / "settings.json"
+    assert json.loads(path.read_text())["settings"] == stored["settings"]
+    for record, message in [
+        ({"format_version": 99, "settings": {}}, "too new"),
+        ({**stored, "settings": {"model": "allen-cahn", "parameters": {}}}, "damaged"),
+        ({**stored, "settings": {**stored["settings"], "parameters": None}}, "damaged"),
+    ]:
+        path.write_text(json.dumps(record))
+        assert message in command("run allen-cahn --output run --resume", status=2)
+
+
+def test_initial_data_as_coefficients(command, tmp_path):
+    model = etd.models.NSS(shape=(8, 8))
+    solver = model.problem.build_solver(etd.ETDMS1)
+    solver.evaluator.add_file_handler(tmp_path / "modes", iter=1).add_task(model.u, layout="c")
+    expected = model.u["g"].copy()
+    solver.step(0.01)
+    command("run nss --initial modes/modes_s1.h5 --stop-time 0.01 --snapshots 1 --output run")
+    np.testing.assert_allclose(snapshots_in(tmp_path / "run")[2][0], expected, atol=1e-14)
 
 
 def test_initial_data(command, tmp_path):
