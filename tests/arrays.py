@@ -31,7 +31,9 @@ def integrator_for(rates, function, start, method, *arguments):
     propagator = DiagonalPropagator(DiagonalSystem(np.ones(size), np.array(rates, float), None, np.arange(size)), None)
     norm = CoefficientSquares([Expansion(slice(0, size), 1, np.ones(size) / size, np.zeros(size))])
     variables = [Variable("u", slice(0, size), True)]
-    equation = Equation(propagator, FunctionRightSide(function), variables, size, float, Ranks(MPI.COMM_SELF), lambda: norm)
+    equation = Equation(
+        propagator, FunctionRightSide(function), variables, size, float, Ranks(MPI.COMM_SELF), lambda: norm
+    )
     integrator = Integrator(equation, method(equation, *arguments))
     integrator.state[:] = start
     return integrator

@@ -29,7 +29,9 @@ def coupled(method, *arguments):
     return integrator_for(RATES, coupling, START, method, *arguments)
 
 
-@pytest.mark.parametrize(("method", "order"), [*((Multistep, k) for k in (1, 2, 3, 4)), (Collocation, 2), (Collocation, 4)])
+@pytest.mark.parametrize(
+    ("method", "order"), [*((Multistep, k) for k in (1, 2, 3, 4)), (Collocation, 2), (Collocation, 4)]
+)
 @pytest.mark.parametrize("fraction", [1, 0.37])
 def test_order_at_the_end_of_a_committed_step_and_inside_it(method, order, fraction):
     def error(sizes):

@@ -62,7 +62,12 @@ def is_internal(name):
 
 @pytest.mark.parametrize(
     "line",
-    ["import dedalus.core.field", "import dedalus", "from dedalus import core", "from dedalus.tools import config as c"],
+    [
+        "import dedalus.core.field",
+        "import dedalus",
+        "from dedalus import core",
+        "from dedalus.tools import config as c",
+    ],
 )
 def test_every_form_of_import_is_seen(line):
     assert all(map(is_internal, found := list(imports(ast.parse(f"def f():\n    {line}"), "")))) and found
