@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Protocol, runtime_checkable
 
@@ -68,8 +67,8 @@ class ModifiedEnergy:
         solver: Solver,
         energy: Expression | Flow,
         *,
-        mobility: float | Sequence[float] = 1,
-        conserved: bool | Sequence[bool] = False,
+        mobility: float | list[float] = 1,
+        conserved: bool | list[bool] = False,
     ) -> None:
         timestepper = timestepper_of(solver, "ModifiedEnergy")
         regularization, order = timestepper.regularization, timestepper.order
