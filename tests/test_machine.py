@@ -1,4 +1,4 @@
-"""Vector lanes against Python's complex numbers, the checksum against edits, and the cache of kernels."""
+"""SIMD vectors against Python's complex numbers, the checksum against edits, and the cache of kernels."""
 
 import itertools
 import subprocess
@@ -34,7 +34,7 @@ def every_operation(x, out):
 
 
 @given(st.lists(st.integers(-1000, 1000), min_size=4, max_size=4))
-def test_lanes(numbers):
+def test_simd_operations(numbers):
     x, out = np.array(numbers, float).view(complex), np.zeros(10, complex)
     every_operation(x, out)
     a, b = x.tolist()

@@ -1,1 +1,1 @@
-"""The computer: compiled kernels, vector registers, memory and ranks. Nothing here knows of equations."""
+"""Compiled kernels, SIMD vectors, memory and MPI ranks. Nothing here depends on the equations."""

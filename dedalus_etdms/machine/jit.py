@@ -1,8 +1,7 @@
-"""Numba kernels with a disk cache that concurrent processes can share, and that a run can do without."""
+"""Numba kernels with a disk cache. Concurrent processes can share the cache, and a run works without it."""
 
 from __future__ import annotations
 
-import fcntl
 import functools
 import hashlib
 import logging
@@ -10,99 +9,116 @@ import os
 import sys
 import tempfile
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numba
 import numpy as np
+from filelock import FileLock
+from numba.core.dispatcher import Dispatcher
 
 from . import simd
 
-# Dedalus opens the root logger to every level, and formatting Numba's debug records is slow.
-if logging.getLogger("numba").level == logging.NOTSET:
-    logging.getLogger("numba").setLevel(logging.WARNING)
+# Dedalus enables every level of the root logger, and formatting these libraries' debug records is slow.
+for _library in ("numba", "filelock"):
+    if logging.getLogger(_library).level == logging.NOTSET:
+        logging.getLogger(_library).setLevel(logging.WARNING)
 
 #: Loops that index with this type vectorize, because Numba need not wrap negative indices around.
 uint = np.uint64
 
-# Never the flags that assume finite values: NaN must reach the checks. Without Numba's runtime (_nrt) no array is
-# reference counted, which halves the cost of a call.
+# The fastmath flags that assume finite values stay off, because a diverging run is detected by its NaNs. Without
+# Numba's runtime (_nrt) arrays are not reference counted, which halves the cost of a call.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 
 #: Decorates a function that is called from kernels only.
 helper = numba.njit(forceinline=True, **_OPTIONS)
 
+#: After waiting this many seconds for another process to finish compiling, a process compiles without the cache.
+_LOCK_TIMEOUT = 120
 
-class Kernel:
+Result = TypeVar("Result")
+_Signature = tuple[numba.types.Type, ...]
+
+
+class Kernel(Generic[Result]):
     """A compiled function, specialized for each new combination of argument types. It cannot allocate arrays.
 
     Numba's cache index is not safe against two processes that add different signatures at once, so they take turns.
     If the cache cannot be read or written, the function is compiled without it.
     """
 
-    def __init__(self, function: Callable[..., Any], *, reorder_sums: bool = False) -> None:
+    def __init__(self, function: Callable[..., Result], *, reorder_sums: bool = False) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._options = {**_OPTIONS, "fastmath": {"contract", "reassoc"}} if reorder_sums else _OPTIONS
-        self._dispatcher: Any = None
+        self._dispatcher: Dispatcher | None = None
 
-    def __call__(self, *arguments: Any) -> Any:
-        try:
-            return self._dispatcher(*arguments)
-        except TypeError:
-            pass
-        self._specialize(tuple(numba.typeof(argument) for argument in arguments))
-        return self._dispatcher(*arguments)
+    def __call__(self, *arguments: object) -> Result:
+        if self._dispatcher is not None:
+            try:
+                return self._dispatcher(*arguments)
+            except TypeError:  # It is not compiled for these types yet.
+                pass
+        return self._specialize(tuple(numba.typeof(argument) for argument in arguments))(*arguments)
 
-    def bind(self, *arguments: Any, then: tuple[Any, ...] = ()) -> Callable[..., Any]:
-        """The machine code, with its first arguments fixed. Calls give the rest, of exactly the types of those in `then`.
+    def bind(self, *arguments: object, then: tuple[object, ...] = ()) -> Callable[..., Result]:
+        """The compiled function with its first arguments fixed, as by `functools.partial`.
 
-        That is not checked, because on a small grid the check costs more than the kernel.
+        `then` holds examples of the remaining arguments, and every call must pass exactly their types. The types are
+        not checked, because on a small grid the check costs more than the kernel.
         """
         signature = tuple(numba.typeof(argument) for argument in (*arguments, *then))
-        if self._dispatcher is None or signature not in self._dispatcher.overloads:
-            self._specialize(signature)
-        return functools.partial(self._dispatcher.get_overload(signature), *arguments)
+        dispatcher = self._dispatcher
+        if dispatcher is None or signature not in dispatcher.overloads:
+            dispatcher = self._specialize(signature)
+        return functools.partial(dispatcher.get_overload(signature), *arguments)
 
-    def variants(self, *arguments: Any) -> Variants:
-        """As `bind`, for calls whose types vary. Index the result with a key that settles the types, and call that."""
+    def variants(self, *arguments: object) -> Variants[Result]:
+        """As `bind`, for calls whose argument types vary. See `Variants`."""
         return Variants(self, arguments)
 
-    def _specialize(self, signature: tuple[Any, ...]) -> None:
+    def _specialize(self, signature: _Signature) -> Dispatcher:
         try:
-            dispatcher: Any = self._dispatcher or numba.njit(self._function, cache=True, **self._options)
-            with open(Path(dispatcher.stats.cache_path) / "compile.lock", "w") as lock:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                self._extend(dispatcher, [signature])
+            dispatcher = self._dispatcher or self._new_dispatcher(cache=True)
+            with FileLock(Path(str(dispatcher.stats.cache_path)) / "compile.lock", timeout=_LOCK_TIMEOUT):
+                return self._compile(dispatcher, [signature])
         except Exception:  # A damaged cache can raise anything. A fault in the kernel itself raises again below.
             known = self._dispatcher.signatures if self._dispatcher else []
-            self._extend(numba.njit(self._function, **self._options), [*known, signature])
+            return self._compile(self._new_dispatcher(cache=False), [*known, signature])
 
-    def _extend(self, dispatcher: Any, signatures: list[tuple[Any, ...]]) -> None:
+    def _new_dispatcher(self, cache: bool) -> Dispatcher:
+        return cast(Dispatcher, numba.njit(self._function, cache=cache, **self._options))
+
+    def _compile(self, dispatcher: Dispatcher, signatures: list[_Signature]) -> Dispatcher:
         dispatcher.disable_compile(False)
         for signature in signatures:
             dispatcher.compile(signature)
         dispatcher.disable_compile()
         self._dispatcher = dispatcher
+        return dispatcher
 
 
-class Variants(dict[Any, Callable[..., Any]]):
-    """A kernel that is bound anew at the first call with each key."""
+class Variants(dict[Hashable, Callable[..., Result]]):
+    """Bound versions of one kernel, called as `variants[key](*rest)`.
 
-    def __init__(self, kernel: Kernel, arguments: tuple[Any, ...]) -> None:
+    The caller picks keys so that equal keys mean equal argument types. The first call with each key binds the kernel.
+    """
+
+    def __init__(self, kernel: Kernel[Result], arguments: tuple[object, ...]) -> None:
         self._kernel, self._arguments = kernel, arguments
 
-    def __missing__(self, key: Any) -> Callable[..., Any]:
-        def first_call(*rest: Any) -> Any:
+    def __missing__(self, key: Hashable) -> Callable[..., Result]:
+        def first_call(*rest: object) -> Result:
             bound = self[key] = self._kernel.bind(*self._arguments, then=rest)
             return bound(*rest)
 
         return first_call
 
 
-def summing_kernel(function: Callable[..., Any]) -> Kernel:
+def summing_kernel(function: Callable[..., Result]) -> Kernel[Result]:
     """A kernel whose sums may be reordered, so that they vectorize."""
     return Kernel(function, reorder_sums=True)
 
@@ -115,7 +131,7 @@ def cache_directory() -> Path:
 
 
 @functools.cache
-def kernel_from_source(source: str, *helpers: types.ModuleType) -> Kernel:
+def kernel_from_source(source: str, *helpers: types.ModuleType) -> Kernel[None]:
     """Compile the function `kernel` that `source` defines. It may call `simd` and the modules in `helpers`."""
     # The cache outlives an upgrade, so the name depends on all the code that goes into the kernel.
     code = b"".join([source.encode(), *(Path(str(module.__file__)).read_bytes() for module in (simd, *helpers))])
@@ -131,7 +147,7 @@ def kernel_from_source(source: str, *helpers: types.ModuleType) -> Kernel:
 
 
 def _publish(source: str, path: Path) -> None:
-    """Write the file whole and only once, because a new time stamp would void its cache."""
+    """Write the file atomically and only once, because a new time stamp would invalidate Numba's cache of it."""
     if path.exists():
         return
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -7,10 +7,10 @@ import mmap
 import os
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 
 from ..errors import require_number
 
@@ -18,8 +18,11 @@ _LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 _HUGE_PAGE, _CACHE_LINE = 2**21, 64
 
 
-def streaming_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Zeros for an array that every step runs through: aligned, and if large on huge pages, which stream twice as fast."""
+def streaming_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Zeros for an array that every time step reads or writes in full.
+
+    It is aligned to a cache line. A large one is put on huge pages, where a pass over it is twice as fast.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size >= _HUGE_PAGE // 2 and hasattr(mmap, "MADV_HUGEPAGE"):
         pages = mmap.mmap(-1, size + 2 * _HUGE_PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
@@ -32,7 +35,7 @@ def streaming_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def available_bytes(comm: Any) -> float:
+def available_bytes(comm: MPI.Intracomm) -> float:
     """This rank's share of its node's free memory, or what DEDALUS_ETDMS_MEMORY_MB grants it. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     neighbours = node.size

@@ -1,10 +1,9 @@
-"""The few collective operations that keep all ranks deciding alike."""
+"""The collective MPI operations that make all ranks take the same decisions."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -15,7 +14,7 @@ from ..errors import logger
 class Ranks:
     """The ranks of one communicator. Every method is collective, and nearly free on one rank."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm
         self.size: int = comm.size
         self.is_root: bool = comm.rank == 0
@@ -30,10 +29,10 @@ class Ranks:
         self.comm.Allreduce(MPI.IN_PLACE, self._flags, op=MPI.BOR)
         return int(self._flags[0])
 
-    def any(self, condition: Any) -> bool:
+    def any(self, condition: object) -> bool:
         return bool(self.union(int(bool(condition))))
 
-    def all(self, condition: Any) -> bool:
+    def all(self, condition: object) -> bool:
         return bool(condition) if self.size == 1 else not self.any(not condition)
 
     def sum(self, values: np.ndarray) -> np.ndarray:
@@ -58,7 +57,7 @@ class Ranks:
 
     @contextmanager
     def sharing_errors(self) -> Iterator[None]:
-        """Raise on every rank what the block raises on any. The block itself must not communicate."""
+        """If the body of the `with` raises on one rank, raise on all. The body itself must not communicate."""
         failure = None
         try:
             yield

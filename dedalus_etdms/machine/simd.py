@@ -8,24 +8,46 @@ with real numbers. LLVM splits them into whatever registers the processor has.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
 
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
+from numba.core.typing.context import BaseContext as TypingContext
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-intrinsic: Any = extending.intrinsic  # Its own annotations do not fit the calls in kernels.
+#: Emits the LLVM instructions of an intrinsic, and returns its value.
+_Emitter = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], "ir.Value | None"]
+#: What the definition of an intrinsic returns, given the Numba types of its arguments.
+_Definition = tuple[Signature, _Emitter]
+
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 
-#: The order in which `load_four` holds its numbers. It takes no moves between the halves of a register.
+#: The order in which `load_four` holds its numbers. This order needs no shuffle between the halves of a register.
 ORDER_OF_FOUR = [0, 2, 1, 3]
 
 
-class Lanes(types.Type):
-    """Real numbers, of which the lanes in `real` hold the real parts, and the others the imaginary ones."""
+def intrinsic(definition: Callable[..., _Definition]) -> Callable[..., Any]:
+    """Numba's decorator. A kernel calls the result with values, and the type that it returns depends on theirs."""
+    return extending.intrinsic(definition)
+
+
+class Vector(Protocol):
+    """A SIMD vector of complex numbers, as the code in a kernel sees it. This class serves only for annotations."""
+
+    def __add__(self, other: Vector) -> Vector: ...
+    def __sub__(self, other: Vector) -> Vector: ...
+    def __mul__(self, other: Vector) -> Vector: ...
+    def __rmul__(self, other: float) -> Vector: ...
+
+
+class VectorType(types.Type):
+    """Numba's type for a `Vector`. The lanes listed in `real` hold real parts, and the others imaginary parts."""
 
     def __init__(self, real: list[int]) -> None:
         self.count = 2 * len(real)
@@ -34,33 +56,37 @@ class Lanes(types.Type):
         partners = dict(zip(real + imaginary, imaginary + real))
         self.partners = [partners[lane] for lane in range(self.count)]
         self.signs = [1.0 if lane in real else -1.0 for lane in range(self.count)]
-        super().__init__(f"Lanes({self.count})")
+        super().__init__(f"VectorType({self.count})")
 
 
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, lanes.vector)
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    """Tells Numba to represent a `VectorType` by an LLVM vector."""
+
+    def __init__(self, manager: DataModelManager, vector_type: VectorType) -> None:
+        super().__init__(manager, vector_type, vector_type.vector)
 
 
-# With four, the real parts and the imaginary parts fill a register each, so a complex product moves nothing.
-_ONE, _TWO, _FOUR = Lanes([0]), Lanes([0, 2]), Lanes([0, 1, 2, 3])
+# With four numbers, the real parts and the imaginary parts fill a register each, so a complex product needs no shuffle.
+_ONE, _TWO, _FOUR = VectorType([0]), VectorType([0, 2]), VectorType([0, 1, 2, 3])
 _SPLIT = [2 * number + part for part in (0, 1) for number in ORDER_OF_FOUR]
 
 
-def _shuffle(builder: Any, sources: Iterable[Any], picks: list[int]) -> Any:
+def _shuffle(builder: ir.IRBuilder, sources: Iterable[ir.Value], picks: list[int]) -> ir.Value:
     return builder.shuffle_vector(*sources, ir.VectorType(_INDEX, len(picks))(picks))
 
 
-def _repeat(builder: Any, number: Any, count: int) -> Any:
+def _broadcast(builder: ir.IRBuilder, number: ir.Value, count: int) -> ir.Value:
     vector = builder.insert_element(_ONE.vector(ir.Undefined), number, _INDEX(0))
     return _shuffle(builder, (vector, vector), [0] * count)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, target: Any) -> Any:
-    """Of the entry that the first two arguments name. An index that is one number counts through all axes.
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value], target: ir.Type
+) -> ir.Value:
+    """A pointer to array[index], where these are the first two arguments. An integer indexes the flattened array.
 
-    Several numbers from there on are taken to be neighbours in memory.
+    A vector that is loaded or stored there covers the entries that follow in memory.
     """
     array_type, index_type = signature.args[:2]
     assert array_type.dtype in (types.float64, types.complex128)
@@ -75,57 +101,63 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, target:
     return builder.bitcast(entry, target.as_pointer())
 
 
-def _loader(result: Any) -> Callable[..., Any]:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _loader(result: types.Type) -> _Emitter:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.load(_address(context, builder, signature, arguments, context.get_value_type(result)), align=8)
 
     return generate
 
 
 @intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
+def load(_: object, array: types.Array, index: types.Type) -> _Definition:
     """array[index]. A real array gives a real number, so that one kernel serves both kinds."""
     result = _ONE if array.dtype == types.complex128 else array.dtype
     return result(array, index), _loader(result)
 
 
 @intrinsic
-def load_two(_: Any, array: Any, index: Any) -> Any:
+def load_two(_: object, array: types.Array, index: types.Type) -> _Definition:
     """array[index] and the complex number after it."""
     return _TWO(array, index), _loader(_TWO)
 
 
 @intrinsic
-def load_split(_: Any, array: Any, index: Any) -> Any:
+def load_split(_: object, array: types.Array, index: types.Type) -> _Definition:
     """Four complex numbers as `store` leaves them in a real array: the real parts, and then the imaginary ones."""
     return _FOUR(array, index), _loader(_FOUR)
 
 
 @intrinsic
-def load_four(_: Any, array: Any, index: Any) -> Any:
+def load_four(_: object, array: types.Array, index: types.Type) -> _Definition:
     """Four complex numbers from array[index] on."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         return _shuffle(builder, [_loader(_FOUR)(context, builder, signature, arguments)] * 2, _SPLIT)
 
     return _FOUR(array, index), generate
 
 
-def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
     builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=8)
 
 
 @intrinsic
-def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+def store(_: object, array: types.Array, index: types.Type, value: types.Type) -> _Definition:
     """Write the lanes as they are, from array[index] on. The array may be real or complex."""
     return types.void(array, index, value), _store
 
 
 @intrinsic
-def store_four(_: Any, array: Any, index: Any, value: Any) -> Any:
+def store_four(_: object, array: types.Array, index: types.Type, value: types.Type) -> _Definition:
     """The inverse of `load_four`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> None:
         merged = _shuffle(builder, [arguments[2]] * 2, [_SPLIT.index(lane) for lane in range(8)])
         _store(context, builder, signature, (*arguments[:2], merged))
 
@@ -133,28 +165,32 @@ def store_four(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def parts(_: Any, real: Any, imaginary: Any) -> Any:
+def parts(_: object, real: types.Type, imaginary: types.Type) -> _Definition:
     """The complex number with these parts."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffle(builder, (_repeat(builder, x, 2) for x in arguments), [0, 3])
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        return _shuffle(builder, (_broadcast(builder, x, 2) for x in arguments), [0, 3])
 
     return _ONE(types.float64, types.float64), generate
 
 
 @intrinsic
-def for_two(_: Any, first: Any, second: Any) -> Any:
+def for_two(_: object, first: types.Type, second: types.Type) -> _Definition:
     """Real factors for the two numbers of `load_two`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _shuffle(builder, (_repeat(builder, x, 4) for x in arguments), [0, 1, 6, 7])
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        return _shuffle(builder, (_broadcast(builder, x, 4) for x in arguments), [0, 1, 6, 7])
 
     return _TWO(types.float64, types.float64), generate
 
 
-def _rearrangement(picks: list[int]) -> Any:
+def _rearrangement(picks: list[int]) -> Callable[..., Vector]:
     @intrinsic
-    def rearrange(_: Any, first: Any, second: Any) -> Any:
+    def rearrange(_: object, first: types.Type, second: types.Type) -> _Definition:
         return _ONE(_ONE, _ONE), lambda _, builder, signature, arguments: _shuffle(builder, arguments, picks)
 
     return rearrange
@@ -164,26 +200,29 @@ def _rearrangement(picks: list[int]) -> Any:
 real_parts, imaginary_parts = _rearrangement([0, 2]), _rearrangement([1, 3])
 
 
-def _turn(builder: Any, lanes: Lanes, value: Any) -> Any:
-    return builder.fmul(_shuffle(builder, (value, value), lanes.partners), lanes.vector([-x for x in lanes.signs]))
+def _times_i(builder: ir.IRBuilder, vector_type: VectorType, value: ir.Value) -> ir.Value:
+    swapped = _shuffle(builder, (value, value), vector_type.partners)
+    return builder.fmul(swapped, vector_type.vector([-x for x in vector_type.signs]))
 
 
 @intrinsic
-def conjugate(_: Any, value: Any) -> Any:
+def conjugate(_: object, value: VectorType) -> _Definition:
     return value(value), lambda _, builder, signature, arguments: builder.fmul(*arguments, value.vector(value.signs))
 
 
 @intrinsic
-def times_i(_: Any, value: Any) -> Any:
-    return value(value), lambda _, builder, signature, arguments: _turn(builder, value, *arguments)
+def times_i(_: object, value: VectorType) -> _Definition:
+    return value(value), lambda _, builder, signature, arguments: _times_i(builder, value, *arguments)
 
 
 @intrinsic
-def lane_sum(_: Any, value: Any) -> Any:
-    """The sum of all lanes, or a real number itself."""
+def lane_sum(_: object, value: types.Type) -> _Definition:
+    """The sum of all lanes of a vector. A real number is returned as it is."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if not isinstance(value, Lanes):
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        if not isinstance(value, VectorType):
             return arguments[0]
         total = _DOUBLE(-0.0)
         for lane in range(value.count):
@@ -193,17 +232,19 @@ def lane_sum(_: Any, value: Any) -> Any:
     return types.float64(value), generate
 
 
-def _define_arithmetic(operation: Any, instruction: str) -> None:
+def _define_arithmetic(operation: Callable[..., object], instruction: str) -> None:
     @type_callable(operation)
-    def declare(_: Any) -> Callable[..., Any]:
-        return lambda left, right: right if isinstance(right, Lanes) and left in (right, types.float64) else None
+    def declare(_: TypingContext) -> Callable[[types.Type, types.Type], VectorType | None]:
+        return lambda left, right: right if isinstance(right, VectorType) and left in (right, types.float64) else None
 
-    @lower_builtin(operation, Lanes, Lanes)
-    @lower_builtin(operation, types.float64, Lanes)
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    @lower_builtin(operation, VectorType, VectorType)
+    @lower_builtin(operation, types.float64, VectorType)
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         left, right = arguments
         if signature.args[0] == types.float64:
-            left = _repeat(builder, left, right.type.count)
+            left = _broadcast(builder, left, right.type.count)
         return getattr(builder, instruction)(left, right)
 
 
@@ -217,16 +258,18 @@ for _operation, _instruction in (
 
 
 @intrinsic
-def times(_: Any, weight: Any, value: Any) -> Any:
-    """weight * value, for a real or complex weight and any lanes, or a real number."""
+def times(_: object, weight: types.Type, value: types.Type) -> _Definition:
+    """weight * value, where the weight is real or complex and the value is a vector, or where both are real numbers."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         factor, number = arguments
-        if not isinstance(value, Lanes):
+        if not isinstance(value, VectorType):
             return builder.fmul(factor, number)
         if weight == types.float64:
-            return builder.fmul(_repeat(builder, factor, value.count), number)
-        real, imaginary = (_repeat(builder, builder.extract_value(factor, part), value.count) for part in (0, 1))
-        return builder.fadd(builder.fmul(real, number), builder.fmul(imaginary, _turn(builder, value, number)))
+            return builder.fmul(_broadcast(builder, factor, value.count), number)
+        real, imaginary = (_broadcast(builder, builder.extract_value(factor, part), value.count) for part in (0, 1))
+        return builder.fadd(builder.fmul(real, number), builder.fmul(imaginary, _times_i(builder, value, number)))
 
     return value(weight, value), generate
