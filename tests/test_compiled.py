@@ -6,21 +6,28 @@ import dedalus.public as d3
 import numpy as np
 import pytest
 import scipy.special
-from hypothesis import Phase, given, settings
+from dedalus.core import operators
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import box, film, grid, march, relative_error, solver_for
+from random_trees import build, trees, unlocked
 
 import dedalus_etdms as etd
-from dedalus_etdms.rhs import plan
+from dedalus_etdms.adapter.lowering import Lowering
+from dedalus_etdms.adapter.periodic_box import PeriodicBox
+from dedalus_etdms.rhs import schedule
 from dedalus_etdms.rhs.columns import ColumnTransforms
 
 
-def stock_and_compiled(space, variables, sides):
-    """Each right side by plain Dedalus and by one Euler step of the plan, on data that is not resolved."""
+def stock_and_compiled(space, variables, sides, all_compiled=True):
+    """Each right side by plain Dedalus and by one Euler step of the plan, on data that is not resolved.
+
+    Dedalus goes first, because its result depends on the layouts in which an earlier evaluation left the fields.
+    """
     rates = [space.dist.Field(name=f"rate{i}", bases=space.bases, tensorsig=x.tensorsig) for i, x in enumerate(sides)]
     equations = [(d3.dt(x), 0) for x in variables] + [(d3.dt(rate), side) for rate, side in zip(rates, sides)]
     results = []
-    for scheme in (etd.ETDMS1, d3.SBDF1):
+    for scheme in (d3.SBDF1, etd.ETDMS1):
         solver = solver_for(space, variables + rates, equations, scheme)
         solver.sim_time = 0.3
         for seed, field in enumerate(variables):
@@ -29,8 +36,9 @@ def stock_and_compiled(space, variables, sides):
             rate["c"] = 0
         solver.step(1.0)
         results.append((np.concatenate([grid(rate).ravel() for rate in rates]), solver.timestepper))
-    (ours, stepper), (theirs, _) = results
+    (theirs, _), (ours, stepper) = results
     assert stepper.rhs.description.startswith("compiled")
+    assert ("Dedalus" not in stepper.rhs.description) == all_compiled, stepper.rhs.description
     assert abs(ours - theirs).max() <= 1e-11 * max(1, abs(theirs).max())
     return stepper.rhs.description
 
@@ -44,39 +52,11 @@ def parameters(space):
     return f, g, a
 
 
-def random_tree(generator, space, leaves, depth, rank=0):
-    """A random scalar or vector expression."""
-    scalar = lambda: random_tree(generator, space, leaves, depth - 1)
-    vector = lambda: random_tree(generator, space, leaves, depth - 1, rank=1)
-    choose = lambda options: options[generator.integers(len(options))]
-    if depth == 0:
-        return choose(leaves[rank])
-    f, g, a = leaves[2]
-    if rank == 1:
-        rules = [lambda: d3.grad(scalar()), lambda: scalar() * vector(), lambda: vector() - vector()]
-        rules += [lambda: vector() @ d3.grad(vector()), lambda: d3.grad(vector()).T @ vector()]
-        rules += {
-            1: [],
-            2: [lambda: d3.skew(vector())],
-            3: [lambda: d3.curl(vector()), lambda: d3.cross(vector(), vector())],
-        }[space.dist.dim]
-        return choose(rules)()
-    rules = [
-        lambda: scalar() + 2 * scalar(),
-        lambda: scalar() * scalar(),
-        lambda: scalar() * f + g * scalar(),
-        lambda: a * scalar() + np.cos(space.t),
-        lambda: (scalar() + g) ** choose([2, 3]),
-        lambda: scalar() / (3 + abs(scalar())) ** choose([1, 0.5, 1.3]),
-        lambda: choose([np.square, np.conj, np.arcsinh])(scalar()),
-        lambda: d3.Differentiate(scalar(), choose(space.coords.coords)),
-        lambda: d3.lap(scalar()) / 9,
-        lambda: d3.div(vector()),
-        lambda: vector() @ vector(),
-        lambda: d3.trace(d3.grad(vector())),
-        lambda: scalar() * d3.ave(scalar(), choose(space.coords.coords)),
-    ]
-    return choose(rules)()
+def locked_mask(field):
+    """A field of zeros and ones on the dealiased grid, locked there. Truncation would change it at every point."""
+    field.fill_random("g", scales=field.domain.dealias, seed=9)
+    field["g"] = field["g"].real > 0
+    return d3.Grid(field).evaluate()
 
 
 @pytest.mark.parametrize(
@@ -89,14 +69,69 @@ def random_tree(generator, space, leaves, depth, rank=0):
         ((4, 5, 6), complex, 1),
     ],
 )
-@settings(max_examples=int(os.environ.get("RANDOM_TREES", 3)), phases=[Phase.generate])
-@given(seed=st.integers(0, 10**6))
-def test_random_trees(shape, dtype, dealias, seed):
+@settings(max_examples=int(os.environ.get("RANDOM_TREES", 3)))
+@given(data=st.data())
+def test_random_trees(shape, dtype, dealias, data):
+    # Several trees share one set of kernels, because compiling takes most of the time.
+    forest = data.draw(st.lists(trees(len(shape), depth=3), min_size=1, max_size=3))
     space = box(shape, length=9, dtype=dtype, dealias=dealias)
-    u, v, w = space.field(), space.field("v"), space.vector()
-    generator = np.random.default_rng([seed, *shape])
-    leaves = [[u, v], [w], parameters(space)]
-    stock_and_compiled(space, [u, v, w], [random_tree(generator, space, leaves, depth=3)])
+    variables = [space.field(), space.field("v"), space.vector()]
+    leaves = {field.name: field for field in [*variables, *parameters(space), space.t]}
+    leaves |= {"G": locked_mask(space.field("G")), "W": locked_mask(space.vector("W"))}
+    stock_and_compiled(space, variables, [unlocked(build(tree, leaves)) for tree in forest])
+
+
+def every_operator(dimension):
+    """A box, its variables, and right sides. In two and three dimensions together they need every lowering rule."""
+    space = box((6, 4, 4)[:dimension], length=9, dealias=1.5)
+    u, w = space.field(), space.vector()
+    if dimension == 3:
+        return space, [u, w], [d3.cross(w, d3.curl(w))]
+    x, y = space.coords.coords
+    sides = [
+        d3.skew(w) @ d3.grad(w).T,
+        d3.lap(np.sin(u)) + 2 * d3.div(w) ** 3 + d3.trace(d3.grad(w)) * operators.Copy(u) * d3.Grid(u * u),
+        u * (d3.Coeff(u) + u * u) + d3.ave(u, x) + d3.integ(u, y),
+    ]
+    return space, [u, w], sides
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_every_operator(dimension):
+    stock_and_compiled(*every_operator(dimension))
+
+
+def test_every_lowering_rule_is_needed_by_the_test_of_every_operator():
+    """Without any one rule a subtree is left to Dedalus, which `test_every_operator` does not accept."""
+
+    class Lacking(Lowering):
+        missing = None
+
+        def _rules(self):
+            return {operator: rule for operator, rule in super()._rules().items() if operator is not self.missing}
+
+    needed = set()
+    for dimension in (2, 3):
+        space, variables, sides = every_operator(dimension)
+        solver = solver_for(space, variables, [(d3.dt(x), 0) for x in variables], d3.SBDF1)
+        periodic_box = PeriodicBox.around(variables, np.float64)
+        rules = Lowering(solver, periodic_box)._rules()
+        for missing in [None, *rules]:
+            lowering = Lacking(solver, periodic_box)
+            lowering.missing = missing
+            for side in sides:
+                lowering.spectra(side, side)
+            if not all(isinstance(x, d3.Field) for x in lowering.external):
+                needed.add(missing)
+    assert needed == set(rules)
+
+
+def test_fields_locked_to_the_grid_are_truncated_where_dedalus_truncates_them():
+    space = box((8, 10), dealias=1.5)
+    u, c, t = space.field(), space.field("c", ()), space.t
+    G, W = locked_mask(space.field("G")), locked_mask(space.vector("W"))
+    sides = [G * u, -G * u, u * (1 - G), -W @ d3.grad(u), -100 * np.tanh(t) * G * u, (G + u) * u, c * G * u, -G]
+    stock_and_compiled(space, [u, c], sides)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +157,7 @@ def test_unknown_subtrees_are_left_to_dedalus():
     clipped = d3.GeneralFunction(space.dist, u.domain, (), np.float64, "g", lambda x: np.clip(x["g"], 0, 0.1), args=[u])
     locked = d3.Grid(f).evaluate()
     sides = [space.dx(clipped * u) + u * u(x=1) + u(x=0, y=2), locked * scipy.special.erf(u) + d3.Grid(u * u) * u]
-    assert "Dedalus's evaluator does" in stock_and_compiled(space, [u], sides)
+    assert "Dedalus's evaluator does" in stock_and_compiled(space, [u], sides, all_compiled=False)
 
 
 def test_random_forcing_runs_without_a_warning(warnings_logged):
@@ -144,7 +179,7 @@ def test_a_wrong_plan_is_caught(monkeypatch, warnings_logged):
     reference, expected = film(etd.ETDMS2)
     march(reference, [0.01] * 5)
     wrong = lambda graph, outputs: [{term: 1.001 * c for term, c in spectrum.items()} for spectrum in outputs]
-    monkeypatch.setattr(plan, "merge_transforms", wrong)
+    monkeypatch.setattr(schedule, "merge_transforms", wrong)
     solver, u = film(etd.ETDMS2)
     march(solver, [0.01] * 5)
     assert len(warnings_logged()) == 1 and "Falling back" in warnings_logged()[0]
@@ -204,7 +239,7 @@ def test_a_flat_direction_stays_exactly_flat(axis):
 
 
 @pytest.mark.parametrize("shape", [(160, 144), (24, 20, 36)])
-def test_boxes_of_many_chunks_and_blocks(shape):
+def test_boxes_of_many_chunks_and_batches(shape):
     runs = [film(etd.ETDMS(1, compile=compile), shape, dealias=1.5) for compile in (True, False)]
     for solver, _ in runs:
         march(solver, [1e-4] * 2)

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from dedalus.core.evaluator import SystemHandler
 from dedalus.core.future import Future
 
 from .trees import fields_in, is_locked, subtrees
+from .types import Expression, Field, Solver
 
 
-def coefficient_copy(field: Any) -> Any:
-    """A copy of the field in coefficient space. The original keeps its layout and its bits."""
+def coefficient_copy(field: Field) -> Field:
+    """A copy of the field in coefficient space. The original keeps its layout and its exact data."""
     copy = field.copy()
     copy.change_layout("c")
     return copy
 
 
 @contextmanager
-def preserving(fields: Iterable[Any]) -> Iterator[None]:
-    """Put the fields back as they were, bit for bit."""
+def preserving(fields: Iterable[Field]) -> Iterator[None]:
+    """On leaving the context, restore the scales, layouts and exact data of the fields."""
     saved = [(field, field.scales, field.layout, field.data.copy()) for field in fields]
     try:
         yield
@@ -32,22 +32,29 @@ def preserving(fields: Iterable[Any]) -> Iterator[None]:
 
 
 class Evaluation:
-    """Expressions that Dedalus's evaluator computes together, outside any schedule."""
+    """Expressions that Dedalus's evaluator computes together, apart from the solver's own handlers."""
 
-    def __init__(self, solver: Any, expressions: list[Any]) -> None:
+    def __init__(self, solver: Solver, expressions: list[Expression]) -> None:
         self._evaluator = solver.evaluator
         self._handler = SystemHandler(solver.dist, {})
         for expression in expressions:
             self._handler.add_task(expression, name="")
         self._operators = [node for node in subtrees(expressions) if isinstance(node, Future)]
-        self._fields = [field for field in fields_in(expressions) if not is_locked(field)]
+        self._start_layouts = [
+            (field, "c" if field.domain.bases or field in solver.state else "g")
+            for field in fields_in(expressions)
+            if not is_locked(field)
+        ]
 
     def settle_layouts(self) -> None:
-        """Start from fixed layouts. Where Dedalus truncates a product depends on those that it finds."""
-        for field in self._fields:
-            field.change_layout("c" if field.domain.bases else "g")
+        """Move the fields to fixed layouts, because where Dedalus truncates a product depends on their layouts.
 
-    def __call__(self) -> list[Any]:
+        The time and constant parameters go to the grid, and all other fields to coefficient space.
+        """
+        for field, layout in self._start_layouts:
+            field.change_layout(layout)
+
+    def __call__(self) -> list[Field]:
         """The results, in coefficient space unless locked elsewhere. The next call overwrites them."""
         try:
             self._evaluator.evaluate_handlers([self._handler])

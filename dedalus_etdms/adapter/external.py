@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from dedalus.core.arithmetic import GhostBroadcaster
 from dedalus.core.field import Field
 
+from ..numerics.expressions import External, ExternalGrid, ExternalModes
 from .evaluation import Evaluation
 from .packing import ModePacking
 from .periodic_box import PeriodicBox
 from .solver import SolverAdapter
 from .trees import calls_user_code, fields_in
+from .types import Expression
 from .watch import ParameterWatch
 
 
 class ExternalInput:
     """One such expression, delivered by component as numbers, modes or grid values."""
 
-    def __init__(self, expression: Any, adapter: SolverAdapter, box: PeriodicBox, parameters: ParameterWatch) -> None:
+    def __init__(
+        self, expression: Expression, adapter: SolverAdapter, box: PeriodicBox, parameters: ParameterWatch
+    ) -> None:
         self._expression, self._box, self._parameters = expression, box, parameters
         self._fields = fields_in([expression])
         self._evaluation = None if isinstance(expression, Field) else Evaluation(adapter.solver, [expression])
@@ -27,11 +29,11 @@ class ExternalInput:
         self.follows_state = calls_user_code([expression]) or any(field in adapter.live for field in self._fields)
         self._versions: list[int] | None = None
         self._packing = ModePacking([expression], box)
-        self._ghosts: Any = None
-        self._result: Any = None
+        self._ghosts: GhostBroadcaster | None = None
+        self._result: Field = None  # Set by `update`.
 
     def update(self) -> bool:
-        """Evaluate it again if it may have changed, and tell whether it was."""
+        """Evaluate the expression again if it may have changed. Returns whether it was evaluated."""
         versions = [self._parameters.versions.get(field, 0) for field in self._fields]
         if versions == self._versions and not self.follows_state:
             return False
@@ -43,15 +45,19 @@ class ExternalInput:
             (self._result,) = self._evaluation()
         return True
 
-    def numbers(self) -> np.ndarray:
+    def values(self, form: type[External]) -> np.ndarray:
+        """The latest result, indexed by component, in the form that nodes of this class stand for. Collective."""
+        return self._modes() if form is ExternalModes else self._grid() if form is ExternalGrid else self._numbers()
+
+    def _numbers(self) -> np.ndarray:
         return self._result.allgather_data().ravel()
 
-    def modes(self) -> np.ndarray:
+    def _modes(self) -> np.ndarray:
         vector = self._packing.zeros()
         self._packing.pack(0, self._result.data, vector)
         return vector.reshape(self._packing.components[0], self._box.size)
 
-    def grid(self) -> np.ndarray:
+    def _grid(self) -> np.ndarray:
         """Values on this rank's part of the dealiased grid, indexed by component and the box's three axes."""
         field, dist = self._result.copy(), self._box.dist
         field.change_scales(field.domain.dealias)

@@ -1,38 +1,61 @@
 """From Dedalus's expression trees to spectra and grid values.
 
-Dedalus evaluates a tree in sweeps between coefficient space and the grid, and every result that has to wait for a later
-sweep is truncated to the basis on the way. To agree with it on unresolved data too, each value here records its sweep:
-even ones end in coefficient space, odd ones on the grid.
+Dedalus evaluates a tree in sweeps. Each sweep moves all fields and intermediate results to coefficient space or to the
+grid, and evaluates the operators that can work there. A result on the grid that has to wait for a later sweep passes
+through coefficient space, which truncates it to the basis. To agree with Dedalus on unresolved data too, each tensor
+here records the sweep that computes it: even sweeps end in coefficient space, and odd ones on the grid.
+
+Before sweep 0, Dedalus evaluates what it can without moving any field. For operands that start on the grid (the time,
+constants, and fields locked there by `d3.Grid`) this counts as sweep −1. So with such a locked field G, `G*u` uses G
+as it is, but `-G*u` computes `-G` in sweep −1 and truncates it before multiplying.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any
 
 import dedalus.public as d3
 import numpy as np
 from dedalus.core import arithmetic, operators
-from dedalus.core.field import Field
+from dedalus.core.coords import Coordinate
 
-from ..numerics.expressions import MEAN, Graph, Node, Spectrum, Term, accumulate
+from ..numerics.expressions import (
+    MEAN,
+    Call,
+    External,
+    ExternalGrid,
+    ExternalModes,
+    ExternalScalar,
+    Graph,
+    Node,
+    Power,
+    Spectrum,
+    StateModes,
+    Term,
+    Time,
+    UnitModes,
+    accumulate,
+)
 from .evaluation import Evaluation
 from .periodic_box import PeriodicBox
 from .trees import is_expression, is_literal, is_locked, is_zero, tensor_shape
+from .types import Expression, Field, Solver
 
+#: The two spaces. Each is the parity of the sweeps that end in it.
 COEFFICIENTS, GRID = 0, 1
+_STARTS_ON_GRID = -1
 _LARGEST_UNROLLED_POWER = 16
 
 
 class NotASymbolError(Exception):
-    """A left side is more than derivatives with constant coefficients."""
+    """A left side is not a sum of derivatives with constant coefficients, so it has no Fourier symbol."""
 
 
 @dataclass(frozen=True)
 class Value:
-    """One component: a part that lies within the basis, and a part on the grid that is not truncated yet."""
+    """One component of a tensor, as the sum of a spectrum and a grid value that is not truncated yet."""
 
     spectrum: Spectrum = field(default_factory=dict)
     pointwise: Node | None = None
@@ -40,12 +63,14 @@ class Value:
 
 @dataclass(frozen=True)
 class Tensor:
+    """A lowered expression, and the sweep in which Dedalus would compute it."""
+
     values: np.ndarray  # Of Value, with the tensor's shape.
     sweep: int
-    locked: bool = False  # Held on the grid, so never truncated.
+    locked_to: int | None = None  # The space that it cannot leave, if any. Locked to the grid, it is never truncated.
 
 
-def _tensor(shape: tuple[int, ...], make: Callable[[Any], Value]) -> np.ndarray:
+def _tensor(shape: tuple[int, ...], make: Callable[[tuple[int, ...]], Value]) -> np.ndarray:
     values = np.empty(shape, object)
     for index in np.ndindex(shape):
         values[index] = make(index)
@@ -60,115 +85,119 @@ class Lowering:
     """Lowers expressions of one solver into one graph.
 
     With `frozen`, constant fields count as numbers and only linear operators with a symbol are accepted, as the left side
-    needs. Otherwise parameter fields and unknown subtrees are listed in `outside`, for Dedalus to supply.
+    needs. Otherwise parameter fields and unknown subtrees are listed in `external`, for Dedalus to supply.
     """
 
-    def __init__(self, solver: Any, box: PeriodicBox, *, frozen: bool = False) -> None:
+    def __init__(self, solver: Solver, box: PeriodicBox, *, frozen: bool = False) -> None:
         self.graph = Graph()
-        self.outside: list[Any] = []
+        self.external: list[Expression] = []
         self._solver, self._box, self._frozen = solver, box, frozen
-        self._done: dict[Any, Tensor] = {}
+        self._done: dict[Expression, Tensor] = {}
         first = 0
         for variable in solver.state:
-            numbers = first + self._numbering(variable)
-            sources = _each(lambda n: Value({Term(self.graph.node("state", detail=int(n))): 1}), numbers)
+            sources = np.empty(tensor_shape(variable), object)
+            for component, index in enumerate(np.ndindex(sources.shape), start=first):
+                sources[index] = Value({Term(self.graph.intern(StateModes(component, _label(variable, index)))): 1})
             self._done[variable] = Tensor(sources, 0)
-            first += numbers.size
-        self._done[solver.problem.time] = Tensor(_tensor((), lambda _: self._uniform(self.graph.node("time"))), 0)
+            first += sources.size
+        time = self._uniform(self.graph.intern(Time()))
+        self._done[solver.problem.time] = Tensor(_tensor((), lambda _: time), _STARTS_ON_GRID)
 
-    def spectra(self, expression: Any, like: Any) -> list[Spectrum]:
+    def spectra(self, expression: Expression, like: Expression) -> list[Spectrum]:
         """The modes of each component. `like` gives the number of components of a zero."""
         if is_zero(expression):
             return [{} for _ in np.ndindex(tensor_shape(like))]
         return [self._truncate(value).spectrum for value in self._lower(expression).values.flat]
 
-    def _lower(self, node: Any) -> Tensor:
+    def _lower(self, node: Expression) -> Tensor:
         if node not in self._done:
-            tensor = self._dispatch(node)
-            if not node.domain.bases and all(self._as_uniform(value) for value in tensor.values.flat):
-                tensor = Tensor(tensor.values, 0)
-            self._done[node] = tensor
+            self._done[node] = self._dispatch(node)
         return self._done[node]
 
-    def _dispatch(self, node: Any) -> Tensor:
+    def _dispatch(self, node: Expression) -> Tensor:
         if isinstance(node, Field):
-            return self._supplied(node)
+            return self._external(node)
         if self._frozen and not node.has(*self._solver.state):
-            return self._supplied(node)
+            return self._external(node)
         if not all(self._box.holds(x) for x in node.original_args if is_expression(x)):
-            return self._supplied(node)
-        for kinds, rule in self._rules():
-            if isinstance(node, kinds) and (tensor := rule(node, *node.original_args)) is not None:
+            return self._external(node)
+        arguments = node.original_args
+        for operator, rule in self._rules().items():
+            if isinstance(node, operator) and (tensor := rule(node, *arguments)) is not None:
                 return tensor
-        return self._supplied(node)
+        return self._external(node)
 
-    def _rules(self) -> list[tuple[Any, Callable[..., Tensor | None]]]:
-        sums_of_derivatives = (operators.CartesianDivergence, operators.CartesianLaplacian)
-        return [
-            ((operators.Convert, operators.Copy, *sums_of_derivatives), lambda _, x: self._lower(x)),
-            (arithmetic.AddFields, self._sum),
-            (arithmetic.MultiplyNumberField, self._scaled),
-            (arithmetic.MultiplyFields, self._outer_product),
-            (arithmetic.DotProduct, self._dot_product),
-            (arithmetic.CrossProduct, self._cross_product),
-            (operators.PowerFieldConstant, self._power),
-            (operators.UnaryGridFunction, self._function),
-            (operators.Differentiate, self._derivative),
-            ((operators.Integrate, operators.Average), self._integral),
-            (operators.CartesianGradient, self._gradient),
-            (operators.CartesianCurl, self._curl),
-            (operators.CartesianComponent, self._component),
-            (operators.CartesianTrace, self._trace),
-            (operators.StandardTransposeComponents, self._transpose),
-            (operators.CartesianSkew, self._skew),
-            (operators.Lock, self._lock),
-        ]
+    def _rules(self) -> dict[type, Callable[..., Tensor | None]]:
+        """For each class of operator, a function of the operator and its arguments. None leaves it to Dedalus."""
+        return {
+            operators.Convert: self._copy,
+            operators.Copy: self._copy,
+            # Dedalus builds these two as sums of derivatives, and makes that sum their argument.
+            operators.CartesianDivergence: self._copy,
+            operators.CartesianLaplacian: self._copy,
+            arithmetic.AddFields: self._sum,
+            arithmetic.MultiplyNumberField: self._scaled,
+            arithmetic.MultiplyFields: self._outer_product,
+            arithmetic.DotProduct: self._dot_product,
+            arithmetic.CrossProduct: self._cross_product,
+            operators.PowerFieldConstant: self._power,
+            operators.UnaryGridFunction: self._function,
+            operators.Differentiate: self._derivative,
+            operators.Integrate: self._integral,
+            operators.Average: self._integral,
+            operators.CartesianGradient: self._gradient,
+            operators.CartesianCurl: self._curl,
+            operators.CartesianComponent: self._component,
+            operators.CartesianTrace: self._trace,
+            operators.StandardTransposeComponents: self._transpose,
+            operators.CartesianSkew: self._skew,
+            operators.Lock: self._lock,
+        }
 
     # Leaves
 
-    def _supplied(self, node: Any) -> Tensor:
+    def _external(self, node: Expression) -> Tensor:
         """A parameter field, or a subtree that is left to Dedalus."""
-        graph, numbers = self.graph, self._numbering(node)
+        graph, shape = self.graph, tensor_shape(node)
+        components = np.arange(int(np.prod(shape))).reshape(shape)
         if self._frozen and (node.domain.bases or node.has(*self._solver.state)):
             raise NotASymbolError(str(node))
         if self._frozen or (isinstance(node, Field) and is_literal(node)):
             constants = self._constant(node)
-            return Tensor(_each(lambda n: self._uniform(graph.number(constants.item(n))), numbers), 0)
+            return Tensor(_each(lambda n: self._uniform(graph.number(constants.item(n))), components), _STARTS_ON_GRID)
 
-        index = len(self.outside)
-        self.outside.append(node)
-        sweep, on_grid = self._sweep_of_supplied(node)
-        if not node.domain.bases:
-            return Tensor(_each(lambda n: self._uniform(graph.node("scalar", detail=(index, n))), numbers), sweep)
-        if on_grid:
-            if not isinstance(node, Field):
-                self.outside[index] = d3.Grid(node)
-            values = _each(lambda n: Value({}, graph.node("grid", detail=(index, n))), numbers)
-            return Tensor(values, sweep, locked=is_locked(node))
-        return Tensor(_each(lambda n: Value({Term(graph.node("modes", detail=(index, n))): 1}), numbers), sweep)
+        sweep = self._sweep_of_external(node)
+        space = sweep % 2
+        needs_lock = space == GRID and node.domain.bases and not isinstance(node, Field)
+        position = len(self.external)
+        self.external.append(
+            d3.Grid(node) if needs_lock else node
+        )  # The lock stops Dedalus from truncating the result.
 
-    def _sweep_of_supplied(self, node: Any) -> tuple[int, bool]:
+        def value(index: tuple[int, ...]) -> Value:
+            def leaf(form: type[External]) -> Node:
+                return graph.intern(form(position, int(components[index]), _label(node, index)))
+
+            if not node.domain.bases:
+                return self._uniform(leaf(ExternalScalar))
+            return Value({}, leaf(ExternalGrid)) if space == GRID else Value({Term(leaf(ExternalModes)): 1})
+
+        return Tensor(_tensor(shape, value), sweep, locked_to=space if is_locked(node) else None)
+
+    def _sweep_of_external(self, node: Expression) -> int:
+        """The sweep in which its value is ready, if the fields start as `Evaluation.settle_layouts` leaves them."""
         if isinstance(node, Field):
-            on_grid = is_locked(node) and all(node.layout.grid_space)
-            return int(on_grid), on_grid
-        arguments = [x for x in node.original_args if is_expression(x) and x.domain.bases]
-        if not arguments:
-            return 0, False
-        layout = getattr(node, "layout", None)
-        space = (
-            GRID if isinstance(node, operators.UnaryGridFunction) or layout is node.dist.grid_layout else COEFFICIENTS
+            on_grid = all(node.layout.grid_space) if is_locked(node) else not node.domain.bases
+            return _STARTS_ON_GRID if on_grid else 0
+        on_grid = (
+            isinstance(node, operators.UnaryGridFunction) or getattr(node, "layout", None) is node.dist.grid_layout
         )
-        sweep = max((self._lower(x).sweep for x in arguments if self._box.holds(x)), default=0)
-        return sweep + (sweep - space) % 2, space == GRID
+        sweeps = [self._lower(x).sweep if self._box.holds(x) else 0 for x in node.original_args if is_expression(x)]
+        return _next_sweep(max(sweeps, default=_STARTS_ON_GRID), GRID if on_grid else COEFFICIENTS)
 
-    def _constant(self, node: Any) -> np.ndarray:
+    def _constant(self, node: Expression) -> np.ndarray:
         result = node if isinstance(node, Field) else Evaluation(self._solver, [node])()[0]
         return result.allgather_data().ravel()
-
-    @staticmethod
-    def _numbering(operand: Any) -> np.ndarray:
-        shape = tensor_shape(operand)
-        return np.arange(int(np.prod(shape))).reshape(shape)
 
     # Arithmetic of components
 
@@ -176,7 +205,7 @@ class Lowering:
         return Value(self.graph.forward(node))
 
     def _as_uniform(self, value: Value) -> Node | None:
-        if value.pointwise is None and all(term.source.kind == "unit" for term in value.spectrum):
+        if value.pointwise is None and all(isinstance(term.source, UnitModes) for term in value.spectrum):
             return self.graph.backward(value.spectrum)
         return None
 
@@ -209,93 +238,101 @@ class Lowering:
                 return self._scale(factor, b)
         return self._from_grid(self.graph.multiply(self._on_grid(left), self._on_grid(right)))
 
-    def _differentiate(self, value: Value, coordinate: Any) -> Value:
+    def _differentiate(self, value: Value, coordinate: Coordinate) -> Value:
         place = self._box.places.get(self._box.dist.get_axis(coordinate))
         if place is None:
             return Value()
         terms = [(term, c) for term, c in value.spectrum.items() if term.orders[place] != MEAN]
         return Value({_with_order(term, place, term.orders[place] + 1): c for term, c in terms})
 
-    def _meet(self, arguments: Any, space: int | None = None) -> tuple[list[np.ndarray], int]:
-        """The arguments as they are in the first sweep in which all are ready and that ends in `space`."""
+    def _meet(self, arguments: Iterable[Expression], space: int | None = None) -> tuple[list[np.ndarray], int]:
+        """The values that an operator receives, and the sweep in which it runs.
+
+        That is the first sweep in which all arguments are ready and that ends in `space`, if the operator needs one
+        space. Arguments from earlier sweeps arrive truncated, unless they are locked.
+        """
         tensors = [self._lower(argument) for argument in arguments]
         sweep = max(tensor.sweep for tensor in tensors)
-        if space is None and any(tensor.locked for tensor in tensors):
-            space = GRID
+        if space is None:
+            space = next((tensor.locked_to for tensor in tensors if tensor.locked_to is not None), None)
         if space is not None:
-            sweep += (sweep - space) % 2
-        fresh = lambda tensor: tensor.sweep == sweep or (tensor.locked and space == GRID)
-        return [tensor.values if fresh(tensor) else _each(self._truncate, tensor.values) for tensor in tensors], sweep
+            sweep = _next_sweep(sweep, space)
+        intact = lambda tensor: tensor.sweep == sweep or tensor.locked_to == space == GRID
+        return [tensor.values if intact(tensor) else _each(self._truncate, tensor.values) for tensor in tensors], sweep
 
     # Operators
 
-    def _sum(self, _: Any, *terms: Any) -> Tensor:
+    def _copy(self, _: Expression, operand: Expression) -> Tensor:
+        tensor = self._lower(operand)
+        return Tensor(tensor.values, tensor.sweep)  # The result is not locked, even if the operand is.
+
+    def _sum(self, _: Expression, *terms: Expression) -> Tensor:
         arrays, sweep = self._meet(terms)
         return Tensor(_each(self._add, *arrays), sweep)
 
-    def _scaled(self, _: Any, number: complex, operand: Any) -> Tensor:
+    def _scaled(self, _: Expression, number: complex, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand])
         return Tensor(_each(lambda value: self._scale(number, value), values), sweep)
 
-    def _outer_product(self, _: Any, *factors: Any) -> Tensor:
+    def _outer_product(self, _: Expression, *factors: Expression) -> Tensor:
         (a, b), sweep = self._meet(factors, GRID)
         return Tensor(_tensor(a.shape + b.shape, lambda i: self._multiply(a[i[: a.ndim]], b[i[a.ndim :]])), sweep)
 
-    def _dot_product(self, node: Any, *factors: Any) -> Tensor:
+    def _dot_product(self, node: Expression, *factors: Expression) -> Tensor:
         arrays, sweep = self._meet(factors, GRID)
         a, b = (np.moveaxis(array, index, -1) for array, index in zip(arrays, node.indices))
         split = a.ndim - 1
         contract = lambda i: self._add(*map(self._multiply, a[i[:split]], b[i[split:]]))
         return Tensor(_tensor(a.shape[:-1] + b.shape[:-1], contract), sweep)
 
-    def _antisymmetric(self, node: Any, pair: Callable[[int, int], Value]) -> np.ndarray:
+    def _antisymmetric(self, node: Expression, pair: Callable[[int, int], Value]) -> np.ndarray:
         """Σ εᵢⱼₖ pair(j, k)."""
         sign = 1 if node.tensorsig[0].right_handed else -1
         cyclic = [(1, 2), (2, 0), (0, 1)]
         parts = [(self._scale(sign, pair(j, k)), self._scale(-sign, pair(k, j))) for j, k in cyclic]
         return _tensor((3,), lambda i: self._add(*parts[i[0]]))
 
-    def _cross_product(self, node: Any, *factors: Any) -> Tensor:
+    def _cross_product(self, node: Expression, *factors: Expression) -> Tensor:
         (a, b), sweep = self._meet(factors, GRID)
         return Tensor(self._antisymmetric(node, lambda j, k: self._multiply(a[j], b[k])), sweep)
 
-    def _curl(self, node: Any, _: Any) -> Tensor | None:
+    def _curl(self, node: Expression, _: Expression) -> Tensor | None:
         if len(node.tensorsig) != 1:
             return None
         (a,), sweep = self._meet([node.operand], COEFFICIENTS)
         values = self._antisymmetric(node, lambda j, k: self._differentiate(a[k], node.coordsys.coords[j]))
         return Tensor(values, sweep + 1)  # Dedalus assembles the components on the grid.
 
-    def _pointwise(self, operand: Any, function: Callable[[Node], Node]) -> Tensor:
+    def _pointwise(self, operand: Expression, function: Callable[[Node], Node]) -> Tensor:
         (values,), sweep = self._meet([operand], GRID)
         return Tensor(_each(lambda value: self._from_grid(function(self._on_grid(value))), values), sweep)
 
-    def _raise(self, base: Node, exponent: Any) -> Node:
+    def _raise(self, base: Node, exponent: float) -> Node:
         if np.iscomplexobj(exponent) or exponent % 1 or not 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
-            return self.graph.node("power", base, detail=exponent)
+            return self.graph.intern(Power(base, exponent))
         if exponent < 0:
-            return self.graph.node("power", self._raise(base, -exponent), detail=-1.0)
+            return self.graph.intern(Power(self._raise(base, -exponent), -1.0))
         if exponent == 1:
             return base
         root = self._raise(base, exponent // 2)
         square = self.graph.multiply(root, root)
         return self.graph.multiply(square, base) if exponent % 2 else square
 
-    def _power(self, _: Any, base: Any, exponent: Any) -> Tensor:
+    def _power(self, _: Expression, base: Expression, exponent: float) -> Tensor:
         return self._pointwise(base, lambda x: self._raise(x, exponent))
 
-    def _function(self, node: Any, operand: Any) -> Tensor | None:
+    def _function(self, node: Expression, operand: Expression) -> Tensor | None:
         if node.func is np.square:
             return self._power(node, operand, 2)
         if isinstance(node.func, np.ufunc):
-            return self._pointwise(operand, lambda x: self.graph.node("call", x, detail=node.func))
+            return self._pointwise(operand, lambda x: self.graph.intern(Call(x, node.func)))
         return None
 
-    def _derivative(self, node: Any, operand: Any) -> Tensor:
+    def _derivative(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], COEFFICIENTS)
         return Tensor(_each(lambda value: self._differentiate(value, node.coord), values), sweep)
 
-    def _integral(self, node: Any, operand: Any) -> Tensor:
+    def _integral(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], COEFFICIENTS)
         place = self._box.places[node.first_axis]
         length = node.input_basis.volume if isinstance(node, operators.Integrate) else 1
@@ -306,32 +343,43 @@ class Lowering:
 
         return Tensor(_each(integrate, values), sweep)
 
-    def _gradient(self, _: Any, *derivatives: Any) -> Tensor:
+    def _gradient(self, _: Expression, *derivatives: Expression) -> Tensor:
         arrays, sweep = self._meet(derivatives)
         return Tensor(np.stack(arrays), sweep)
 
-    def _component(self, node: Any, operand: Any) -> Tensor:
+    def _component(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand])
         return Tensor(np.moveaxis(values, node.index, 0)[node.coord_subaxis, ...], sweep)
 
-    def _trace(self, _: Any, operand: Any) -> Tensor:
+    def _trace(self, _: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], GRID)
         return Tensor(_each(self._add, *(values[i, i, ...] for i in range(len(values)))), sweep)
 
-    def _transpose(self, node: Any, operand: Any) -> Tensor:
+    def _transpose(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand])
         return Tensor(np.swapaxes(values, *node.indices), sweep)
 
-    def _skew(self, node: Any, operand: Any) -> Tensor:
+    def _skew(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand])
         values = np.moveaxis(values, node.index, 0)
         turned = np.stack([_each(lambda value: self._scale(-1, value), values[1, ...]), values[0, ...]])
         return Tensor(np.moveaxis(turned, 0, node.index), sweep)
 
-    def _lock(self, node: Any, operand: Any) -> Tensor:
+    def _lock(self, node: Expression, operand: Expression) -> Tensor:
         space = GRID if node.layouts == [node.dist.grid_layout] else COEFFICIENTS
         (values,), sweep = self._meet([operand], space)
-        return Tensor(values, sweep, locked=space == GRID)
+        return Tensor(values, sweep, locked_to=space)
+
+
+def _next_sweep(earliest: int, space: int) -> int:
+    """The first sweep from `earliest` on that ends in `space`."""
+    return earliest + (earliest - space) % 2
+
+
+def _label(operand: Expression, index: tuple[int, ...]) -> str:
+    """The name of one component in a printed schedule."""
+    name = (operand.name or "unnamed") if isinstance(operand, Field) else f"dedalus({operand})"
+    return f"{name}{list(index)}" if index else name
 
 
 def _with_order(term: Term, place: int, order: int) -> Term:

@@ -1,22 +1,22 @@
-"""Between the coefficients of several fields and the one flat vector that the stepper works on."""
+"""Conversion between the coefficients of several fields and the flat vector that the stepper works on."""
 
 from __future__ import annotations
 
 from itertools import accumulate, pairwise
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from ..numerics import real_modes
 from .periodic_box import PeriodicBox
 from .trees import tensor_shape
+from .types import Expression
 
 
 class Packing:
     """The local coefficients of the operands, one after another."""
 
-    def __init__(self, operands: list[Any], dtype: type) -> None:
+    def __init__(self, operands: list[Expression], dtype: type) -> None:
         self.operands = operands
         self.dtype = dtype
         self.shapes = [tensor_shape(x) + x.dist.coeff_layout.local_shape(x.domain, 1) for x in operands]
@@ -31,11 +31,11 @@ class Packing:
         return np.zeros(self.size, self.dtype)
 
     def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
-        """Put the coefficients of one operand in their place."""
+        """Copy the coefficients of one operand from `data` to their slice of `vector`."""
         vector[self.slices[index]] = data.ravel()
 
     def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
-        """Take the coefficients of one operand out. Round-off in `vector` that they cannot hold may be removed."""
+        """Copy the coefficients of one operand to `data`. This may also remove non-Hermitian round-off from `vector`."""
         data.ravel()[:] = vector[self.slices[index]]
 
     def coefficients(self, index: int, vector: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ class Packing:
 class ModePacking(Packing):
     """The complex Fourier modes of each component. An operand that lacks a basis is a full array with zeros."""
 
-    def __init__(self, operands: list[Any], box: PeriodicBox) -> None:
+    def __init__(self, operands: list[Expression], box: PeriodicBox) -> None:
         self.box = box
         self.components = [prod(tensor_shape(operand)) for operand in operands]
         super().__init__(operands, np.complex128)

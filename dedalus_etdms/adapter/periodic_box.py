@@ -4,13 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from dedalus.core.basis import ComplexFourier, RealFourier
 from dedalus.core.distributor import Transpose
 from dedalus.core.domain import Domain
 from dedalus.tools.config import config
+from mpi4py import MPI
+
+from .types import Basis, Distributor, Expression
+
+
+class Band(NamedTuple):
+    """Consecutive wavenumbers of one sign along one axis."""
+
+    start: int  # The band is [start:stop] in this rank's array of modes.
+    stop: int
+    padded_start: int  # Where it starts in the zero-padded array that is transformed.
+
+    @property
+    def padded_stop(self) -> int:
+        return self.padded_start + self.stop - self.start
 
 
 @dataclass(frozen=True)
@@ -18,22 +33,23 @@ class Axis:
     """One axis of the array of modes. The defaults describe an axis that the box does not have."""
 
     indices: np.ndarray  # This rank's wavenumbers, in units of the lowest.
-    carried: np.ndarray  # Which of them the transforms carry: not the Nyquist mode, and not −0.
+    carried: np.ndarray  # Which of them are transformed: all but the Nyquist mode and the unused entry for −0.
+    name: str = ""  # The name of its coordinate.
     spacing: float = 0.0
     highest: int = 0
     grid_size: int = 1
     grid_range: tuple[int, int] = (0, 1)
-    comm: Any = None  # The ranks among which the wavenumbers are divided.
+    comm: MPI.Intracomm | None = None  # The ranks among which the wavenumbers are divided, if they are.
 
     @property
     def wavenumbers(self) -> np.ndarray:
         return self.indices * np.longdouble(self.spacing)
 
     @property
-    def runs(self) -> list[tuple[int, int, int]]:
-        """(start, stop, place in a transform's array) for the wavenumbers of each sign."""
+    def bands(self) -> list[Band]:
+        """This rank's transformed wavenumbers: a band for k ≥ 0 and one for k < 0, unless they are empty."""
         found = [np.flatnonzero(self.carried & sign) for sign in (self.indices >= 0, self.indices < 0)]
-        return [(int(i[0]), int(i[-1]) + 1, int(self.indices[i[0]] % self.grid_size)) for i in found if i.size]
+        return [Band(int(i[0]), int(i[-1]) + 1, int(self.indices[i[0]] % self.grid_size)) for i in found if i.size]
 
 
 class PeriodicBox:
@@ -42,16 +58,16 @@ class PeriodicBox:
     Arrays of modes always have three axes. A 2D box uses the first and the last, a 1D box the first.
     """
 
-    def __init__(self, dist: Any, bases: list[Any], real: bool) -> None:
+    def __init__(self, dist: Distributor, bases: list[Basis], real: bool) -> None:
         self.dist = dist
         self.real = real
         self.domain = Domain(dist, bases)
         places = {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(bases)]
-        #: For each of Dedalus's axes that has a basis, our axis.
+        #: Maps each of Dedalus's axes that has a basis to one of our three axes.
         self.places = {dist.get_basis_axis(basis): place for basis, place in zip(self.domain.bases, places)}
         self.axes = [Axis(np.zeros(1, int), np.ones(1, bool))] * 3
         for axis, place in self.places.items():
-            self.axes[place] = self._describe(axis, place)
+            self.axes[place] = self._build_axis(axis, place)
         # Dedalus leaves ranks empty along a distributed axis that has no basis.
         local = dist.coeff_layout.local_shape(self.domain, 1)
         if any(size == 0 for axis, size in enumerate(local) if axis not in self.places):
@@ -66,7 +82,7 @@ class PeriodicBox:
         self.planning_flag = "FFTW_" + config["transforms-fftw"]["PLANNING_RIGOR"].upper()
 
     @classmethod
-    def around(cls, operands: list[Any], dtype: type) -> PeriodicBox | None:
+    def around(cls, operands: list[Expression], dtype: type) -> PeriodicBox | None:
         """The box in which all the operands live, or None if their bases do not make one."""
         bases = list(dict.fromkeys(basis for operand in operands for basis in operand.domain.bases))
         real = not np.issubdtype(dtype, np.complexfloating)
@@ -81,15 +97,15 @@ class PeriodicBox:
         return None
 
     def carried(self) -> np.ndarray:
-        """Which modes the transforms carry."""
+        """A mask of the modes that are transformed. The others are always zero in a product."""
         x, y, z = (axis.carried for axis in self.axes)
         return x[:, None, None] & y[:, None] & z
 
-    def holds(self, operand: Any) -> bool:
+    def holds(self, operand: Expression) -> bool:
         return all(basis in self.domain.bases for basis in operand.domain.bases)
 
     def transform_obstacle(self) -> str | None:
-        """Why this box cannot be transformed outside Dedalus, if it cannot."""
+        """Why this box cannot use the compiled transforms, if it cannot."""
         if any(scale < 1 for scale in self.domain.dealias):
             return "a dealias factor is below 1"
         if self.dist.comm.size > 1 and len(self.places) < self.dist.dim:
@@ -106,7 +122,7 @@ class PeriodicBox:
             shape[0] = 0
         return data.reshape(prod(data.shape[:rank]), *shape)
 
-    def _describe(self, axis: int, place: int) -> Axis:
+    def _build_axis(self, axis: int, place: int) -> Axis:
         basis, dealias = self.domain.full_bases[axis], self.domain.dealias
         indices = basis.native_wavenumbers[self.dist.coeff_layout.local_elements(self.domain, 1)[axis]]
         highest = (basis.size - 1) // 2
@@ -121,6 +137,7 @@ class PeriodicBox:
         return Axis(
             indices,
             carried,
+            name=basis.coord.name,
             spacing=1 / basis.COV.stretch,
             highest=highest,
             grid_size=int(basis.grid_shape((dealias[axis],))[0]),

@@ -1,6 +1,6 @@
 """The left side on a periodic box: for each mode, small matrices of polynomials in the wavenumber.
 
-They come from the expressions, so Dedalus's `entry_cutoff` has no hold on them.
+They come from the expressions, so Dedalus's `entry_cutoff` does not drop their small entries.
 """
 
 from __future__ import annotations
@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.expressions import evaluate_symbol, evaluate_uniform, walk
+from ..numerics.expressions import StateModes, Time, evaluate_symbol, evaluate_uniform, walk
 from ..numerics.systems import BlockSystem, Entries
 from .lowering import Lowering, NotASymbolError
 from .packing import ModePacking
 from .periodic_box import PeriodicBox
+from .types import Expression, Solver
 
 
-def left_side_symbols(solver: Any, box: PeriodicBox, operator: Any) -> BlockSystem:
+def left_side_symbols(solver: Solver, box: PeriodicBox, operator: list[Expression] | None) -> BlockSystem:
     """M and L, and the regularizing operator if there is one. Raises NotASymbolError if they couple modes."""
     problem = solver.problem
     variables, equations = ModePacking(solver.state, box), ModePacking([eq["F"] for eq in problem.equations], box)
@@ -28,7 +29,7 @@ def left_side_symbols(solver: Any, box: PeriodicBox, operator: Any) -> BlockSyst
     valid_variables = [variables.mask(i, variable.valid_modes) for i, variable in enumerate(solver.state)]
     valid_equations = [equations.mask(i, _where_imposed(solver, eq)) for i, eq in enumerate(problem.equations)]
     try:
-        regularizer = operator and _entries(lowering, box, operator, solver.state)
+        regularizer = _entries(lowering, box, operator, solver.state) if operator else None
     except NotASymbolError as error:
         raise ValueError(f"operator must be linear, with constant coefficients, but it holds {error}.") from None
     indices = [axis.indices for axis in box.axes]
@@ -41,24 +42,24 @@ def left_side_symbols(solver: Any, box: PeriodicBox, operator: Any) -> BlockSyst
     return BlockSystem(mass, stiffness, regularizer, np.vstack(valid_equations), np.vstack(valid_variables), name)
 
 
-def _entries(lowering: Lowering, box: PeriodicBox, expressions: list[Any], shapes: list[Any]) -> Entries:
+def _entries(lowering: Lowering, box: PeriodicBox, expressions: list[Expression], shapes: list[Expression]) -> Entries:
     polynomials = defaultdict(list)
     rows = [
         spectrum for expression, like in zip(expressions, shapes) for spectrum in lowering.spectra(expression, like)
     ]
     for row, spectrum in enumerate(rows):
         for term, coefficient in spectrum.items():
-            if term.source.kind != "state":
+            if not isinstance(term.source, StateModes):
                 raise NotASymbolError("a term that is not linear in the variables")
-            if term.factor and any(node.kind == "time" for node in walk([term.factor])):
+            if term.factor and any(isinstance(node, Time) for node in walk([term.factor])):
                 raise NotASymbolError("the time")
             factor = evaluate_uniform(term.factor, 0, {}) if term.factor else 1
-            polynomials[row, term.source.detail].append((term.orders, complex(coefficient * factor)))
+            polynomials[row, term.source.component].append((term.orders, complex(coefficient * factor)))
     wavenumbers = [axis.wavenumbers for axis in box.axes]
     return {place: evaluate_symbol(terms, wavenumbers).ravel() for place, terms in polynomials.items()}
 
 
-def _where_imposed(solver: Any, equation: dict[str, Any]) -> np.ndarray:
+def _where_imposed(solver: Solver, equation: dict[str, Any]) -> np.ndarray:
     """The coefficients of an equation that are valid and meet its `condition`."""
     imposed = equation["valid_modes"].copy()
     if equation["condition"] != "True":

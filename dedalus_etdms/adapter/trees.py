@@ -10,20 +10,22 @@ import numpy as np
 from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field, LockedField, Operand
 
+from .types import Expression, Solver
 
-def is_expression(value: Any) -> bool:
+
+def is_expression(value: object) -> bool:
     return isinstance(value, Operand)
 
 
-def is_zero(value: Any) -> bool:
+def is_zero(value: object) -> bool:
     return isinstance(value, Number) and value == 0
 
 
-def is_locked(field: Any) -> bool:
+def is_locked(field: object) -> bool:
     return isinstance(field, LockedField)
 
 
-def is_literal(field: Any) -> bool:
+def is_literal(field: Field) -> bool:
     """Whether Dedalus made this field to hold a number in an expression, so that nobody can change it."""
     try:
         complex(field.name)
@@ -32,13 +34,13 @@ def is_literal(field: Any) -> bool:
     return not field.domain.bases and not field.name[0].isalpha()
 
 
-def tensor_shape(operand: Any) -> tuple[int, ...]:
+def tensor_shape(operand: Expression) -> tuple[int, ...]:
     return tuple(coordinates.dim for coordinates in operand.tensorsig)
 
 
-def subtrees(expressions: Iterable[Any]) -> list[Any]:
+def subtrees(expressions: Iterable[Expression | int]) -> list[Expression]:
     """Each operator and field in the expressions, once."""
-    found: dict[int, Any] = {}
+    found: dict[int, Expression] = {}
     pending = list(expressions)[::-1]
     while pending:
         node = pending.pop()
@@ -48,18 +50,18 @@ def subtrees(expressions: Iterable[Any]) -> list[Any]:
     return list(found.values())
 
 
-def differential_variables(solver: Any) -> list[bool]:
+def differential_variables(solver: Solver) -> list[bool]:
     """For each variable, whether some equation holds its time derivative."""
     masses = [equation["M"] for equation in solver.problem.equations if not is_zero(equation["M"])]
     return [any(mass.has(variable) for mass in masses) for variable in solver.state]
 
 
-def fields_in(expressions: Iterable[Any]) -> list[Any]:
+def fields_in(expressions: Iterable[Expression | int]) -> list[Field]:
     return [node for node in subtrees(expressions) if isinstance(node, Field)]
 
 
-def calls_user_code(expressions: Iterable[Any]) -> bool:
-    """Whether the value may depend on things that the expression does not show."""
+def calls_user_code(expressions: Iterable[Expression | int]) -> bool:
+    """Whether they call a user's Python function, whose value may change while its arguments do not."""
     return any(
         isinstance(node, operators.GeneralFunction)
         or (isinstance(node, operators.UnaryGridFunction) and not isinstance(node.func, np.ufunc))
@@ -67,8 +69,8 @@ def calls_user_code(expressions: Iterable[Any]) -> bool:
     )
 
 
-def split_number(expression: Any) -> tuple[Any, Any]:
-    """A numeric factor, and the rest."""
+def split_number(expression: Expression) -> tuple[Any, Expression]:
+    """Split an expression into its numeric factor and the rest. A plain number gives itself and 1."""
     if not is_expression(expression):
         return expression, 1
     if isinstance(expression, arithmetic.MultiplyNumberField):

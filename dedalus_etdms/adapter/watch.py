@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-from typing import Any
+from itertools import zip_longest
 
 import numpy as np
+from dedalus.core.distributor import Layout
 
 from ..machine.checksum import checksum
 from ..machine.ranks import Ranks
 from .evaluation import coefficient_copy
 from .trees import is_locked
+from .types import Field
 
-#: A trip to the grid and back changes the coefficients by less than this, relative to their norm.
+#: A transform to the grid and back changes the coefficients by less than this, relative to their norm.
 _ROUND_OFF = 100 * np.finfo(float).eps
 
 
 class Fingerprints:
-    """Tells, at the cost of reading them, whether any bit of some fields changed on this rank."""
+    """Checksums of some fields, which tell whether their data or layout changed on this rank since `remember`."""
 
-    def __init__(self, fields: list[Any]) -> None:
+    def __init__(self, fields: list[Field]) -> None:
         self.fields = fields
-        self._known: list[Any] | None = None
+        self._known: list[tuple[Layout, object]] | None = None
 
-    def _take(self) -> list[Any]:
+    def _current(self) -> list[tuple[Layout, object]]:
         return [(field.layout, checksum(field.data)) for field in self.fields]
 
     def remember(self) -> None:
-        self._known = self._take()
+        self._known = self._current()
 
     def touched(self) -> bool:
-        return self._take() != self._known
+        return self._current() != self._known
 
 
 def within_round_off(new: np.ndarray, old: np.ndarray, ranks: Ranks) -> bool:
@@ -40,25 +42,25 @@ def within_round_off(new: np.ndarray, old: np.ndarray, ranks: Ranks) -> bool:
 
 
 class ParameterWatch(Fingerprints):
-    """Keeps a private copy of each parameter field, which the compiled plan reads."""
+    """Detects changes to parameter fields, and keeps a copy and a version number of each for the compiled plan."""
 
-    def __init__(self, fields: list[Any], ranks: Ranks) -> None:
+    def __init__(self, fields: list[Field], ranks: Ranks) -> None:
         super().__init__(fields)
         self._ranks = ranks
-        self.copies: dict[Any, Any] = {}
+        self.copies: dict[Field, Field] = {}
         self.versions = dict.fromkeys(fields, 0)
 
     def leave_at_dealias_scales(self) -> None:
-        """Do what Dedalus's evaluator does to the fields that it reads, because scripts count on it."""
+        """Change the fields to their dealias scales. Dedalus's evaluator does so, and users' scripts rely on it."""
         for field in self.fields:
             if field.scales != field.domain.dealias and not is_locked(field):
                 field.change_scales(field.domain.dealias)
 
-    def changed(self) -> list[Any]:
+    def changed(self) -> list[Field]:
         """The fields whose values changed since the last call. Collective."""
-        current, known = self._take(), self._known or [None] * len(self.fields)
+        current = self._current()
         changed = []
-        for field, now, before in zip(self.fields, current, known):
+        for field, now, before in zip_longest(self.fields, current, self._known or ()):
             if self._ranks.any(now != before):
                 copy = field.unlock() if is_locked(field) else coefficient_copy(field)
                 if field not in self.copies or not within_round_off(copy.data, self.copies[field].data, self._ranks):

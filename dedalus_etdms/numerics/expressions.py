@@ -1,14 +1,16 @@
 """Scalar expressions on a periodic box, in the two forms that a spectral code can evaluate.
 
-A *spectrum* is a linear combination of derivatives of mode arrays. A *node* is a mode array (a source), or a value at
-each grid point. Transforms connect the two. Equal nodes are one object, so nothing is computed twice.
+A *node* is either an array of Fourier modes, called a *source*, or a value at each grid point. A *spectrum* is a linear
+combination of derivatives of sources. `Forward` and `Backward` transforms connect the two forms. A `Graph` makes equal
+nodes one object, so that nothing is computed twice.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -19,17 +21,125 @@ UNDIFFERENTIATED = (0, 0, 0)
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One operation.
+    """One operation. Nodes compare by identity, so pass each new one through `Graph.intern`."""
 
-    Sources are `state`, `modes` (of an outside field), `forward` and `unit`. Grid values are `backward`, `grid` (of an
-    outside field), `add`, `multiply`, `power` and `call`, and the uniform `number`, `time` and `scalar`.
-    """
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        """The nodes that must be computed before this one."""
+        return ()
 
-    kind: str
-    operands: tuple[Node, ...]
-    detail: Any
-    serial: int
-    uniform: bool
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether this is a grid value that is the same at every point."""
+        if isinstance(self, Add | Multiply | Power | Call):
+            return all(operand.uniform for operand in self.operands)
+        return isinstance(self, Number | Time | ExternalScalar)
+
+
+@dataclass(frozen=True, eq=False)
+class StateModes(Node):
+    """The modes of one component of the state. Components are counted through all variables."""
+
+    component: int
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class UnitModes(Node):
+    """The modes of the constant function 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class External(Node):
+    """One component of a parameter field, or of an expression that Dedalus evaluates. `index` tells which one."""
+
+    index: int
+    component: int
+    label: str
+
+
+class ExternalModes(External):
+    """An external input, as modes."""
+
+
+class ExternalGrid(External):
+    """An external input, as grid values."""
+
+
+class ExternalScalar(External):
+    """An external input that has no bases, as one number."""
+
+
+@dataclass(frozen=True, eq=False)
+class Number(Node):
+    """A constant. A real one is held as a float."""
+
+    value: complex
+
+
+@dataclass(frozen=True, eq=False)
+class Time(Node):
+    """The simulation time."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Unary(Node):
+    """An operation on one grid value."""
+
+    operand: Node
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return (self.operand,)
+
+
+class Forward(_Unary):
+    """The modes of a grid value, truncated to the basis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Power(_Unary):
+    """A grid value raised to a constant exponent."""
+
+    exponent: complex
+
+
+@dataclass(frozen=True, eq=False)
+class Call(_Unary):
+    """A NumPy function of a grid value."""
+
+    function: np.ufunc
+
+
+@dataclass(frozen=True, eq=False)
+class _Binary(Node):
+    """An operation on two grid values."""
+
+    left: Node
+    right: Node
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return self.left, self.right
+
+
+class Add(_Binary):
+    """The sum of two grid values."""
+
+
+class Multiply(_Binary):
+    """The product of two grid values. A numeric factor is always `left`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Backward(Node):
+    """The grid values of a spectrum, which is given as pairs of a term and its coefficient."""
+
+    terms: tuple[tuple[Term, complex], ...]
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return tuple(nodes_of(term for term, _ in self.terms))
 
 
 class Term(NamedTuple):
@@ -41,6 +151,12 @@ class Term(NamedTuple):
 
 
 Spectrum = dict[Term, complex]
+_NodeT = TypeVar("_NodeT", bound=Node)
+
+
+def nodes_of(terms: Iterable[Term]) -> list[Node]:
+    """The sources and the factors of the terms."""
+    return [node for term in terms for node in (term.source, term.factor) if node]
 
 
 def accumulate(terms: Iterable[tuple[Term, complex]]) -> Spectrum:
@@ -51,14 +167,14 @@ def accumulate(terms: Iterable[tuple[Term, complex]]) -> Spectrum:
     return {term: coefficient for term, coefficient in total.items() if coefficient != 0}
 
 
-def walk(roots: Iterable[Node], stop: tuple[str, ...] = ()) -> Iterator[Node]:
-    """Each node under `roots` once, operands first. Nodes of the kinds in `stop` count as leaves."""
+def walk(roots: Iterable[Node], stop: tuple[type[Node], ...] = ()) -> Iterator[Node]:
+    """Each node under `roots` once, operands first. Nodes of the classes in `stop` count as leaves."""
     seen: set[Node] = set()
 
     def visit(node: Node) -> Iterator[Node]:
         if node not in seen:
             seen.add(node)
-            if node.kind not in stop:
+            if not isinstance(node, stop):
                 for operand in node.operands:
                     yield from visit(operand)
             yield node
@@ -71,47 +187,49 @@ class Graph:
     """Builds nodes, simplifying as it goes."""
 
     def __init__(self) -> None:
-        self._nodes: dict[Any, Node] = {}
-        self.unit = Term(self.node("unit"), (MEAN,) * 3)
+        self._nodes: dict[tuple[object, ...], Node] = {}
+        self._serials: dict[Node | None, int] = {None: -1}  # The order of creation, which fixes the order of operands.
+        self.unit = Term(self.intern(UnitModes()), (MEAN,) * 3)
 
-    def node(self, kind: str, *operands: Node, detail: Any = None) -> Node:
-        key = (kind, operands, detail)
-        if key not in self._nodes:
-            arithmetic = kind in ("add", "multiply", "power", "call")
-            uniform = kind in ("number", "time", "scalar") or (arithmetic and all(x.uniform for x in operands))
-            self._nodes[key] = Node(kind, operands, detail, len(self._nodes), uniform)
-        return self._nodes[key]
+    def intern(self, node: _NodeT) -> _NodeT:
+        """The graph's one node with this class and these fields. It is `node` itself if there was none."""
+        key = (type(node), *(getattr(node, field.name) for field in fields(node)))
+        known = self._nodes.setdefault(key, node)
+        self._serials.setdefault(known, len(self._nodes))
+        return cast(_NodeT, known)
 
     def number(self, value: complex) -> Node:
         value = complex(value)
-        return self.node("number", detail=value if value.imag else value.real)
+        return self.intern(Number(value if value.imag else value.real))
 
     def add(self, left: Node, right: Node) -> Node:
-        if left.kind == right.kind == "number":
-            return self.number(left.detail + right.detail)
+        if isinstance(left, Number) and isinstance(right, Number):
+            return self.number(left.value + right.value)
         if left is self.number(0) or right is self.number(0):
             return right if left is self.number(0) else left
-        return self.node("add", *sorted((left, right), key=lambda node: node.serial))
+        return self.intern(Add(*sorted((left, right), key=self._serials.__getitem__)))
 
     def multiply(self, left: Node, right: Node) -> Node:
-        """The product, with its numeric factor on the outside, where a transform can pass it."""
+        """The product. Numeric factors are collected in front, so that they can be moved out of a transform."""
         (a, x), (b, y) = self.split(left), self.split(right)
         if x is None or y is None:
             return self.scale(a * b, x or y)
-        return self.scale(a * b, self.node("multiply", *sorted((x, y), key=lambda node: node.serial)))
+        return self.scale(a * b, self.intern(Multiply(*sorted((x, y), key=self._serials.__getitem__))))
 
     def scale(self, coefficient: complex, core: Node | None) -> Node:
+        """coefficient * core, where None stands for 1."""
         if core is None or coefficient == 0:
             return self.number(coefficient)
-        return core if coefficient == 1 else self.node("multiply", self.number(coefficient), core)
+        return core if coefficient == 1 else self.intern(Multiply(self.number(coefficient), core))
 
     @staticmethod
     def split(node: Node) -> tuple[complex, Node | None]:
-        """A node's numeric factor, and the rest."""
-        if node.kind == "number":
-            return node.detail, None
-        if node.kind == "multiply" and node.operands[0].kind == "number":
-            return node.operands[0].detail, node.operands[1]
+        """The inverse of `scale`: a node's numeric factor, and the rest."""
+        match node:
+            case Number(value=value):
+                return value, None
+            case Multiply(left=Number(value=value), right=rest):
+                return value, rest
         return 1, node
 
     def scale_spectrum(self, uniform: Node, spectrum: Spectrum) -> Spectrum:
@@ -127,7 +245,7 @@ class Graph:
             return self.scale_spectrum(node, {self.unit: 1})
         coefficient, core = self.split(node)
         assert core is not None
-        return {Term(self.node("forward", core)): coefficient}
+        return {Term(self.intern(Forward(core))): coefficient}
 
     def backward(self, spectrum: Spectrum) -> Node:
         """The grid values of a spectrum. Spectra that differ by a factor or a constant share one transform."""
@@ -140,47 +258,46 @@ class Graph:
                 varying.append((term, coefficient))
         if not varying:
             return total
-        varying.sort(key=lambda item: (item[0].source.serial, item[0].orders, _serial(item[0].factor)))
+
+        def position(item: tuple[Term, complex]) -> tuple[int, tuple[int, ...], int]:
+            term, _ = item
+            return self._serials[term.source], term.orders, self._serials[term.factor]
+
+        varying.sort(key=position)
         first, leading = varying[0]
         common = first.factor if all(term.factor is first.factor for term, _ in varying) else None
         terms = tuple((term._replace(factor=None) if common else term, c / leading) for term, c in varying)
-        if len(terms) == 1 and first.source.kind == "modes" and first.orders == UNDIFFERENTIATED:
-            core = self.node("grid", detail=first.source.detail)
-        else:
-            needs = [node for term, _ in terms for node in (term.source, term.factor) if node]
-            core = self.node("backward", *needs, detail=terms)
-        return self.add(total, self.multiply(self.scale(leading, common), core))
+        source = first.source
+        core: Node = Backward(terms)
+        if len(terms) == 1 and isinstance(source, ExternalModes) and first.orders == UNDIFFERENTIATED:
+            core = ExternalGrid(source.index, source.component, source.label)  # Transformed only when it changes.
+        return self.add(total, self.multiply(self.scale(leading, common), self.intern(core)))
 
 
-def _serial(node: Node | None) -> int:
-    return -1 if node is None else node.serial
-
-
-def evaluate_uniform(node: Node, time: float, scalars: dict[Any, Any]) -> Any:
-    """The value of a uniform node. `scalars` holds the outside fields that have no bases."""
-    values = [evaluate_uniform(operand, time, scalars) for operand in node.operands]
-    match node.kind:
-        case "number":
-            return node.detail
-        case "time":
-            return np.float64(time)
-        case "scalar":
-            return scalars[node.detail]
-        case "add":
-            return values[0] + values[1]
-        case "multiply":
-            return values[0] * values[1]
-        case "power":
-            return np.power(values[0], node.detail)
-    argument = np.array(values, ndmin=1)
-    node.detail(argument, out=argument)  # The form in which Dedalus calls a grid function.
-    return argument[0]
+def evaluate_uniform(node: Node, time: float, scalars: Mapping[Node, complex]) -> complex:
+    """The value of a uniform node. `scalars` holds the value of each `ExternalScalar`."""
+    if isinstance(node, Number):
+        return node.value
+    if isinstance(node, Time):
+        return np.float64(time)
+    if isinstance(node, Multiply):
+        return evaluate_uniform(node.left, time, scalars) * evaluate_uniform(node.right, time, scalars)
+    if isinstance(node, Add):
+        return evaluate_uniform(node.left, time, scalars) + evaluate_uniform(node.right, time, scalars)
+    if isinstance(node, Power):
+        return np.power(evaluate_uniform(node.operand, time, scalars), node.exponent)
+    if isinstance(node, Call):
+        argument = np.array([evaluate_uniform(node.operand, time, scalars)])
+        node.function(argument, out=argument)  # The form in which Dedalus calls a grid function.
+        return argument[0]
+    return scalars[node]
 
 
 def evaluate_symbol(terms: Iterable[tuple[tuple[int, ...], complex]], wavenumbers: list[np.ndarray]) -> np.ndarray:
     """Σ coefficient · (ik)^orders on the outer product of three axes' wavenumbers.
 
-    Extended precision makes symbols that are equal on paper equal in the result, so they can share their weights.
+    It is summed in extended precision, so that modes whose symbols are mathematically equal get the same double and
+    can share their time-stepping weights.
     """
     shape = tuple(len(k) for k in wavenumbers)
     parts, magnitude = np.zeros((2, *shape), np.longdouble), np.zeros(shape)
@@ -194,7 +311,7 @@ def evaluate_symbol(terms: Iterable[tuple[tuple[int, ...], complex]], wavenumber
         magnitude += abs(coefficient) * np.abs(monomial)
     real, imaginary = parts.astype(float)
     symbol = real + 1j * imaginary if imaginary.any() else real.copy()
-    # What cancellation leaves of a zero must not pass for a coupling, or for a negative eigenvalue.
+    # Where the terms cancel, round-off would be mistaken for a coupling or for a negative eigenvalue.
     symbol[np.abs(symbol) < 4e-16 * magnitude] = 0
     return symbol
 

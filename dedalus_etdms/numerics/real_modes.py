@@ -1,4 +1,4 @@
-"""Between cosine/sine coefficients and the complex Fourier modes of a real field.
+"""Conversion between cosine/sine coefficients and the complex Fourier modes of a real field.
 
 Coefficients alternate cos(kx), −sin(kx) along each axis. Modes keep k ≥ 0 along the first axis. Along the others, the
 wavenumbers a … b of this rank are stored as +a … +b, −b … −a, and the place of −0 holds zero. The arrays are indexed
@@ -8,12 +8,10 @@ each axis whether this rank's wavenumbers start at 0.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..machine.jit import Kernel, helper
-from ..machine.simd import conjugate, imaginary_parts, load, parts, real_parts, store, times_i
+from ..machine.simd import Vector, conjugate, imaginary_parts, load, parts, real_parts, store, times_i
 
 Origin = tuple[bool, bool, bool]
 
@@ -57,14 +55,17 @@ def to_modes(data: np.ndarray, modes: np.ndarray, origin: Origin) -> None:
 
 
 @helper
-def _join(plus: Any, minus: Any, at_zero: bool) -> tuple[Any, Any]:
+def _join(plus: Vector, minus: Vector, at_zero: bool) -> tuple[Vector, Vector]:
     """The inverse of `_split`."""
     return (plus, parts(0.0, 0.0)) if at_zero else (plus + minus, times_i(minus - plus))
 
 
 @helper
-def _store(up: Any, down: Any, data: np.ndarray, place: int, plane: int, x0: bool, z0: bool) -> None:
-    """The four coefficients of the modes ±k along the last axis. Those of sin(kx) lie `plane` after those of cos(kx)."""
+def _store(up: Vector, down: Vector, data: np.ndarray, place: int, plane: int, x0: bool, z0: bool) -> None:
+    """Write the four real coefficients that belong to the modes ±k along the last axis.
+
+    Those of cos(kx) go to `place` in `data`, and those of sin(kx) go `plane` entries further.
+    """
     cosine, sine = _join(up, down, z0)
     store(data, place, (1.0 if x0 else 2.0) * real_parts(cosine, sine))
     store(data, place + plane, parts(0.0, 0.0) if x0 else 2.0 * imaginary_parts(cosine, sine))
@@ -88,8 +89,8 @@ def _symmetrize(modes: np.ndarray, first: int, n1: int, n2: int, origin: Origin)
 def to_coefficients(shape: tuple[int, ...], origin: Origin, first: int, modes: np.ndarray, data: np.ndarray) -> None:
     """The inverse of `to_modes`, for modes of this shape from `first` on. Both arrays are taken as flat.
 
-    At kx = 0 the modes ±k are both stored. What breaks their symmetry is invisible in `data` and would grow unchecked,
-    so this removes it from `modes`.
+    At kx = 0 the modes +k and −k are both stored, and should be conjugates. Round-off that breaks this symmetry does not
+    show in `data` and could grow unnoticed, so this function also restores the symmetry in `modes`.
     """
     components, n0, n1, n2 = shape
     plane = n1 * n2

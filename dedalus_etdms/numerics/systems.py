@@ -7,9 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
+from scipy.sparse import csr_matrix
 
 #: For each (equation component, variable component) that is not zero, its value at every mode.
 Entries = dict[tuple[int, int], np.ndarray]
@@ -17,7 +18,7 @@ Entries = dict[tuple[int, int], np.ndarray]
 
 @dataclass
 class DiagonalSystem:
-    """mass X′ + stiffness X = F[rows], entry by entry. The mass is 0 where X has no meaning."""
+    """mass X′ + stiffness X = F[rows], entry by entry. The mass is 0 at entries of X that are not valid modes."""
 
     mass: np.ndarray
     stiffness: np.ndarray
@@ -25,7 +26,7 @@ class DiagonalSystem:
     rows: np.ndarray
 
     @classmethod
-    def empty(cls, size: int, dtype: Any) -> DiagonalSystem:
+    def empty(cls, size: int, dtype: DTypeLike) -> DiagonalSystem:
         return cls(np.zeros(size, dtype), np.zeros(size, dtype), None, np.zeros(size, int))
 
 
@@ -43,7 +44,7 @@ class BlockSystem:
     as_pencils: Callable[[], PencilSystem] | None = None
 
     def diagonal(self) -> DiagonalSystem | None:
-        """The same system, if it falls apart into scalar differential equations."""
+        """The same system, if it decouples into scalar differential equations, and otherwise None."""
         components, modes = self.valid_variables.shape
         operator = self.operator or {}
         if (
@@ -72,8 +73,8 @@ class BlockSystem:
 class Pencil:
     """Sparse M and L. Each column of `rows` and `columns` locates one system with these matrices in F and in X."""
 
-    mass: Any
-    stiffness: Any
+    mass: csr_matrix
+    stiffness: csr_matrix
     rows: np.ndarray
     columns: np.ndarray
     name: str
@@ -81,7 +82,7 @@ class Pencil:
 
 @dataclass
 class Translation:
-    """Between the stepper's vectors and those that the pencils index, if they differ."""
+    """Converts between the stepper's vectors and those that the pencils index, where the two differ."""
 
     of_state: Callable[[np.ndarray], np.ndarray]
     of_forcing: Callable[[np.ndarray], np.ndarray]
@@ -91,6 +92,8 @@ class Translation:
 
 @dataclass
 class PencilSystem:
+    """Sparse matrices for each of Dedalus's subproblems, for a left side that couples modes."""
+
     pencils: list[Pencil]
     operator: np.ndarray | None
     equation_ends: list[int]  # Where each equation ends in F, and each variable in X.
@@ -99,7 +102,7 @@ class PencilSystem:
     translation: Translation | None = None
 
     def diagonal(self) -> DiagonalSystem | None:
-        """The same system, if it falls apart into scalar differential equations."""
+        """The same system, if it decouples into scalar differential equations, and otherwise None."""
         system = DiagonalSystem.empty(
             self.variable_ends[-1], np.result_type(float, *{p.mass.dtype for p in self.pencils})
         )
@@ -118,11 +121,15 @@ class PencilSystem:
 
 
 def distinct(columns: list[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
-    """For a table given by its columns: one example of each distinct row, and for every row its kind."""
+    """Group the equal rows of a table, which is given by its columns.
+
+    Returns the index of one row from each group, and for every row the number of its group.
+    """
     examples, kinds = np.arange(min(size, 1)), np.zeros(size, np.int64)
     for column in columns:
         if (column != column[examples][kinds]).any():
             labels = np.unique(column, return_inverse=True)[1]
             _, examples, kinds = np.unique(kinds * size + labels, return_index=True, return_inverse=True)
-    order = np.argsort(examples)  # Numbered as they first appear, tables by kind are read almost in sequence.
+    # Groups are numbered by first appearance, so that a loop over the rows reads per-group data almost in sequence.
+    order = np.argsort(examples)
     return examples[order], np.argsort(order).astype(np.uint32)[kinds]

@@ -15,7 +15,11 @@ _RANK_TOLERANCE = 1e-11
 
 
 class SingularPencilError(Exception):
-    """The system at the position `args[0]` does not determine its solution."""
+    """The system at `index` in the stack does not determine its solution."""
+
+    def __init__(self, index: int) -> None:
+        super().__init__(index)
+        self.index = index
 
 
 class Split(NamedTuple):
@@ -38,7 +42,7 @@ def split(mass: np.ndarray, stiffness: np.ndarray) -> Split:
 
     differential, _ = _limit(unit_stiffness, unit_mass, identity)
     algebraic, index = _limit(unit_mass, unit_stiffness, 0 * identity)
-    differential = differential[:, :, ::-1]  # So that its columns and the algebraic ones do not overlap.
+    differential = differential[:, :, ::-1]  # Moves the zero padding to where `algebraic` has its columns.
     variables = differential + algebraic
     equations = mass @ differential + time_scales[:, None, None] * stiffness @ algebraic
     singular = (_dimension(differential) + _dimension(algebraic) != mass.shape[-1]) | _is_singular(variables)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 from ..adapter.solver import SolverAdapter
+from ..adapter.types import Expression
 from .base import Evaluator
 from .compiled import CompiledEvaluator
 from .stock import StockEvaluator
@@ -14,7 +14,7 @@ __all__ = ["Evaluator", "build_evaluator"]
 
 
 def build_evaluator(
-    adapter: SolverAdapter, compile: bool, scalars: Sequence[Any] = (), with_equations: bool = True
+    adapter: SolverAdapter, compile: bool, scalars: Sequence[Expression] = (), with_equations: bool = True
 ) -> Evaluator:
     """The fastest evaluator that the problem allows."""
     if not compile:

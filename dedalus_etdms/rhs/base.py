@@ -1,14 +1,14 @@
-"""What the stepper asks of the nonlinear part."""
+"""The interface between the stepper and the right side F."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
 from ..adapter.solver import SolverAdapter
 from ..adapter.trees import calls_user_code, fields_in
+from ..adapter.types import Expression
 
 
 class Evaluator(ABC):
@@ -19,7 +19,7 @@ class Evaluator(ABC):
 
     description: str
 
-    def __init__(self, adapter: SolverAdapter, scalars: list[Any], with_equations: bool) -> None:
+    def __init__(self, adapter: SolverAdapter, scalars: list[Expression], with_equations: bool) -> None:
         self.adapter = adapter
         self.sides = adapter.right_sides if with_equations else []
         self.scalar_expressions = scalars
@@ -31,7 +31,7 @@ class Evaluator(ABC):
         self.reads_algebraic = any(
             x in read and not evolves for x, evolves in zip(adapter.solver.state, adapter.differential)
         )
-        #: This rank's share of each scalar, from the latest evaluation. They sum to its value.
+        #: This rank's share of each scalar, from the latest evaluation. The sum over the ranks is the scalar's value.
         self.scalars = np.zeros(len(scalars))
         self.evaluations = 0
 

@@ -6,19 +6,34 @@ Numbers are read from arrays of constants, so a kernel serves every value of the
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ..machine import simd
-from ..numerics.expressions import MEAN, Node, Term, evaluate_uniform, imaginary_power, walk
+from ..numerics.expressions import (
+    MEAN,
+    Add,
+    Call,
+    Multiply,
+    Node,
+    Number,
+    Power,
+    Term,
+    UnitModes,
+    evaluate_uniform,
+    imaginary_power,
+    walk,
+)
 from .schedule import GRID_LEAVES
 
-#: An array of a mode kernel and an index into it, as source.
-Place = str
+#: Source text "array, index" that names one entry of an array in a mode kernel.
+Address = str
+#: What a mode kernel assigns: for each address, the terms of a spectrum with their coefficients.
+Assignments = Sequence[tuple[Address, Iterable[tuple[Term, complex]]]]
 
 _HEADER = f"""\
 import numpy as np
@@ -28,26 +43,31 @@ from {simd.__name__} import load, parts, store, times_i
 
 """
 
+#: `bounds`, `middle_bands` and `last_bands` are the structured arrays that `transforms.Chunk` describes.
 _MODE_LOOP = """\
-def kernel(work, buffer, wavenumbers, constants, chunk, state, out):
-    first, last, first_row, n1, n2, size = chunk[0], chunk[1], chunk[2], chunk[3], chunk[4], chunk[5]
+def kernel(work, buffer, wavenumbers, constants, bounds, middle_bands, last_bands, state, out):
+    chunk = bounds[0]
+    first, last, first_row, n1, n2, size = chunk.start, chunk.stop, chunk.first_row, chunk.n1, chunk.n2, chunk.modes
 {constants}
     for i in range(first, last):
         row, k0 = i - first + first_row, wavenumbers[0, i]
-        for a in range(6, 12, 3):
-            for j in range(chunk[a], chunk[a + 1]):
-                k1, line = wavenumbers[1, j], j - chunk[a] + chunk[a + 2]
-                for b in range(12, 18, 3):
-                    start, stop, place = chunk[b], chunk[b + 1], chunk[b + 2]
+        for a in range(len(middle_bands)):
+            middle = middle_bands[a]
+            for j in range(middle.start, middle.stop):
+                k1, line = wavenumbers[1, j], j - middle.start + middle.padded_start
+                for b in range(len(last_bands)):
+                    band = last_bands[b]
+                    start, stop, padded_start = band.start, band.stop, band.padded_start
                     for m in range(start, stop):
-                        k2, mode, column = wavenumbers[2, m], (i * n1 + j) * n2 + m, m - start + place
+                        k2, mode, column = wavenumbers[2, m], (i * n1 + j) * n2 + m, m - start + padded_start
 {body}
 """
 
 #: The same in one dimension, where loops over the absent axes would cost more than the work.
-_LINE_LOOP = """\
-def kernel(work, buffer, wavenumbers, constants, chunk, state, out):
-    first, last, first_row, size = chunk[0], chunk[1], chunk[2], chunk[5]
+_MODE_LOOP_1D = """\
+def kernel(work, buffer, wavenumbers, constants, bounds, state, out):
+    chunk = bounds[0]
+    first, last, first_row, size = chunk.start, chunk.stop, chunk.first_row, chunk.modes
     line, column, k1, k2 = 0, 0, 0.0, 0.0
 {constants}
     for mode in range(first, last):
@@ -62,6 +82,15 @@ def kernel(grid, stored, constants, offset, count):
 {body}
 """
 
+_REAL_POWERS: dict[complex, str] = {
+    -1: "1.0 / {0}",
+    0.5: "np.sqrt({0})",
+    -0.5: "1.0 / np.sqrt({0})",
+    1.5: "{0} * np.sqrt({0})",
+}
+_REAL_FUNCTIONS: dict[np.ufunc, str] = {np.sqrt: "np.sqrt({0})", np.absolute: "abs({0})", np.conjugate: "{0}"}
+_COMPLEX_FUNCTIONS: dict[np.ufunc, str] = {np.conjugate: "{0}.conjugate()"}
+
 
 class Constants:
     """The numbers that kernels read. Each is a fixed coefficient, perhaps times a uniform node that varies."""
@@ -73,8 +102,9 @@ class Constants:
         self.values = np.empty(0)
 
     def add(self, coefficient: complex, factor: Node | None) -> str:
-        if factor is not None and factor.kind == "number":
-            coefficient, factor = coefficient * factor.detail, None
+        """Add the constant coefficient * factor, and return its name in the kernel."""
+        if isinstance(factor, Number):
+            coefficient, factor = coefficient * factor.value, None
         self._entries.append((coefficient, factor))
         return f"c{len(self._entries) - 1}"
 
@@ -88,7 +118,7 @@ class Constants:
     def varies(self) -> bool:
         return bool(self._varying)
 
-    def update(self, time: float, scalars: dict[Any, Any]) -> None:
+    def update(self, time: float, scalars: Mapping[Node, complex]) -> None:
         for i, coefficient, factor in self._varying:
             self.values[i] = self._cast(coefficient * evaluate_uniform(factor, time, scalars))
 
@@ -97,13 +127,14 @@ class Constants:
 
 
 def mode_kernel(
-    targets: list[tuple[Place, Iterable[tuple[Term, complex]]]], locate: Callable[[Node], Place], real: bool, line: bool
+    targets: Assignments, locate: Callable[[Node], Address], real: bool, one_dimensional: bool
 ) -> tuple[str, Constants]:
     """A loop over modes that assigns a spectrum to each target. `locate` tells where a source is."""
     constants = Constants(float)
     names: dict[Node, str] = {}
     loads, stores = [], []
     for target, terms in targets:
+        # For each source, the monomials of the real part and of the imaginary part of its symbol.
         polynomials: dict[Node, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
         for term, coefficient in terms:
             coefficient *= imaginary_power(term.orders)
@@ -111,17 +142,17 @@ def mode_kernel(
             for rotated, polynomial in zip((coefficient, -1j * coefficient), polynomials[term.source]):
                 if rotated.real or (term.factor and not real):
                     polynomial.append(" * ".join([constants.add(rotated, term.factor), *_monomial(term.orders)]))
-        straight, turned = [], []
-        for source, (even, odd) in polynomials.items():
+        plain, times_i = [], []
+        for source, (real_part, imaginary_part) in polynomials.items():
             if source not in names:
                 names[source] = f"x{len(names)}"
-                value = "parts(1.0, 0.0)" if source.kind == "unit" else f"load({locate(source)})"
+                value = "parts(1.0, 0.0)" if isinstance(source, UnitModes) else f"load({locate(source)})"
                 loads.append(f"{names[source]} = {value}")
-            straight += [f"({' + '.join(even)}) * {names[source]}"] if even else []
-            turned += [f"({' + '.join(odd)}) * {names[source]}"] if odd else []
-        straight += [f"times_i({' + '.join(turned)})"] if turned else []
-        stores.append(f"store({target}, {' + '.join(straight) or 'parts(0.0, 0.0)'})")
-    loop, indent = (_LINE_LOOP, 8) if line else (_MODE_LOOP, 24)
+            plain += [f"({' + '.join(real_part)}) * {names[source]}"] if real_part else []
+            times_i += [f"({' + '.join(imaginary_part)}) * {names[source]}"] if imaginary_part else []
+        plain += [f"times_i({' + '.join(times_i)})"] if times_i else []
+        stores.append(f"store({target}, {' + '.join(plain) or 'parts(0.0, 0.0)'})")
+    loop, indent = (_MODE_LOOP_1D, 8) if one_dimensional else (_MODE_LOOP, 24)
     body = "\n".join(" " * indent + statement for statement in loads + stores)
     return _HEADER + loop.format(constants=constants.declarations(), body=body), constants
 
@@ -133,66 +164,79 @@ def _monomial(orders: tuple[int, ...]) -> list[str]:
     return factors
 
 
+class NumpyCall(NamedTuple):
+    """A function(values, out) that is applied in place to one slot of the grid buffer."""
+
+    function: Callable[[np.ndarray, np.ndarray], object]
+    slot: int
+
+
 @dataclass
-class Phase:
-    """A loop over grid points, and the NumPy functions that are then applied in place to slots of the grid buffer."""
+class PointLoop:
+    """The source of a loop over grid points, and the NumPy calls that follow it."""
 
     source: str
     constants: Constants
-    functions: list[tuple[Callable[..., Any], int]]
+    calls: list[NumpyCall]
 
 
 class PointKernels:
-    """The pointwise work of one stage, on a buffer of slots that are `stride` apart.
+    """The pointwise work of one stage.
 
-    Functions such as log go to NumPy between two loops: it has them all, and vectorizes them where Numba does not.
+    It works on one buffer, in which each value has a slot of `stride` points: first the inputs, then the results of
+    NumPy calls, then the outputs. `stored` gives the rows of values that are held for the whole grid, and the loops
+    write those of `kept`. Functions such as log are left to NumPy between two loops, because NumPy has them all and
+    vectorizes them where Numba does not.
     """
 
     def __init__(
         self,
-        inputs: list[Node],
+        inputs: Sequence[Node],
         outputs: list[Node],
         stored: dict[Node, int],
-        kept: list[Node],
+        kept: Sequence[Node],
         stride: int,
         real: bool,
     ) -> None:
         self._stored, self._stride, self._real = stored, stride, real
-        self._slots = {node: slot for slot, node in enumerate(inputs)}
-        rounds: dict[Node, int] = {}
-        calls = []
+        self._slots: dict[Node, int] = {node: slot for slot, node in enumerate(inputs)}
+        rounds: dict[Node, int] = {}  # How many nested NumPy calls each value needs.
+        calls: list[Power | Call] = []
         for node in walk(outputs, stop=GRID_LEAVES):
-            rounds[node] = max((rounds[x] for x in node.operands), default=0) if node.kind not in GRID_LEAVES else 0
-            if self._needs_numpy(node):
+            rounds[node] = 0 if isinstance(node, GRID_LEAVES) else max((rounds[x] for x in node.operands), default=0)
+            if isinstance(node, Power | Call) and not node.uniform and self._template(node) is None:
                 rounds[node] += 1
                 calls.append(node)
                 self._slots[node] = len(self._slots)
         self.first_output = len(self._slots)
         self.slot_count = self.first_output + len(outputs)
 
-        self.phases = []
+        self.loops = []
         for number in range(1, max(rounds.values(), default=0) + 1):
             due = [node for node in calls if rounds[node] == number]
-            source, constants = self._loop([(self._slot(self._slots[node]), node.operands[0]) for node in due])
-            self.phases.append(Phase(source, constants, [(_numpy_function(x), self._slots[x]) for x in due]))
+            source, constants = self._loop([(self._slot(self._slots[node]), node.operand) for node in due])
+            self.loops.append(
+                PointLoop(source, constants, [NumpyCall(_numpy_function(x), self._slots[x]) for x in due])
+            )
         targets = [(self._slot(self.first_output + i), node) for i, node in enumerate(outputs)]
         targets += [(f"stored[{stored[node]}, offset + i]", node) for node in kept]
-        self.phases.append(Phase(*self._loop(targets), []))
+        self.loops.append(PointLoop(*self._loop(targets), []))
 
     def _slot(self, slot: int) -> str:
         return f"grid[i + uint({slot * self._stride})]"
 
-    def _needs_numpy(self, node: Node) -> bool:
-        return node.kind in ("power", "call") and not node.uniform and self._template(node) is None
-
     def _template(self, node: Node) -> str | None:
-        if node.kind in ("add", "multiply"):
-            return "{0} + {1}" if node.kind == "add" else "{0} * {1}"
-        if self._real:
-            root = "np.sqrt({0})"
-            known = {-1: "1.0 / {0}", 0.5: root, -0.5: "1.0 / " + root, 1.5: "{0} * " + root, np.sqrt: root}
-            return {**known, np.absolute: "abs({0})", np.conjugate: "{0}"}.get(node.detail)
-        return "{0}.conjugate()" if node.detail is np.conjugate else None
+        """The source of an operation, with {0} and {1} for its operands, or None if it is left to NumPy."""
+        match node:
+            case Add():
+                return "{0} + {1}"
+            case Multiply():
+                return "{0} * {1}"
+            case Power(exponent=exponent) if self._real:
+                return _REAL_POWERS.get(exponent)
+            case Call(function=function):
+                return (_REAL_FUNCTIONS if self._real else _COMPLEX_FUNCTIONS).get(function)
+        return None
 
     def _loop(self, targets: list[tuple[str, Node]]) -> tuple[str, Constants]:
         constants = Constants(float if self._real else complex)
@@ -218,8 +262,8 @@ class PointKernels:
         return _HEADER + _POINT_LOOP.format(constants=constants.declarations(), body=body), constants
 
 
-def _numpy_function(node: Node) -> Callable[..., Any]:
-    return node.detail if node.kind == "call" else partial(_power, exponent=node.detail)
+def _numpy_function(node: Power | Call) -> Callable[[np.ndarray, np.ndarray], object]:
+    return node.function if isinstance(node, Call) else partial(_power, exponent=node.exponent)
 
 
 def _power(base: np.ndarray, out: np.ndarray, exponent: complex) -> None:

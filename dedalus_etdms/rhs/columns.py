@@ -1,8 +1,8 @@
 """Real transforms along the first axis, of four neighbouring columns at a time.
 
-FFTW vectorizes within one transform, and is slow for real ones across rows. These give each column a lane instead, and
-leave the points in whatever order they fall, which pointwise work does not notice. A real transform of length 2n is a
-complex one of length n, of the even points plus i times the odd ones, done in place one radix after another.
+FFTW vectorizes within one transform, and is slow for real ones across rows. These give each column a SIMD lane instead.
+They leave the points in digit-reversed order, which makes no difference to pointwise work. A real transform of length 2n
+is a complex one of length n, of the even points plus i times the odd ones, done in place one radix after another.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cache, partial
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ..machine import simd
 from ..machine.jit import kernel_from_source
 from ..numerics import butterflies
 
-#: Below this length the gain does not repay compiling.
+#: Below this length the time saved is not worth the time to compile.
 _SHORTEST = 32
 
 _HEADER = f"""\
@@ -47,7 +46,7 @@ _FROM_SPECTRA = """\
                 store(grid, base + 8 * ({half} - k), conjugate(low + high - odd))
 """
 
-#: The butterflies have one sign only, so the result of the wavenumber k stands at −k.
+#: Both directions use the butterflies with exp(+2πijk/n), so the forward transform finds the wavenumber k at index −k.
 _TO_SPECTRA = """\
             mean = load_split(grid, base)
             mean = mean - times_i(mean)
@@ -70,7 +69,10 @@ _PASS = """\
 
 
 class ColumnTransforms:
-    """Between `spectra`, indexed by slot, wavenumber up to `highest` and column, and slots of grid points."""
+    """Transforms between an array `spectra` and rows of grid points, with one row (a slot) for each field.
+
+    `spectra` is indexed by slot, wavenumber and column. Wavenumbers above `highest` are neither read nor written.
+    """
 
     def __init__(self, radices: list[int], highest: int) -> None:
         self._radices, self._highest = radices, highest
@@ -93,14 +95,14 @@ class ColumnTransforms:
 
     def action(
         self, spectra: np.ndarray, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool
-    ) -> Callable[[], Any]:
-        """The transform of these columns, to or from the `slots` that start at `first_slot`. It destroys the points."""
+    ) -> Callable[[], None]:
+        """A call that transforms these columns to or from `slots[first_slot:]`. Both directions overwrite those slots."""
         stride = slots.shape[1]
         where = first_slot * stride, stride, columns.start, len(columns), self._highest
         return partial(self._kernels[to_grid], spectra, slots, self._roots, *where)
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
-        """Values by column and point, in the order that the transforms use."""
+        """Reorder values, which are indexed by column and point, as the transforms hold them."""
         scrambled = np.arange(self._length // 2).reshape(self._radices[::-1]).T.ravel()
         by_lane = values.reshape(-1, 4, self._length // 2, 2)[:, simd.ORDER_OF_FOUR]
         return by_lane[:, :, scrambled].transpose(0, 2, 3, 1)

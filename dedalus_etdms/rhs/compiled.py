@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,36 +12,53 @@ from ..adapter.lowering import Lowering
 from ..adapter.periodic_box import PeriodicBox
 from ..adapter.solver import SolverAdapter
 from ..adapter.trees import fields_in, is_locked
+from ..adapter.types import Expression
 from ..errors import logger
+from ..numerics.expressions import External
 from .base import Evaluator
 from .plan import Plan
+from .schedule import build_schedule
 from .stock import StockEvaluator
 
+#: The largest relative difference from Dedalus that passes the check.
 _AGREEMENT = 1e-9
 
 
 class CompiledEvaluator(Evaluator):
-    def __init__(self, adapter: SolverAdapter, box: PeriodicBox, scalars: list[Any], with_equations: bool) -> None:
+    """Evaluates with generated kernels. `print(evaluator.schedule)` shows what they compute.
+
+    The first evaluation is compared with Dedalus's. If the two differ, Dedalus's evaluator is used from then on.
+    """
+
+    def __init__(
+        self, adapter: SolverAdapter, box: PeriodicBox, scalars: list[Expression], with_equations: bool
+    ) -> None:
         super().__init__(adapter, scalars, with_equations)
         self._box = box
         lowering = Lowering(adapter.solver, box)
         outputs = [
             x for side, like in zip(self.sides, adapter.equations.operands) for x in lowering.spectra(side, like)
         ]
-        self._plan = Plan(box, lowering.graph, outputs, [lowering.spectra(x, x)[0] for x in scalars], self.scalars)
+        scalar_spectra = [lowering.spectra(x, x)[0] for x in scalars]
+        self.schedule = build_schedule(lowering.graph, outputs, scalar_spectra, [axis.name for axis in box.axes])
+        self._plan = Plan(box, self.schedule, self.scalars)
 
-        self._outside = []
+        #: For each external expression, the nodes that read it, grouped by their class.
+        self._external: dict[ExternalInput, dict[type[External], list[External]]] = {}
         left_to_dedalus = []
-        for index, expression in enumerate(lowering.outside):
-            wanted = {kind: [x for x in self._plan.inputs(kind) if x.detail[0] == index] for kind in _DELIVERIES}
-            if any(wanted.values()):
-                self._outside.append((ExternalInput(expression, adapter, box, self.parameters), wanted))
+        for index, expression in enumerate(lowering.external):
+            readers: dict[type[External], list[External]] = {}
+            for node in self.schedule.inputs:
+                if node.index == index:
+                    readers.setdefault(type(node), []).append(node)
+            if readers:
+                self._external[ExternalInput(expression, adapter, box, self.parameters)] = readers
                 left_to_dedalus += [] if expression in self.parameters.versions else [str(expression)]
-        self._follows_state = any(outside.follows_state for outside, _ in self._outside)
-        self.description = f"compiled right side with {self._plan.transform_count} transforms"
+        self._follows_state = any(external.follows_state for external in self._external)
+        self.description = f"compiled right side with {self.schedule.transform_count} transforms"
         if left_to_dedalus:
             self.description += f" (Dedalus's evaluator does {', '.join(left_to_dedalus)})"
-        # The check waits for the first evaluation, because only then have the parameters their values.
+        # The check waits for the first evaluation, because the user may set the parameters until then.
         self._evaluate: Callable[[np.ndarray, float, np.ndarray], None] = self._check_then_evaluate
 
     def evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
@@ -52,12 +68,12 @@ class CompiledEvaluator(Evaluator):
     def _run_plan(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         if self._follows_state:
             self.adapter.lend(state, time)
-        for outside, wanted in self._outside:
-            if outside.update():
-                for kind, nodes in wanted.items():
-                    values = _DELIVERIES[kind](outside) if nodes else ()
+        for external, readers in self._external.items():
+            if external.update():
+                for form, nodes in readers.items():
+                    values = external.values(form)
                     for node in nodes:
-                        self._plan.supply(node, values[node.detail[1]])
+                        self._plan.supply(node, values[node.component])
         self._plan.run(state, time, out)
 
     def _check_then_evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
@@ -71,7 +87,7 @@ class CompiledEvaluator(Evaluator):
         self.parameters.remember()
         if complaint is None:
             stock.evaluation.release_memory()
-            self._evaluate = self._run_plan if self._outside else self._plan.run
+            self._evaluate = self._run_plan if self._external else self._plan.run
         else:
             self._evaluate, self.description = stock.evaluate, stock.description
             if complaint:
@@ -82,7 +98,10 @@ class CompiledEvaluator(Evaluator):
         self._evaluate(state, time, out)
 
     def _compare(self, stock: StockEvaluator, state: np.ndarray, time: float) -> str | None:
-        """None if the plan agrees with Dedalus, and an empty complaint if Dedalus does not agree with itself."""
+        """None if the plan agrees with Dedalus, and otherwise the text of a warning.
+
+        The text is empty if the right side is random, so that two evaluations by Dedalus differ as well.
+        """
         ranks = self.adapter.ranks
 
         def results(evaluate: Callable[..., None], probe: np.ndarray) -> list[np.ndarray]:
@@ -96,11 +115,12 @@ class CompiledEvaluator(Evaluator):
         def mismatch(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
             sizes = [ranks.max(np.abs(b).max(initial=0)) for b in theirs]
             errors = [ranks.max(np.nan_to_num(np.abs(a - b), nan=np.inf).max(initial=0)) for a, b in zip(ours, theirs)]
-            # An equation whose terms cancel is only round-off of the others, or of the state.
+            # If an equation's terms cancel, only round-off is left. Measure its error by the other equations or the state.
             floor = 1e-3 * max(*sizes, ranks.max(np.abs(probe).max(initial=0)), 1e-300)
             return max(error / max(size, floor) for error, size in zip(errors, sizes))
 
-        # The state itself may be too simple to show a fault, and a disturbed one may leave the domain of a function.
+        # Try a state with noise first, because the state itself may be too simple to show a fault. If the noise takes
+        # it out of the domain of a function such as log, use the state itself.
         for probe in (self._disturbed(state), state):
             expected = results(stock.evaluate, probe)
             if ranks.all(all(np.isfinite(part).all() for part in expected)):
@@ -122,6 +142,3 @@ class CompiledEvaluator(Evaluator):
             part = variables.slices[index]
             noise[part] *= 0.1 * (ranks.max(np.abs(state[part]).max(initial=0)) or 1) / np.sqrt(self._box.grid_points)
         return state + (noise.reshape(-1, *self._box.shape) * self._box.carried()).ravel() if noise.size else state
-
-
-_DELIVERIES = {"scalar": ExternalInput.numbers, "modes": ExternalInput.modes, "grid": ExternalInput.grid}

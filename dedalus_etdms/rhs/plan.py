@@ -1,69 +1,75 @@
-"""An expression graph turned into a list of kernel calls and transforms."""
+"""Runs a schedule: allocates its arrays, plans its transforms, generates its kernels, and lists the calls to make."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from ..adapter.periodic_box import PeriodicBox
 from ..machine.jit import Kernel, kernel_from_source, summing_kernel, uint
 from ..machine.memory import streaming_zeros
-from ..numerics.expressions import Graph, Node, Spectrum, Term, evaluate_uniform, walk
-from .codegen import Constants, Place, PointKernels, mode_kernel
-from .schedule import Stage, merge_transforms, schedule
-from .transforms import Action, Chunk, Transforms, in_block_order
+from ..numerics.expressions import (
+    External,
+    ExternalGrid,
+    ExternalModes,
+    ExternalScalar,
+    Forward,
+    Node,
+    Spectrum,
+    StateModes,
+    Term,
+    UnitModes,
+    evaluate_uniform,
+)
+from .codegen import Address, Assignments, Constants, PointKernels, mode_kernel
+from .schedule import Schedule, Stage
+from .transforms import Action, Chunk, Transforms, in_batch_order
 
 
 class Plan:
-    """Computes the modes of `outputs`, and this rank's share of the mode 0 of `scalars`, which goes to `results`."""
+    """The executable form of a schedule on one rank. `run` writes this rank's share of the scalars to `results`."""
 
-    def __init__(
-        self, box: PeriodicBox, graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], results: np.ndarray
-    ) -> None:
+    def __init__(self, box: PeriodicBox, schedule: Schedule, results: np.ndarray) -> None:
         self._box, self._results = box, results
-        outputs = merge_transforms(graph, outputs)
-        self._scalars = [[(term, c) for term, c in spectrum.items() if max(term.orders) <= 0] for spectrum in scalars]
-        scalar_terms = [term for terms in self._scalars for term, _ in terms]
-        self._means = list(dict.fromkeys(term.source for term in scalar_terms if term.source.kind == "forward"))
-        stages = schedule(outputs, self._means)
-        self.transform_count = sum(len(stage.backward) + len(stage.forward) for stage in stages)
+        stages = schedule.stages
+        self._scalars = [list(spectrum.items()) for spectrum in schedule.scalars]
+        self._means = [node for stage in stages for node in stage.means]
 
-        terms = [*scalar_terms, *(term for spectrum in outputs for term in spectrum)]
-        self._nodes = list(walk(node for term in terms for node in (term.source, term.factor) if node))
-        in_work = self.inputs("modes") + [node for stage in stages for node in stage.kept_modes]
-        in_store = self.inputs("grid") + [node for stage in stages for node in stage.kept_grids]
+        # Inputs, and results that outlive their stage, are held in `_work` as modes or in `_stored` as grid values.
+        in_work: list[Node] = [node for node in schedule.inputs if isinstance(node, ExternalModes)]
+        in_store: list[Node] = [node for node in schedule.inputs if isinstance(node, ExternalGrid)]
+        for stage in stages:
+            in_work += stage.kept_modes
+            in_store += stage.kept_grids
         self._work_slots = {node: slot for slot, node in enumerate(in_work)}
         self._store_slots = {node: slot for slot, node in enumerate(in_store)}
         self._work = np.zeros(len(in_work) * box.size, complex)
         self._stored = np.zeros((len(in_store), prod(box.local_grid)), float if box.real else complex)
         self._sums = np.zeros(len(self._means))
-        self._numbers: dict[Any, Any] = {}
+        self._numbers: dict[Node, complex] = {}
         self._wavenumbers = np.zeros((3, max(box.shape)))
         for row, axis in zip(self._wavenumbers, box.axes):
             row[: len(axis.indices)] = axis.wavenumbers
 
         # Each entry is a call, and whether it takes the state and the output.
-        self._program: list[tuple[Any, bool]] = []
+        self._program: list[tuple[Callable[..., object], bool]] = []
         self._bound = False
         self._varying: list[Constants] = []
         for stage in stages:
-            self._add_stage(stage, outputs if stage is stages[-1] else [])
-        box.dist.comm_cart.Barrier()  # Planning writes to arrays that the ranks may share.
+            self._add_stage(stage, schedule.outputs if stage is stages[-1] else [])
+        box.dist.comm_cart.Barrier()  # FFTW's planning writes to arrays that the ranks may share.
 
-    def inputs(self, kind: str) -> list[Node]:
-        """The nodes of one kind (scalar, modes or grid) that `supply` must fill."""
-        return [node for node in self._nodes if node.kind == kind]
-
-    def supply(self, node: Node, values: np.ndarray) -> None:
-        if node.kind == "scalar":
-            self._numbers[node.detail] = values
-        elif node.kind == "modes":
+    def supply(self, node: External, values: np.ndarray) -> None:
+        """Set one of the schedule's inputs."""
+        if isinstance(node, ExternalScalar):
+            self._numbers[node] = values.flat[0]
+        elif isinstance(node, ExternalModes):
             self._work.reshape(len(self._work_slots), self._box.size)[self._work_slots[node]] = values
         elif self._stored.size:
-            self._stored[self._store_slots[node]] = in_block_order(self._box, values)
+            self._stored[self._store_slots[node]] = in_batch_order(self._box, values)
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         if not self._bound:
@@ -89,86 +95,95 @@ class Plan:
         self._bound = True
 
     def _mean(self, term: Term, state: np.ndarray, time: float) -> complex:
+        """This rank's share of the mode 0 of a term."""
         source, box = term.source, self._box
         factor = evaluate_uniform(term.factor, time, self._numbers) if term.factor else 1
-        if source.kind == "forward":
+        if isinstance(source, Forward):
             return factor * self._sums[self._means.index(source)] / box.grid_points
         if not all(box.origin):
             return 0
-        if source.kind == "unit":
+        if isinstance(source, UnitModes):
             return factor
-        array, slot = (state, source.detail) if source.kind == "state" else (self._work, self._work_slots[source])
-        return factor * array[slot * box.size]
+        if isinstance(source, StateModes):
+            return factor * state[source.component * box.size]
+        return factor * self._work[self._work_slots[source] * box.size]
 
     def _add_stage(self, stage: Stage, outputs: list[Spectrum]) -> None:
         transforms = Transforms(self._box, len(stage.backward), len(stage.forward))
         if stage.backward:
-            targets = [(_in_buffer(slot), node.detail) for slot, node in enumerate(stage.backward)]
-            self._add_mode_loop(targets, {}, transforms.chunks(to_grid=True), transform_first=False)
+            spectra = [(_in_buffer(slot), node.terms) for slot, node in enumerate(stage.backward)]
+            self._add_mode_loop(spectra, {}, transforms.chunks(to_grid=True), transform_first=False)
         if stage.forward or stage.means:
             self._add(transforms.between_passes(to_grid=True))
             self._add_point_loops(stage, transforms)
             self._add(transforms.between_passes(to_grid=False))
-        targets = [(self._in_work(node), [(Term(node), 1)]) for node in stage.kept_modes]
+        targets: list[tuple[Address, Iterable[tuple[Term, complex]]]] = [
+            (self._in_work(node), [(Term(node), 1)]) for node in stage.kept_modes
+        ]
         targets += [(_in_vector("out", row), spectrum.items()) for row, spectrum in enumerate(outputs) if spectrum]
         if targets:
-            fresh = {node: slot for slot, node in enumerate(stage.forward)}
-            self._add_mode_loop(targets, fresh, transforms.chunks(to_grid=False), transform_first=True)
+            buffer_slots: dict[Node, int] = {node: slot for slot, node in enumerate(stage.forward)}
+            self._add_mode_loop(targets, buffer_slots, transforms.chunks(to_grid=False), transform_first=True)
 
     def _add(self, actions: list[Action]) -> None:
         self._program += [(action, False) for action in actions]
 
-    def _in_work(self, node: Node) -> Place:
+    def _in_work(self, node: Node) -> Address:
         return _in_vector("work", self._work_slots[node])
 
-    def _add_mode_loop(self, targets: Any, fresh: dict[Node, int], chunks: list[Chunk], transform_first: bool) -> None:
-        def locate(source: Node) -> Place:
-            if source in fresh:
-                return _in_buffer(fresh[source])
-            return _in_vector("state", source.detail) if source.kind == "state" else self._in_work(source)
+    def _add_mode_loop(
+        self, targets: Assignments, buffer_slots: dict[Node, int], chunks: list[Chunk], transform_first: bool
+    ) -> None:
+        """Add a mode kernel and the first pass of the transforms. `buffer_slots` gives the slots of this stage's results."""
+
+        def locate(source: Node) -> Address:
+            if source in buffer_slots:
+                return _in_buffer(buffer_slots[source])
+            return _in_vector("state", source.component) if isinstance(source, StateModes) else self._in_work(source)
 
         # FFTW does not normalize.
-        scale = lambda term: 1 / self._box.grid_points if term.source in fresh else 1
+        scale = lambda term: 1 / self._box.grid_points if term.source in buffer_slots else 1
         targets = [(target, [(term, complex(c * scale(term))) for term, c in terms]) for target, terms in targets]
-        source, constants = mode_kernel(targets, locate, self._box.real, line=len(self._box.places) == 1)
+        source, constants = mode_kernel(targets, locate, self._box.real, one_dimensional=len(self._box.places) == 1)
         kernel = self._compile(source, constants)
         for chunk in chunks:
             self._add(chunk.actions if transform_first else [])
-            call = partial(kernel, self._work, chunk.buffer, self._wavenumbers, constants.values, chunk.description)
+            call = partial(kernel, self._work, chunk.buffer, self._wavenumbers, constants.values, *chunk.loop_bounds)
             self._program.append((call, True))
             self._add([] if transform_first else chunk.actions)
 
     def _add_point_loops(self, stage: Stage, transforms: Transforms) -> None:
-        results = [node.operands[0] for node in stage.forward + stage.means]
         stride = transforms.stride
-        code = PointKernels(stage.backward, results, self._store_slots, stage.kept_grids, stride, self._box.real)
+        code = PointKernels(
+            stage.backward, stage.pointwise, self._store_slots, stage.kept_grids, stride, self._box.real
+        )
         grid = streaming_zeros((code.slot_count * stride,), self._stored.dtype)
         slots = grid.reshape(code.slot_count, stride)
-        kernels = [self._compile(phase.source, phase.constants) for phase in code.phases]
-        for block in transforms.blocks(grid, code.first_output):
-            self._add(block.to_grid)
-            for kernel, phase in zip(kernels, code.phases):
-                bounds = uint(block.offset), uint(block.points)
-                self._add([partial(kernel, grid, self._stored, phase.constants.values, *bounds)])
-                for function, slot in phase.functions:
-                    values = slots[slot, : block.points]
+        kernels = [self._compile(loop.source, loop.constants) for loop in code.loops]
+        for batch in transforms.batches(grid, code.first_output):
+            self._add(batch.to_grid)
+            for kernel, loop in zip(kernels, code.loops):
+                bounds = uint(batch.offset), uint(batch.points)
+                self._add([partial(kernel, grid, self._stored, loop.constants.values, *bounds)])
+                for function, slot in loop.calls:
+                    values = slots[slot, : batch.points]
                     self._add([partial(function, values, values)])
             for slot, node in enumerate(stage.means, start=code.first_output + len(stage.forward)):
-                arguments = slots[slot, : block.points], self._sums, self._means.index(node), block.offset == 0
+                arguments = slots[slot, : batch.points], self._sums, self._means.index(node), batch.offset == 0
                 self._add([partial(_add_up, *arguments)])
-            self._add(block.from_grid)
+            self._add(batch.from_grid)
 
-    def _compile(self, source: str, constants: Constants) -> Any:
+    def _compile(self, source: str, constants: Constants) -> Kernel[None]:
         if constants.varies:
             self._varying.append(constants)
         return kernel_from_source(source)
 
 
-def _in_buffer(slot: int) -> Place:
+def _in_buffer(slot: int) -> Address:
     return f"buffer, ({slot}, row, line, column)"
 
 
-def _in_vector(name: str, slot: int) -> Place:
+def _in_vector(name: str, slot: int) -> Address:
     return f"{name}, uint({slot}) * size + mode"
 
 

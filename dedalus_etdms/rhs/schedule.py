@@ -1,45 +1,106 @@
-"""Sort an expression graph into stages: multiply modes, transform, work pointwise, transform back."""
+"""Sorts an expression graph into stages. A schedule only describes the work; `plan.py` allocates and runs it."""
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import NamedTuple
 
-from ..numerics.expressions import Graph, Node, Spectrum, Term, walk
+from ..numerics.expressions import (
+    MEAN,
+    Add,
+    Backward,
+    Call,
+    External,
+    ExternalGrid,
+    Forward,
+    Graph,
+    Multiply,
+    Node,
+    Number,
+    Power,
+    Spectrum,
+    StateModes,
+    Term,
+    Time,
+    UnitModes,
+    nodes_of,
+    walk,
+)
 
-#: Below these, a walk over grid values would leave the grid.
-GRID_LEAVES = ("backward", "grid")
+#: The inputs of pointwise work. A walk that stops at these visits only grid values.
+GRID_LEAVES = (Backward, ExternalGrid)
 
 
 @dataclass
 class Stage:
-    backward: list[Node] = field(default_factory=list)
-    forward: list[Node] = field(default_factory=list)
-    means: list[Node] = field(default_factory=list)  # Forward transforms of which only the mode 0 is needed.
-    kept_grids: list[Node] = field(default_factory=list)  # What later stages read.
-    kept_modes: list[Node] = field(default_factory=list)
+    """One trip to the grid and back: backward transforms, then pointwise work, then forward transforms."""
+
+    backward: list[Backward] = field(default_factory=list)
+    forward: list[Forward] = field(default_factory=list)
+    #: Forward transforms of which only the mode 0 is needed. They are computed as sums over the grid.
+    means: list[Forward] = field(default_factory=list)
+    #: The results that must be stored, because later stages read them.
+    kept_grids: list[Backward] = field(default_factory=list)
+    kept_modes: list[Forward] = field(default_factory=list)
+
+    @property
+    def pointwise(self) -> list[Node]:
+        """The grid values that the stage computes: those for `forward`, and then those for `means`."""
+        return [node.operand for node in self.forward + self.means]
 
 
-def schedule(outputs: list[Spectrum], means: list[Node]) -> list[Stage]:
-    """The stages that compute everything, each transform once. The last one, which may be empty, ends in the outputs."""
+@dataclass(frozen=True)
+class Schedule:
+    """The stages that compute the spectra in `outputs` and the mode 0 of those in `scalars`. `str()` lists them."""
+
+    stages: list[Stage]  # At least one. The outputs are assembled at the end of the last.
+    outputs: list[Spectrum]
+    scalars: list[Spectrum]
+    inputs: list[External]  # The parameters and other values that Dedalus must supply.
+    axis_names: list[str]  # For printing derivatives.
+
+    @property
+    def transform_count(self) -> int:
+        return sum(len(stage.backward) + len(stage.forward) for stage in self.stages)
+
+    def __str__(self) -> str:
+        return "\n".join(_Listing(self).lines)
+
+
+def build_schedule(graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], axis_names: list[str]) -> Schedule:
+    """Schedule the outputs and the scalars together, so that each transform is done once."""
+    outputs = merge_transforms(graph, outputs)
+    # A derivative has no mode 0.
+    scalars = [{term: c for term, c in spectrum.items() if max(term.orders) <= 0} for spectrum in scalars]
     sources = [term.source for spectrum in outputs for term in spectrum]
-    depths: dict[Node, int] = {}
+    means = [term.source for spectrum in scalars for term in spectrum if isinstance(term.source, Forward)]
+    nodes = walk(nodes_of(term for spectrum in scalars + outputs for term in spectrum))
+    inputs = [node for node in nodes if isinstance(node, External)]
+    return Schedule(_stages(sources, list(dict.fromkeys(means))), outputs, scalars, inputs, axis_names)
+
+
+def _stages(sources: list[Node], means: list[Forward]) -> list[Stage]:
+    depths: dict[Node, int] = {}  # The number of stages that it takes to compute each node.
     for node in walk([*sources, *means]):
         depth = max((depths[operand] for operand in node.operands), default=0)
-        depths[node] = depth + 1 if node.kind == "backward" else max(depth, 1) if node.kind == "forward" else depth
+        depths[node] = (
+            depth + 1 if isinstance(node, Backward) else max(depth, 1) if isinstance(node, Forward) else depth
+        )
     stages = [Stage() for _ in range(max([1, *depths.values()]))]
 
-    for node in walk([*sources, *(mean.operands[0] for mean in means)]):
-        if node.kind == "forward":
+    for node in walk([*sources, *(mean.operand for mean in means)]):
+        if isinstance(node, Forward):
             stages[depths[node] - 1].forward.append(node)
-    for node in means:
-        stages[depths[node] - 1].means.append(node)
+    for mean in means:
+        stages[depths[mean] - 1].means.append(mean)
 
     first_use: dict[Node, Stage] = {}
     for stage in stages:
-        for node in walk([target.operands[0] for target in stage.forward + stage.means], stop=GRID_LEAVES):
-            if node.kind != "backward":
+        for node in walk(stage.pointwise, stop=GRID_LEAVES):
+            if not isinstance(node, Backward):
                 continue
             if first_use.setdefault(node, stage) is stage:
                 stage.backward.append(node)
@@ -50,28 +111,128 @@ def schedule(outputs: list[Spectrum], means: list[Node]) -> list[Stage]:
     return stages
 
 
+class _Use(NamedTuple):
+    """One term of an output, without its source."""
+
+    row: int
+    orders: tuple[int, ...]
+    factor: Node | None
+    coefficient: complex
+
+
 def merge_transforms(graph: Graph, outputs: list[Spectrum]) -> list[Spectrum]:
-    """Add on the grid what the outputs treat alike, as in ∂x(a) + 2 ∂x(b), so that it takes one transform."""
+    """Save forward transforms by adding on the grid first: ∂x(a) + 2 ∂x(b) becomes ∂x(a + 2b).
+
+    Transforms are merged if all outputs use them in the same way up to a factor, and nothing else uses them.
+    """
     sources = [term.source for spectrum in outputs for term in spectrum]
     inner = set(walk(operand for source in sources for operand in source.operands))
-    uses = defaultdict(list)
+    uses: dict[Forward, list[_Use]] = defaultdict(list)
     for row, spectrum in enumerate(outputs):
         for term, coefficient in spectrum.items():
-            if term.source.kind == "forward" and term.source not in inner:
-                uses[term.source].append((row, term.orders, term.factor, coefficient))
-    alike = defaultdict(list)
+            if isinstance(term.source, Forward) and term.source not in inner:
+                uses[term.source].append(_Use(row, term.orders, term.factor, coefficient))
+    # For each pattern of uses, the transforms that follow it and the factor by which each differs from it.
+    groups: dict[frozenset[_Use], dict[Forward, complex]] = defaultdict(dict)
     for source, found in uses.items():
-        leading = min(found, key=lambda use: use[:2])[3]
-        alike[frozenset((*use[:3], use[3] / leading) for use in found)].append((leading, source))
+        leading = min(found, key=lambda use: (use.row, use.orders)).coefficient
+        groups[frozenset(use._replace(coefficient=use.coefficient / leading) for use in found)][source] = leading
 
     merged = [dict(spectrum) for spectrum in outputs]
-    for members in alike.values():
-        if len(members) > 1:
-            parts = [graph.multiply(graph.number(leading), source.operands[0]) for leading, source in members]
-            total = graph.node("forward", reduce(graph.add, parts))
-            for row, orders, factor, coefficient in uses[members[0][1]]:
-                for _, source in members:
-                    del merged[row][Term(source, orders, factor)]
-                term = Term(total, orders, factor)
-                merged[row][term] = merged[row].get(term, 0) + coefficient / members[0][0]
+    for weights in groups.values():
+        if len(weights) > 1:
+            parts = [graph.multiply(graph.number(weight), source.operand) for source, weight in weights.items()]
+            total = graph.intern(Forward(reduce(graph.add, parts)))
+            first = next(iter(weights))
+            for use in uses[first]:
+                spectrum = merged[use.row]
+                for source in weights:
+                    del spectrum[Term(source, use.orders, use.factor)]
+                term = Term(total, use.orders, use.factor)
+                spectrum[term] = spectrum.get(term, 0) + use.coefficient / weights[first]
     return merged
+
+
+class _Listing:
+    """A schedule as lines of text.
+
+    Results of backward transforms are named g0, g1, …, those of forward transforms m0, m1, …, means a0, a1, …, and
+    pointwise values that are used more than once p0, p1, ….
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        self.lines: list[str] = []
+        self._axis_names = schedule.axis_names
+        self._names: dict[Node, str] = {}
+        self._counts: Counter[str] = Counter()
+        mean_names: dict[Node, str] = {}
+        for number, stage in enumerate(schedule.stages, start=1):
+            self.lines.append(f"stage {number}")
+            for backward in stage.backward:
+                text = f"backward({self._spectrum(backward.terms)})"
+                self._names[backward] = self._assign("g", text, kept=backward in stage.kept_grids)
+            nodes = [x for x in walk(stage.pointwise, stop=GRID_LEAVES) if x.operands and not isinstance(x, Backward)]
+            uses = Counter([*stage.pointwise, *(operand for node in nodes for operand in node.operands)])
+            shared = [node for node in nodes if uses[node] > 1]
+            for node in shared:
+                self._names[node] = self._assign("p", self._value(node))
+            for forward in stage.forward:
+                text = f"forward({self._value(forward.operand)})"
+                self._names[forward] = self._assign("m", text, kept=forward in stage.kept_modes)
+            for mean in stage.means:
+                mean_names[mean] = self._assign("a", f"mean({self._value(mean.operand)})")
+            for node in shared:  # A later stage that needs one of these computes it again.
+                del self._names[node]
+        self.lines.append("results")
+        self.lines += [f"  F[{row}] = {self._spectrum(x.items())}" for row, x in enumerate(schedule.outputs)]
+        self._names.update(mean_names)
+        self.lines += [f"  scalar[{row}] = {self._spectrum(x.items())}" for row, x in enumerate(schedule.scalars)]
+
+    def _assign(self, prefix: str, text: str, kept: bool = False) -> str:
+        name = f"{prefix}{self._counts[prefix]}"
+        self._counts[prefix] += 1
+        self.lines.append(f"  {name} = {text}" + ("  (kept)" if kept else ""))
+        return name
+
+    def _spectrum(self, terms: Iterable[tuple[Term, complex]]) -> str:
+        parts = []
+        for term, coefficient in terms:
+            text = self._value(term.source)
+            constant = isinstance(term.source, UnitModes)
+            for axis, order in zip(self._axis_names, () if constant else term.orders):
+                if order:
+                    operator = f"mean_{axis}" if order == MEAN else f"d{axis}" if order == 1 else f"d{axis}^{order}"
+                    text = f"{operator}({text})"
+            factors = [_number(coefficient)] if coefficient != 1 else []
+            factors += [self._factor(term.factor)] if term.factor else []
+            parts.append(" * ".join(factors if constant and factors else [*factors, text]))
+        return " + ".join(parts) or "0"
+
+    def _value(self, node: Node) -> str:
+        if node in self._names:
+            return self._names[node]
+        match node:
+            case StateModes(label=label) | External(label=label):
+                return label
+            case UnitModes():
+                return "1"
+            case Number(value=value):
+                return _number(value)
+            case Time():
+                return "t"
+            case Add(left=left, right=right):
+                return f"{self._value(left)} + {self._value(right)}"
+            case Multiply(left=left, right=right):
+                return f"{self._factor(left)} * {self._factor(right)}"
+            case Power(operand=operand, exponent=exponent):
+                return f"power({self._value(operand)}, {_number(exponent)})"
+            case Call(operand=operand, function=function):
+                return f"{function.__name__}({self._value(operand)})"
+        raise AssertionError(f"A {type(node).__name__} transform is used before its stage.")
+
+    def _factor(self, node: Node) -> str:
+        return f"({self._value(node)})" if isinstance(node, Add) and node not in self._names else self._value(node)
+
+
+def _number(value: complex) -> str:
+    return f"({value:g})" if value.imag else f"{value.real:g}"

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..adapter.evaluation import Evaluation, coefficient_copy
 from ..adapter.solver import SolverAdapter
 from ..adapter.trees import is_locked, is_zero
+from ..adapter.types import Expression
 from .base import Evaluator
 
 
 class StockEvaluator(Evaluator):
-    def __init__(self, adapter: SolverAdapter, scalars: list[Any], with_equations: bool, reason: str) -> None:
+    """Puts the state in the solver's fields and lets Dedalus evaluate. `reason` tells why nothing is compiled."""
+
+    def __init__(self, adapter: SolverAdapter, scalars: list[Expression], with_equations: bool, reason: str) -> None:
         super().__init__(adapter, scalars, with_equations)
         self.description = f"Dedalus's evaluator ({reason})"
         self._forced = [i for i, side in enumerate(self.sides) if not is_zero(side)]
@@ -28,4 +29,4 @@ class StockEvaluator(Evaluator):
         for index, field in zip(self._forced, results):
             self.adapter.equations.pack(index, (coefficient_copy(field) if is_locked(field) else field).data, out)
         self.scalars[:] = [field["g"].real.sum() for field in results[len(self._forced) :]]
-        self.parameters.remember()  # Dedalus moved them between layouts, which is no change.
+        self.parameters.remember()  # Dedalus moved them between layouts, which must not count as an edit.

@@ -1,7 +1,7 @@
 """Multidimensional transforms in pieces that stay in the processor's cache.
 
 Modes go to the grid in two passes. The first takes a *chunk* of wavenumbers of the first axis, and transforms the other
-axes. The second takes a *block* of the resulting columns, and transforms the first axis. A block is worked on and
+axes. The second takes a *batch* of the resulting columns, and transforms the first axis. A batch is worked on and
 transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed.
 Modes and grid points are divided among the ranks as Dedalus divides them.
 """
@@ -10,30 +10,39 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyfftw
 
-from ..adapter.periodic_box import Axis, PeriodicBox
+from ..adapter.periodic_box import Axis, Band, PeriodicBox
 from ..machine.memory import streaming_zeros
 from .columns import ColumnTransforms
 from .exchange import Exchange, Region, shared_zeros
 
-Action = Callable[[], Any]
+Action = Callable[[], object]
 _CHUNK_MODES = 4096
-_BLOCK_POINTS = 8192
+_BATCH_POINTS = 8192
+
+#: The range of a chunk along the first axis, and its first row in the buffer. `n1` and `n2` are the sizes of the other
+#: two axes of this rank's modes, and `modes` is their number in each component.
+_BOUNDS = np.dtype([(name, np.uint64) for name in ("start", "stop", "first_row", "n1", "n2", "modes")])
+_BAND = np.dtype([(name, np.uint64) for name in Band._fields])
 
 
 class Chunk(NamedTuple):
     """Some wavenumbers of the first axis, in `buffer`, and the transforms to run after filling or before reading it."""
 
-    description: np.ndarray  # The loop bounds that a mode kernel reads.
+    #: The arguments that give a mode kernel its loops: one `_BOUNDS` record, and unless the box is 1D, the `_BAND`
+    #: records of the middle axis and of the last. All are arrays, because Numba is slow to unbox a single record.
+    loop_bounds: tuple[np.ndarray, ...]
     buffer: np.ndarray
     actions: list[Action]
 
 
 class ColumnBatch(NamedTuple):
+    """Some columns of the grid, and their transforms along the first axis."""
+
     offset: int  # Where its points start among this rank's, and how many there are.
     points: int
     to_grid: list[Action]
@@ -50,10 +59,10 @@ class Transforms:
         self._all_columns = y.grid_size * self._depth
         self._my_columns = self._column_range()
         self.columns = box.columns
-        self._by_fours = _column_transforms(box)
-        self._width = max(1, min(self.columns, max(8, _BLOCK_POINTS // x.grid_size // 4 * 4)))
+        self._column_transforms = _column_transforms_for(box)
+        self._width = max(1, min(self.columns, max(8, _BATCH_POINTS // x.grid_size // 4 * 4)))
         #: The distance between the slots of the grid buffer. Few values occur, so kernels are shared across sizes.
-        self.stride = max(_BLOCK_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
+        self.stride = max(_BATCH_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
 
         slots, rows = max(backward, forward), x.grid_size // 2 + 1 if box.real else x.grid_size
         # Between the passes the data is indexed by slot, wavenumber and column. The first pass sees it as `_rows`, the
@@ -66,7 +75,7 @@ class Transforms:
             self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
             self._rows = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else self._spectra
         # FFTW reads the zero padding and destroys it. The column transforms never touch it.
-        padded = 0 if self._by_fours else backward
+        padded = 0 if self._column_transforms else backward
         self._padding = self._spectra[:padded, x.highest + 1 : rows if box.real else rows - x.highest]
 
     @staticmethod
@@ -79,11 +88,13 @@ class Transforms:
             return 0, self._all_columns
         return z.grid_range if y.grid_size == 1 else (y.grid_range[0] * self._depth, y.grid_range[1] * self._depth)
 
-    def _plan(self, modes: np.ndarray, grid: np.ndarray, axis: int, to_grid: bool, keep: bool = False) -> list[Action]:
+    def _fftw(
+        self, modes: np.ndarray, grid: np.ndarray, axis: int, to_grid: bool, keep_input: bool = False
+    ) -> list[Action]:
         if not grid.size:
             return []
         source, target = (modes, grid) if to_grid else (grid, modes)
-        flags = [self._box.planning_flag] + ([] if keep else ["FFTW_DESTROY_INPUT"])
+        flags = [self._box.planning_flag] + ([] if keep_input else ["FFTW_DESTROY_INPUT"])
         direction = "FFTW_BACKWARD" if to_grid else "FFTW_FORWARD"
         plan = pyfftw.FFTW(source, target, axes=(axis,), direction=direction, flags=flags)
         source[...] = target[...] = 0  # Planning writes to both.
@@ -93,7 +104,7 @@ class Transforms:
         """The first pass, or its inverse."""
         (x, y, z), count = self._box.axes, self._counts[to_grid]
         if z.grid_size == 1:
-            return [Chunk(self._describe(*run), self._spectra[:, :, :, None], []) for run in x.runs]
+            return [Chunk(self._loop_bounds(band), self._spectra[:, :, :, None], []) for band in x.bands]
         height = max(1, self._box.shape[0] if y.comm else _CHUNK_MODES // self._all_columns)
         if y.comm:
             modes = self._allocate(count, height, self._box.shape[1], z.grid_size)
@@ -103,32 +114,41 @@ class Transforms:
         else:
             modes = halfway = self._allocate(count, height, 1, z.grid_size)
         chunks = []
-        for first, last, row in _pieces(x.runs, height):
-            rows = last - first
-            home = self._rows[:count, first if self._messages else row :]
-            home = home[:, :rows, : self._all_columns].reshape(count, rows, y.grid_size, self._depth)
+        for piece in _pieces(x.bands, height):
+            rows = piece.stop - piece.start
+            destination = self._rows[:count, piece.start if self._messages else piece.padded_start :]
+            destination = destination[:, :rows, : self._all_columns].reshape(count, rows, y.grid_size, self._depth)
             actions = self._across_ranks(modes, halfway, rows, to_grid) if y.comm else []
-            for start, stop, place in z.runs if y.grid_size > 1 and not y.comm else ():
-                columns = np.s_[:, :rows, :, place : place + stop - start]
-                actions += self._plan(modes[columns], halfway[columns], 2, to_grid, keep=to_grid)
-            actions += self._plan(halfway[:, :rows, :, : self._depth], home, 2 if y.comm else 3, to_grid, keep=to_grid)
-            chunks.append(Chunk(self._describe(first, last, 0), modes, actions if to_grid else actions[::-1]))
+            for band in z.bands if y.grid_size > 1 and not y.comm else ():
+                columns = np.s_[:, :rows, :, band.padded_start : band.padded_stop]
+                actions += self._fftw(modes[columns], halfway[columns], 2, to_grid, keep_input=to_grid)
+            actions += self._fftw(
+                halfway[:, :rows, :, : self._depth], destination, 2 if y.comm else 3, to_grid, keep_input=to_grid
+            )
+            chunks.append(
+                Chunk(self._loop_bounds(piece._replace(padded_start=0)), modes, actions if to_grid else actions[::-1])
+            )
         return chunks
 
     def _across_ranks(self, modes: np.ndarray, halfway: np.ndarray, rows: int, to_grid: bool) -> list[Action]:
-        """If the middle axis is divided too, the last one goes first, and an exchange makes the middle one whole."""
+        """With a 2D process mesh: transform the last axis, then exchange data so that the middle axis is local."""
         _, y, z = self._box.axes
         transformed = self._allocate(*modes.shape)
-        actions = self._plan(modes[:, :rows], transformed[:, :rows], 3, to_grid, keep=to_grid)
+        actions = self._fftw(modes[:, :rows], transformed[:, :rows], 3, to_grid, keep_input=to_grid)
         return [*actions, _exchange(y, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid)]
 
-    def _describe(self, first: int, last: int, row: int) -> np.ndarray:
-        _, y, z = self._box.axes
-        middle = [(start, stop, start if y.comm else place) for start, stop, place in y.runs]
-        runs = [number for axis in (middle, z.runs) for run in [*axis, (0, 0, 0), (0, 0, 0)][:2] for number in run]
-        return np.array([first, last, row, *self._box.shape[1:], self._box.size, *runs], np.uint64)
+    def _loop_bounds(self, rows: Band) -> tuple[np.ndarray, ...]:
+        box = self._box
+        _, y, z = box.axes
+        bounds = np.array([(rows.start, rows.stop, rows.padded_start, *box.shape[1:], box.size)], _BOUNDS)
+        if len(box.places) == 1:
+            return (bounds,)
+        # A distributed middle axis is padded only by the exchange.
+        middle = [band._replace(padded_start=band.start) if y.comm else band for band in y.bands]
+        return bounds, np.array(middle, _BAND), np.array(z.bands, _BAND)
 
     def between_passes(self, to_grid: bool) -> list[Action]:
+        """What must run between the two passes: clearing the zero padding, and the exchange among ranks."""
         x, count = self._box.axes[0], self._counts[to_grid]
         actions: list[Action] = [partial(self._padding.fill, 0)] if to_grid and self._padding.size else []
         if self._messages and count:
@@ -137,8 +157,11 @@ class Transforms:
             actions.append(x.comm.Barrier)
         return actions
 
-    def blocks(self, grid: np.ndarray, first_output: int) -> Iterator[ColumnBatch]:
-        """The second pass and its inverse. Results arrive in the first slots of `grid` and leave from `first_output`."""
+    def batches(self, grid: np.ndarray, first_output: int) -> Iterator[ColumnBatch]:
+        """The second pass and its inverse.
+
+        Backward transforms write the first slots of `grid`, and forward ones read the slots from `first_output` on.
+        """
         length, slots = self._box.axes[0].grid_size, grid.reshape(-1, self.stride)
         for first in range(0, self.columns, self._width):
             columns = range(first, min(first + self._width, self.columns))
@@ -147,43 +170,49 @@ class Transforms:
 
     def _first_axis(self, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool) -> list[Action]:
         length, count = self._box.axes[0].grid_size, self._counts[to_grid]
-        if self._by_fours and count:
-            return [self._by_fours.action(self._spectra[:count], columns, slots, first_slot, to_grid)]
+        if self._column_transforms and count:
+            return [self._column_transforms.action(self._spectra[:count], columns, slots, first_slot, to_grid)]
         points = slots[first_slot : first_slot + count, : len(columns) * length].reshape(count, len(columns), length)
-        return self._plan(self._spectra[:count, :, columns.start : columns.stop], points.swapaxes(1, 2), 1, to_grid)
+        return self._fftw(self._spectra[:count, :, columns.start : columns.stop], points.swapaxes(1, 2), 1, to_grid)
 
 
-def _column_transforms(box: PeriodicBox) -> ColumnTransforms | None:
+def _column_transforms_for(box: PeriodicBox) -> ColumnTransforms | None:
     x = box.axes[0]
     return ColumnTransforms.if_possible(x.grid_size, box.columns, x.highest) if box.real else None
 
 
-def in_block_order(box: PeriodicBox, values: np.ndarray) -> np.ndarray:
-    """Values on this rank's grid, in the order in which the blocks hold them."""
+def in_batch_order(box: PeriodicBox, values: np.ndarray) -> np.ndarray:
+    """Values on this rank's grid, in the order in which the batches hold them."""
     by_column = np.broadcast_to(values, box.local_grid).reshape(-1, box.columns).T
-    by_fours = _column_transforms(box)
-    return (by_fours.arrange(by_column) if by_fours else by_column).ravel()
+    transforms = _column_transforms_for(box)
+    return (transforms.arrange(by_column) if transforms else by_column).ravel()
 
 
 def _pitch(columns: int) -> int:
-    """Room for a row. Rows that lie a power of two apart would evict one another from the cache."""
+    """The padded length of a row. Rows that lie a power of two apart would evict one another from the cache."""
     return (columns + 3) // 8 * 8 + 4
 
 
-def _pieces(runs: list[tuple[int, int, int]], height: int) -> Iterator[tuple[int, int, int]]:
-    for start, stop, place in runs:
-        for first in range(start, stop, height):
-            yield first, min(first + height, stop), place + first - start
+def _pieces(bands: list[Band], height: int) -> Iterator[Band]:
+    """The bands, cut into pieces of at most `height` wavenumbers."""
+    for band in bands:
+        for start in range(band.start, band.stop, height):
+            yield Band(start, min(start + height, band.stop), band.padded_start + start - band.start)
 
 
 def _exchange(
     axis: Axis, outer: Region, my_points: tuple[int, int], divided: np.ndarray, whole: np.ndarray, to_grid: bool
 ) -> Exchange:
-    """Between `divided`, with this rank's wavenumbers of `axis` and all points of the next, and `whole`, the reverse."""
-    peers = axis.comm.allgather((axis.runs, my_points))
+    """The transpose between two distributions of an array, in the direction that `to_grid` gives.
+
+    `divided` has this rank's wavenumbers of `axis` and all points of the next axis. `whole` has all wavenumbers of
+    `axis`, zero-padded, and this rank's points of the next.
+    """
+    assert axis.comm is not None
+    peers = axis.comm.allgather((axis.bands, my_points))
     mine = (0, my_points[1] - my_points[0])
-    in_divided = [[(*outer, (start, stop), points) for start, stop, _ in axis.runs] for _, points in peers]
-    in_whole = [[(*outer, (place, place + stop - start), mine) for start, stop, place in runs] for runs, _ in peers]
+    in_divided = [[(*outer, (band.start, band.stop), points) for band in axis.bands] for _, points in peers]
+    in_whole = [[(*outer, (band.padded_start, band.padded_stop), mine) for band in bands] for bands, _ in peers]
     if to_grid:
         return Exchange(axis.comm, divided, in_divided, whole, in_whole)
     return Exchange(axis.comm, whole, in_whole, divided, in_divided)
