@@ -157,6 +157,8 @@ def test_unknown_subtrees_are_left_to_dedalus():
     clipped = d3.GeneralFunction(space.dist, u.domain, (), np.float64, "g", lambda x: np.clip(x["g"], 0, 0.1), args=[u])
     locked = d3.Grid(f).evaluate()
     sides = [space.dx(clipped * u) + u * u(x=1) + u(x=0, y=2), locked * scipy.special.erf(u) + d3.Grid(u * u) * u]
+    pulse = d3.GeneralFunction(space.dist, u.domain, (), np.float64, "g", lambda: np.tri(12))
+    sides.append(pulse * locked_mask(space.field("G")) * u)
     assert "Dedalus's evaluator does" in stock_and_compiled(space, [u], sides, all_compiled=False)
 
 

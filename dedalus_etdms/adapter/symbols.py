@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.expressions import StateModes, Time, evaluate_symbol, evaluate_uniform, walk
+from ..numerics.expressions import StateModes, Time, evaluate_symbol, walk
 from ..numerics.systems import BlockSystem, Entries
 from .lowering import Lowering, NotASymbolError
 from .packing import ModePacking
@@ -53,7 +53,7 @@ def _entries(lowering: Lowering, box: PeriodicBox, expressions: list[Expression]
                 raise NotASymbolError("a term that is not linear in the variables")
             if term.factor and any(isinstance(node, Time) for node in walk([term.factor])):
                 raise NotASymbolError("the time")
-            factor = evaluate_uniform(term.factor, 0, {}) if term.factor else 1
+            factor = term.factor.evaluate(0, {}) if term.factor else 1
             polynomials[row, term.source.component].append((term.orders, complex(coefficient * factor)))
     wavenumbers = [axis.wavenumbers for axis in box.axes]
     return {place: evaluate_symbol(terms, wavenumbers).ravel() for place, terms in polynomials.items()}

@@ -14,12 +14,12 @@ _SMALL = 8192
 def checksum(array: np.ndarray) -> object:
     """A value to compare with an earlier one of the same contiguous array.
 
-    A change to a single number is always detected. Any other change is missed with a probability below 1e-9.
+    A change to a single number is always detected. Other changes are missed with a probability below 1e-9.
     """
     return array.tobytes() if array.nbytes <= _SMALL else _checksum(_KEYS, array.reshape(-1).view(uint))
 
 
-# xxhash's XXH3 takes 2.3 times as long (30 µs against 13 µs for 512 KB), which makes a step at 256² about 5% slower.
+# xxhash's XXH3 takes 2.3 times as long (30 µs against 13 µs for 512 KB), which makes a step at 256² 6% slower.
 @Kernel
 def _checksum(keys: np.ndarray, words: np.ndarray) -> tuple[int, int]:
     """The plain sum, and the NH hash of UMAC (Black et al., 1999) over segments as long as the keys."""

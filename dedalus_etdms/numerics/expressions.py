@@ -35,6 +35,10 @@ class Node:
             return all(operand.uniform for operand in self.operands)
         return isinstance(self, Number | Time | ExternalScalar)
 
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        """The value of a uniform node. `scalars` holds the value of each `ExternalScalar`."""
+        raise TypeError(f"A {type(self).__name__} node is not uniform.")
+
 
 @dataclass(frozen=True, eq=False)
 class StateModes(Node):
@@ -69,6 +73,9 @@ class ExternalGrid(External):
 class ExternalScalar(External):
     """An external input that has no bases, as one number."""
 
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return scalars[self]
+
 
 @dataclass(frozen=True, eq=False)
 class Number(Node):
@@ -76,10 +83,16 @@ class Number(Node):
 
     value: complex
 
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return self.value
+
 
 @dataclass(frozen=True, eq=False)
 class Time(Node):
     """The simulation time."""
+
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return np.float64(time)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +116,20 @@ class Power(_Unary):
 
     exponent: complex
 
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return np.power(self.operand.evaluate(time, scalars), self.exponent)
+
 
 @dataclass(frozen=True, eq=False)
 class Call(_Unary):
     """A NumPy function of a grid value."""
 
     function: np.ufunc
+
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        argument = np.array([self.operand.evaluate(time, scalars)])
+        self.function(argument, out=argument)  # The form in which Dedalus calls a grid function.
+        return argument[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +147,15 @@ class _Binary(Node):
 class Add(_Binary):
     """The sum of two grid values."""
 
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return self.left.evaluate(time, scalars) + self.right.evaluate(time, scalars)
+
 
 class Multiply(_Binary):
     """The product of two grid values. A numeric factor is always `left`."""
+
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return self.left.evaluate(time, scalars) * self.right.evaluate(time, scalars)
 
 
 @dataclass(frozen=True, eq=False)
@@ -272,25 +299,6 @@ class Graph:
         if len(terms) == 1 and isinstance(source, ExternalModes) and first.orders == UNDIFFERENTIATED:
             core = ExternalGrid(source.index, source.component, source.label)  # Transformed only when it changes.
         return self.add(total, self.multiply(self.scale(leading, common), self.intern(core)))
-
-
-def evaluate_uniform(node: Node, time: float, scalars: Mapping[Node, complex]) -> complex:
-    """The value of a uniform node. `scalars` holds the value of each `ExternalScalar`."""
-    if isinstance(node, Number):
-        return node.value
-    if isinstance(node, Time):
-        return np.float64(time)
-    if isinstance(node, Multiply):
-        return evaluate_uniform(node.left, time, scalars) * evaluate_uniform(node.right, time, scalars)
-    if isinstance(node, Add):
-        return evaluate_uniform(node.left, time, scalars) + evaluate_uniform(node.right, time, scalars)
-    if isinstance(node, Power):
-        return np.power(evaluate_uniform(node.operand, time, scalars), node.exponent)
-    if isinstance(node, Call):
-        argument = np.array([evaluate_uniform(node.operand, time, scalars)])
-        node.function(argument, out=argument)  # The form in which Dedalus calls a grid function.
-        return argument[0]
-    return scalars[node]
 
 
 def evaluate_symbol(terms: Iterable[tuple[tuple[int, ...], complex]], wavenumbers: list[np.ndarray]) -> np.ndarray:

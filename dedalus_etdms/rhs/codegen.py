@@ -24,7 +24,6 @@ from ..numerics.expressions import (
     Power,
     Term,
     UnitModes,
-    evaluate_uniform,
     imaginary_power,
     walk,
 )
@@ -120,7 +119,7 @@ class Constants:
 
     def update(self, time: float, scalars: Mapping[Node, complex]) -> None:
         for i, coefficient, factor in self._varying:
-            self.values[i] = self._cast(coefficient * evaluate_uniform(factor, time, scalars))
+            self.values[i] = self._cast(coefficient * factor.evaluate(time, scalars))
 
     def _cast(self, value: complex) -> complex:
         return value.real if self._dtype is float else value

@@ -22,7 +22,6 @@ from ..numerics.expressions import (
     StateModes,
     Term,
     UnitModes,
-    evaluate_uniform,
 )
 from .codegen import Address, Assignments, Constants, PointKernels, mode_kernel
 from .schedule import Schedule, Stage
@@ -97,7 +96,7 @@ class Plan:
     def _mean(self, term: Term, state: np.ndarray, time: float) -> complex:
         """This rank's share of the mode 0 of a term."""
         source, box = term.source, self._box
-        factor = evaluate_uniform(term.factor, time, self._numbers) if term.factor else 1
+        factor = term.factor.evaluate(time, self._numbers) if term.factor else 1
         if isinstance(source, Forward):
             return factor * self._sums[self._means.index(source)] / box.grid_points
         if not all(box.origin):
@@ -134,7 +133,7 @@ class Plan:
     def _add_mode_loop(
         self, targets: Assignments, buffer_slots: dict[Node, int], chunks: list[Chunk], transform_first: bool
     ) -> None:
-        """Add a mode kernel and the first pass of the transforms. `buffer_slots` gives the slots of this stage's results."""
+        """Add a mode kernel and the first pass of the transforms. `buffer_slots` locates this stage's results."""
 
         def locate(source: Node) -> Address:
             if source in buffer_slots:
