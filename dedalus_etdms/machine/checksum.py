@@ -19,7 +19,7 @@ def checksum(array: np.ndarray) -> object:
     return array.tobytes() if array.nbytes <= _SMALL else _checksum(_KEYS, array.reshape(-1).view(uint))
 
 
-# xxhash's XXH3 takes 2.3 times as long (30 µs against 13 µs for 512 KB), which makes a step at 256² 6% slower.
+# xxhash's XXH3 takes 2.3 times as long (30 µs against 13 µs for 512 KB), which makes a step at 256² 5% slower.
 @Kernel
 def _checksum(keys: np.ndarray, words: np.ndarray) -> tuple[int, int]:
     """The plain sum, and the NH hash of UMAC (Black et al., 1999) over segments as long as the keys."""

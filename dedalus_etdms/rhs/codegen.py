@@ -42,20 +42,20 @@ from {simd.__name__} import load, parts, store, times_i
 
 """
 
-#: `bounds`, `middle_bands` and `last_bands` are the structured arrays that `transforms.Chunk` describes.
+#: `bounds` is the `loop_bounds` of a `transforms.Chunk`.
 _MODE_LOOP = """\
-def kernel(work, buffer, wavenumbers, constants, bounds, middle_bands, last_bands, state, out):
+def kernel(work, buffer, wavenumbers, constants, bounds, state, out):
     chunk = bounds[0]
     first, last, first_row, n1, n2, size = chunk.start, chunk.stop, chunk.first_row, chunk.n1, chunk.n2, chunk.modes
 {constants}
     for i in range(first, last):
         row, k0 = i - first + first_row, wavenumbers[0, i]
-        for a in range(len(middle_bands)):
-            middle = middle_bands[a]
+        for a in range(2):
+            middle = chunk.middle_bands[a]
             for j in range(middle.start, middle.stop):
                 k1, line = wavenumbers[1, j], j - middle.start + middle.padded_start
-                for b in range(len(last_bands)):
-                    band = last_bands[b]
+                for b in range(2):
+                    band = chunk.last_bands[b]
                     start, stop, padded_start = band.start, band.stop, band.padded_start
                     for m in range(start, stop):
                         k2, mode, column = wavenumbers[2, m], (i * n1 + j) * n2 + m, m - start + padded_start

@@ -147,7 +147,7 @@ class Plan:
         kernel = self._compile(source, constants)
         for chunk in chunks:
             self._add(chunk.actions if transform_first else [])
-            call = partial(kernel, self._work, chunk.buffer, self._wavenumbers, constants.values, *chunk.loop_bounds)
+            call = partial(kernel, self._work, chunk.buffer, self._wavenumbers, constants.values, chunk.loop_bounds)
             self._program.append((call, True))
             self._add([] if transform_first else chunk.actions)
 

@@ -24,18 +24,26 @@ Action = Callable[[], object]
 _CHUNK_MODES = 4096
 _BATCH_POINTS = 8192
 
-#: The range of a chunk along the first axis, and its first row in the buffer. `n1` and `n2` are the sizes of the other
-#: two axes of this rank's modes, and `modes` is their number in each component.
-_BOUNDS = np.dtype([(name, np.uint64) for name in ("start", "stop", "first_row", "n1", "n2", "modes")])
 _BAND = np.dtype([(name, np.uint64) for name in Band._fields])
+#: The loops of a mode kernel over one chunk.
+_LOOP_BOUNDS = np.dtype(
+    [
+        ("start", np.uint64),  # The chunk's range along the first axis of this rank's modes.
+        ("stop", np.uint64),
+        ("first_row", np.uint64),  # Where it starts in the buffer.
+        ("n1", np.uint64),  # The sizes of the other two axes of this rank's modes.
+        ("n2", np.uint64),
+        ("modes", np.uint64),  # This rank's number of modes in each component.
+        ("middle_bands", _BAND, (2,)),  # The bands of the other two axes. A missing one is empty.
+        ("last_bands", _BAND, (2,)),
+    ]
+)
 
 
 class Chunk(NamedTuple):
     """Some wavenumbers of the first axis, in `buffer`, and the transforms to run after filling or before reading it."""
 
-    #: The arguments that give a mode kernel its loops: one `_BOUNDS` record, and unless the box is 1D, the `_BAND`
-    #: records of the middle axis and of the last. All are arrays, because Numba is slow to unbox a single record.
-    loop_bounds: tuple[np.ndarray, ...]
+    loop_bounds: np.ndarray  # An array of one `_LOOP_BOUNDS` record, which Numba unboxes faster than the bare record.
     buffer: np.ndarray
     actions: list[Action]
 
@@ -137,15 +145,18 @@ class Transforms:
         actions = self._fftw(modes[:, :rows], transformed[:, :rows], 3, to_grid, keep_input=to_grid)
         return [*actions, _exchange(y, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid)]
 
-    def _loop_bounds(self, rows: Band) -> tuple[np.ndarray, ...]:
-        box = self._box
-        _, y, z = box.axes
-        bounds = np.array([(rows.start, rows.stop, rows.padded_start, *box.shape[1:], box.size)], _BOUNDS)
-        if len(box.places) == 1:
-            return (bounds,)
+    def _loop_bounds(self, rows: Band) -> np.ndarray:
+        _, y, z = self._box.axes
+        bounds = np.zeros(1, _LOOP_BOUNDS)
+        (record,) = bounds
+        record["start"], record["stop"], record["first_row"] = rows.start, rows.stop, rows.padded_start
+        _, record["n1"], record["n2"] = self._box.shape
+        record["modes"] = self._box.size
         # A distributed middle axis is padded only by the exchange.
         middle = [band._replace(padded_start=band.start) if y.comm else band for band in y.bands]
-        return bounds, np.array(middle, _BAND), np.array(z.bands, _BAND)
+        for name, bands in (("middle_bands", middle), ("last_bands", z.bands)):
+            record[name][: len(bands)] = np.array(bands, _BAND)
+        return bounds
 
     def between_passes(self, to_grid: bool) -> list[Action]:
         """What must run between the two passes: clearing the zero padding, and the exchange among ranks."""
