@@ -14,7 +14,6 @@ dependencies:
   - pyfftw
   - tqdm
   - filelock
-  - python-xxhash
   - pip
   - setuptools>=77
   # Tests and checks

@@ -1,4 +1,4 @@
-"""Conversion between the coefficients of several fields and the flat vector that the stepper works on."""
+"""Conversion between the coefficients of several fields and the flat vector that the integrator works on."""
 
 from __future__ import annotations
 
@@ -42,6 +42,10 @@ class Packing:
         data = np.empty(self.shapes[index], self.operands[index].dtype)
         self.unpack(index, vector, data)
         return data
+
+    def pack_valid(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
+        """As `pack`, with zeros for the coefficients that the operand's bases do not use."""
+        self.pack(index, data * self.operands[index].valid_modes, vector)
 
     def convert(self, other: Packing, vector: np.ndarray) -> np.ndarray:
         """The same operands, as `other` packs them."""

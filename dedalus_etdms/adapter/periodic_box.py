@@ -59,7 +59,7 @@ class PeriodicBox:
     """
 
     def __init__(self, dist: Distributor, bases: list[Basis], real: bool) -> None:
-        self.dist = dist
+        self.dist, self.comm = dist, dist.comm_cart
         self.real = real
         self.domain = Domain(dist, bases)
         places = {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(bases)]

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import types
 from collections.abc import Callable, Hashable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
@@ -83,7 +83,8 @@ class Kernel(Generic[Result]):
     def _specialize(self, signature: _Signature) -> Dispatcher:
         try:
             dispatcher = self._dispatcher or self._new_dispatcher(cache=True)
-            with FileLock(Path(str(dispatcher.stats.cache_path)) / "compile.lock", timeout=_LOCK_TIMEOUT):
+            cache = dispatcher.stats.cache_path  # None once the cache has failed.
+            with FileLock(Path(cache) / "compile.lock", timeout=_LOCK_TIMEOUT) if cache else nullcontext():
                 return self._compile(dispatcher, [signature])
         except Exception:  # A damaged cache can raise anything. A fault in the kernel itself raises again below.
             known = self._dispatcher.signatures if self._dispatcher else []

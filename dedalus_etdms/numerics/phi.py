@@ -15,8 +15,7 @@ _INVERSE_FACTORIALS = np.array([1 / math.factorial(j) for j in range(_SERIES_TER
 
 def phi(z: np.ndarray, highest: int) -> np.ndarray:
     """φ₀ to φ_highest of each real or complex number in `z`, along a new first axis."""
-    z = np.asarray(z)
-    flat = np.ascontiguousarray(z, np.result_type(z, float)).ravel()
+    flat = (z if z.dtype.kind in "fc" else z.astype(float)).ravel()
     values = np.empty((highest + 1, flat.size), flat.dtype)
     np.exp(flat, out=values[0])
     if highest:

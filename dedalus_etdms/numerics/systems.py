@@ -82,7 +82,7 @@ class Pencil:
 
 @dataclass
 class Translation:
-    """Converts between the stepper's vectors and those that the pencils index, where the two differ."""
+    """Converts between the integrator's vectors and those that the pencils index, where the two differ."""
 
     of_state: Callable[[np.ndarray], np.ndarray]
     of_forcing: Callable[[np.ndarray], np.ndarray]

@@ -38,7 +38,7 @@ class BlockPropagator(TabulatedPropagator):
         try:
             parts = split(mass + identity * ~valid[:, None, :], stiffness)  # A mode that a variable lacks gets X′ = 0.
         except SingularPencilError as error:
-            raise singular_pencil(system.name(examples[error.args[0]])) from None
+            raise singular_pencil(system.name(examples[error.index])) from None
         self.split_error = parts.error
         self.constrained = bool(parts.algebraic)
         self._scales, self._rates = parts.scales[:, :, None], parts.rates

@@ -27,8 +27,8 @@ class DiagonalPropagator(TabulatedPropagator):
         columns = [system.stiffness, system.mass] + ([] if system.operator is None else [system.operator])
         examples, self._kinds = distinct(columns, system.mass.size)
         mass = system.mass[examples]
-        self._meaningful = mass != 0
-        self._gains = _real_if_possible(self._meaningful / np.where(self._meaningful, mass, 1))
+        self._meaningful = (mass != 0).astype(float)
+        self._gains = _real_if_possible(self._meaningful / np.where(mass != 0, mass, 1))
         self._rates = _real_if_possible(system.stiffness[examples] * self._gains)
         if np.iscomplexobj(self._gains):
             self._rates = self._rates.astype(complex)

@@ -1,4 +1,4 @@
-"""The interface between the stepper and the right side F."""
+"""The interface between the integrator and the right side F."""
 
 from __future__ import annotations
 

@@ -136,9 +136,9 @@ class CompiledEvaluator(Evaluator):
         variables, ranks = self.adapter.variables, self.adapter.ranks
         generator = np.random.default_rng(ranks.comm.rank)
         noise = variables.zeros()
-        for index, field in enumerate(variables.operands):
-            data = generator.standard_normal((2, *variables.shapes[index])) * field.valid_modes
-            variables.pack(index, data[0] if self._box.real else data[0] + 1j * data[1], noise)
+        for index, shape in enumerate(variables.shapes):
+            data = generator.standard_normal((2, *shape))
+            variables.pack_valid(index, data[0] if self._box.real else data[0] + 1j * data[1], noise)
             part = variables.slices[index]
             noise[part] *= 0.1 * (ranks.max(np.abs(state[part]).max(initial=0)) or 1) / np.sqrt(self._box.grid_points)
         return state + (noise.reshape(-1, *self._box.shape) * self._box.carried()).ravel() if noise.size else state

@@ -59,7 +59,7 @@ class Plan:
         self._varying: list[Constants] = []
         for stage in stages:
             self._add_stage(stage, schedule.outputs if stage is stages[-1] else [])
-        box.dist.comm_cart.Barrier()  # FFTW's planning writes to arrays that the ranks may share.
+        box.comm.Barrier()  # FFTW's planning writes to arrays that the ranks may share.
 
     def supply(self, node: External, values: np.ndarray) -> None:
         """Set one of the schedule's inputs."""

@@ -16,7 +16,7 @@ class SolverRightSide:
         self._build(scalars)
 
     def _build(self, scalars: dict[str, Expression]) -> None:
-        evaluator = self._evaluator = build_evaluator(self._adapter, self._compile, list(scalars.values()))
+        evaluator = self.evaluator = build_evaluator(self._adapter, self._compile, list(scalars.values()))
         self.registered = scalars
         self.evaluate, self.parameters = evaluator.evaluate, evaluator.parameters
         self.volatile, self.reads_algebraic = evaluator.volatile, evaluator.reads_algebraic
@@ -30,14 +30,14 @@ class SolverRightSide:
 
     @property
     def description(self) -> str:
-        return self._evaluator.description
+        return self.evaluator.description
 
     @property
     def evaluations(self) -> int:
-        return self._earlier_evaluations + self._evaluator.evaluations
+        return self._earlier_evaluations + self.evaluator.evaluations
 
     def scalars(self) -> dict[str, float]:
         """The registered scalars at the latest evaluation. Collective."""
         if not self.registered:
             return {}
-        return dict(zip(self.registered, self._adapter.ranks.sum(self._evaluator.scalars.copy()).tolist()))
+        return dict(zip(self.registered, self._adapter.ranks.sum(self.evaluator.scalars.copy()).tolist()))
