@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 from dedalus_etdms.machine.ranks import Ranks
 from dedalus_etdms.numerics.norms import CoefficientSquares, Expansion
+from dedalus_etdms.numerics.spectrum import StateSpectrum
 from dedalus_etdms.numerics.systems import DiagonalSystem
 from dedalus_etdms.propagators import DiagonalPropagator
 from dedalus_etdms.stepping.equation import Equation, Variable
@@ -31,8 +32,16 @@ def integrator_for(rates, function, start, method, *arguments):
     propagator = DiagonalPropagator(DiagonalSystem(np.ones(size), np.array(rates, float), None, np.arange(size)), None)
     norm = CoefficientSquares([Expansion(slice(0, size), 1, np.ones(size) / size, np.zeros(size))])
     variables = [Variable("u", slice(0, size), True)]
+    spectrum = StateSpectrum(np.arange(size) ** 2.0, np.zeros(size, int), 1, (-1.0) ** (np.arange(size) // 2))
     equation = Equation(
-        propagator, FunctionRightSide(function), variables, size, float, Ranks(MPI.COMM_SELF), lambda: norm
+        propagator,
+        FunctionRightSide(function),
+        variables,
+        size,
+        float,
+        Ranks(MPI.COMM_SELF),
+        lambda: norm,
+        lambda: spectrum,
     )
     integrator = Integrator(equation, method(equation, *arguments))
     integrator.state[:] = start

@@ -26,7 +26,7 @@ DEPTHS = {part: depth for depth, parts in enumerate(LAYERS) for part in parts.sp
 WITHOUT_DEDALUS = ["stepping.control", "stepping.integrator", "stepping.methods", "stepping", "propagators"]
 #: Members of Dedalus's fields, distributors, handlers and solvers that its manual does not offer to users.
 INTERNALS = """coeff_layout grid_layout comm_cart preset_scales preset_layout valid_modes original_args stored_dt init_time
-initial_iteration initial_sim_time subproblems evaluator last_sim_div last_iter_div""".split()  # noqa: SIM905
+initial_iteration initial_sim_time subproblems last_sim_div last_iter_div""".split()  # noqa: SIM905
 TREES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
     for path in PACKAGE.rglob("*.py")

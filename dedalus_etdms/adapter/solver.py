@@ -50,8 +50,11 @@ def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSys
             partial(adapter.variables.convert, variables),
             partial(adapter.equations.convert, equations),
         )
-        to_state = partial(variables.convert, adapter.variables)
-        return replace(pencils(), translation=Translation(of_state, of_forcing, to_state, variables.size))
+        to_state, to_forcing = (
+            partial(variables.convert, adapter.variables),
+            partial(equations.convert, adapter.equations),
+        )
+        return replace(pencils(), translation=Translation(of_state, of_forcing, to_state, to_forcing, variables.size))
 
     try:
         return adapter, replace(left_side_symbols(solver, box, operator), as_pencils=translated_pencils)

@@ -44,6 +44,11 @@ class Ranks:
     def max(self, value: float) -> float:
         return float(self.comm.allreduce(float(value), op=MPI.MAX))
 
+    def inform(self, message: str) -> None:
+        """Log a line once, not once for each rank."""
+        if self.is_root:
+            logger.info(message)
+
     def warn(self, message: str) -> None:
         """Log a warning once, not once for each rank."""
         if self.is_root:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from math import factorial
 from typing import NamedTuple
 
 import numpy as np
@@ -95,3 +96,17 @@ def _expand_corrections(
                 if m != i:
                     product *= nodes[i] - nodes[m]
             differences[row, i] = 1 / product
+
+
+def value_weights(nodes: tuple[float, ...], point: float) -> np.ndarray:
+    """The weights of values at the nodes in their interpolant at the point."""
+    return np.array([point**j / factorial(j) for j in range(len(nodes))]) @ interpolant(nodes).taylor
+
+
+def extrapolation_weights(nodes: tuple[float, ...]) -> np.ndarray:
+    return value_weights(nodes, 1.0)
+
+
+def slope_weights(nodes: tuple[float, ...]) -> np.ndarray:
+    """The weights of values at the nodes in their interpolant's derivative at θ = 1."""
+    return np.array([1 / factorial(j) for j in range(len(nodes) - 1)]) @ interpolant(nodes).taylor[1:]

@@ -87,6 +87,7 @@ class Translation:
     of_state: Callable[[np.ndarray], np.ndarray]
     of_forcing: Callable[[np.ndarray], np.ndarray]
     to_state: Callable[[np.ndarray], np.ndarray]
+    to_forcing: Callable[[np.ndarray], np.ndarray]
     size: int
 
 

@@ -9,9 +9,10 @@ from .base import DampingOperator, Forcing, ModeFunction, Propagator
 from .blocks import BlockPropagator
 from .diagonal import DiagonalPropagator
 from .pencils import PencilPropagator
+from .tabulated import TabulatedPropagator
 from .translated import TranslatedPropagator
 
-__all__ = ["DampingOperator", "Forcing", "ModeFunction", "Propagator", "build_propagator"]
+__all__ = ["DampingOperator", "Forcing", "ModeFunction", "Propagator", "TabulatedPropagator", "build_propagator"]
 
 SPLIT_LIMIT = 1e-10
 

@@ -89,6 +89,10 @@ class Propagator(ABC):
                 self.advance(step, damping, part, None, scratch)
                 norm(scratch, row)
 
+    def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
+        """Write M state to `out`. Only a propagator that cannot take a shift is asked for this."""
+        raise NotImplementedError
+
     @abstractmethod
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         """Multiply each mode of a regularized problem by a function of its eigenvalues."""

@@ -12,7 +12,7 @@ from ..numerics.phi import matrix_phi, phi
 from ..numerics.systems import BlockSystem, Entries, distinct
 from ..numerics.weierstrass import SingularPencilError, split
 from .base import DampingOperator, Forcing, ModeFunction, operator_powers, singular_pencil
-from .tabulated import TabulatedPropagator
+from .tabulated import TabulatedPropagator, covering_growth
 
 #: Blocks whose eigenvectors are worse conditioned take the slower matrix functions, which lose no digits to them.
 _CONDITION_LIMIT = 300
@@ -40,6 +40,7 @@ class BlockPropagator(TabulatedPropagator):
         except SingularPencilError as error:
             raise singular_pencil(system.name(examples[error.index])) from None
         self.split_error = parts.error
+        self._mass = selection.swapaxes(1, 2) @ mass
         self.constrained = bool(parts.algebraic)
         self._scales, self._rates = parts.scales[:, :, None], parts.rates
         # All that acts on the state or on F is kept as one wide matrix, with the state's columns first.
@@ -88,6 +89,48 @@ class BlockPropagator(TabulatedPropagator):
                     "Regularization needs an operator with a full set of eigenvectors, and this one is defective. "
                     "Give DupontDouglas a self-adjoint operator, or run without regularization."
                 )
+
+    def split_kinds(self, labels: list[np.ndarray]) -> None:
+        columns = [row for label in labels for row in label.reshape(self._variables, -1)]
+        self._examples, kinds = distinct([self._kinds, *columns], self._kinds.size)
+        old, self._kinds = self._kinds[self._examples], kinds
+        is_modal = np.isin(old, self._modal)
+        modal, defective = self._modal.searchsorted(old[is_modal]), self._defective.searchsorted(old[~is_modal])
+        self._modal, self._defective = np.flatnonzero(is_modal), np.flatnonzero(~is_modal)
+        self._mass, self._scales, self._entry = self._mass[old], self._scales[old], self._entry[old]
+        self._algebraic = [response[old] for response in self._algebraic]
+        self._vectors, self._projections, self._powers = (
+            self._vectors[modal],
+            self._projections[modal],
+            self._powers[modal],
+        )
+        self._power_matrices = self._power_matrices[defective]
+        self._eigenvalues = self._unshifted_eigenvalues = self._eigenvalues[modal]
+        self._rates = self._unshifted_rates = self._rates[old]
+
+    def set_shift(self, rates: np.ndarray) -> None:
+        """Each eigenvector takes the rates of the variables that make it up, so that S commutes with the left side."""
+        n, modal, defective = self._variables, self._modal, self._defective
+        rates, differential = rates.reshape(n, -1)[:, self._examples].T, self._mass.any(axis=1)
+        projections = self._projections[:, :, :n]
+        shares = abs(self._vectors * projections.swapaxes(1, 2)) * differential[modal, :, None]
+        # The constraints have the eigenvalue 0 too, and their eigenvectors may be mixed with others that have it.
+        at_rest = self._unshifted_eigenvalues[:, None, :] == 0
+        shares = np.where(at_rest, (shares * at_rest).sum(axis=2, keepdims=True), shares)
+        shifts = np.einsum("bi,bij->bj", rates[modal], shares) / np.maximum(shares.sum(axis=1), 1e-300)
+        shifts = covering_growth(shifts, self._unshifted_eigenvalues)
+        self._eigenvalues = self._unshifted_eigenvalues + shifts
+        uniform = (rates * differential).max(axis=1, initial=0)[:, None, None]  # For blocks that lack eigenvectors.
+        self._rates = self._unshifted_rates + uniform * np.eye(n)
+        matrices = np.zeros_like(self._rates, complex)
+        matrices[modal] = self._vectors * shifts[:, None, :] @ projections
+        matrices[defective] = (uniform * self._scales * self._entry[:, :, :n])[defective]
+        self._shift_matrices = (self._mass @ matrices)[None]
+        self._forget_tables()
+
+    def add_shift(self, state: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+        _combine(self._shift_matrices, self._kinds, 0, state, values[None], np.zeros(0, int), out)
+        out += values
 
     def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
         n = self._variables
@@ -183,7 +226,7 @@ def _combine(
         for row in range(n):
             total = 0j
             if state is not None:
-                for column in range(n):
+                for column in range(state.size // modes):
                     total += weights[0, kind, row, column] * state[column * modes + m]
             for i in range(len(slots)):
                 for column in range(equations):

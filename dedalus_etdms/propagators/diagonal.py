@@ -11,7 +11,7 @@ from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
 from .base import DampingOperator, Forcing, ModeFunction, operator_powers
-from .tabulated import TabulatedPropagator
+from .tabulated import TabulatedPropagator, covering_growth
 
 #: A stretch of X whose equations follow one another in F, from `row` on.
 _STRETCH = np.dtype([(name, uint) for name in ("start", "stop", "row")])
@@ -38,9 +38,28 @@ class DiagonalPropagator(TabulatedPropagator):
                 self._rates if system.operator is None else system.operator[examples], damping_operator
             )
         self._stretches = _stretches(system)
-        self._combine = _combine.variants(self._kinds, self._stretches)
-        self._measure = _measure.variants(self._kinds, np.empty((3, len(examples))))
         self._in_order = bool((self._stretches["start"] == self._stretches["row"]).all())
+        self._bind_kernels()
+
+    def _bind_kernels(self) -> None:
+        self._combine = _combine.variants(self._kinds, self._stretches)
+        self._measure = _measure.variants(self._kinds, np.empty((3, len(self._rates))))
+
+    def split_kinds(self, labels: list[np.ndarray]) -> None:
+        self._examples, kinds = distinct([self._kinds, *labels], self._kinds.size)
+        old, self._kinds = self._kinds[self._examples], kinds
+        self._meaningful, self._gains, self._powers = self._meaningful[old], self._gains[old], self._powers[old]
+        self._rates = self._unshifted_rates = self._rates[old]
+        self._bind_kernels()
+
+    def set_shift(self, rates: np.ndarray) -> None:
+        shifts = covering_growth(rates[self._examples], self._unshifted_rates) * self._meaningful
+        self._rates = self._unshifted_rates + shifts
+        self._shifts = shifts / np.where(self._meaningful, self._gains, 1)
+        self._forget_tables()
+
+    def add_shift(self, state: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+        _add_shift(self._kinds, self._stretches, self._shifts, state, values, out)
 
     def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
         slowed = step / (1 + damping * self._powers) if damping else step
@@ -121,6 +140,17 @@ def _combine(
     for m in range(done, uint(out.size)):
         out[m] = 0
     return finite
+
+
+@Kernel
+def _add_shift(
+    kinds: np.ndarray, stretches: np.ndarray, shifts: np.ndarray, state: np.ndarray, values: np.ndarray, out: np.ndarray
+) -> None:
+    for n in range(len(stretches)):
+        start, stop, row = stretches[n].start, stretches[n].stop, stretches[n].row
+        for m in range(start, stop):
+            place = m - start + row
+            store(out, place, load(values, place) + times(shifts[kinds[m]], load(state, m)))
 
 
 @Kernel

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 
 import numpy as np
@@ -17,6 +18,9 @@ class TabulatedPropagator(Propagator):
     """Keeps the φ functions of recent step sizes, and the weights of the latest step."""
 
     def __init__(self) -> None:
+        self._forget_tables()
+
+    def _forget_tables(self) -> None:
         self._responses: dict[tuple[float, float], np.ndarray] = {}
         self._terms = 1
         self._buffer, self._mix = np.empty(0), _mix.variants()
@@ -31,6 +35,24 @@ class TabulatedPropagator(Propagator):
     @abstractmethod
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         """Sum the state and the values of F, with the weights along the first axis."""
+
+    def shiftable_copy(self, labels: list[np.ndarray]) -> TabulatedPropagator:
+        """A copy that can take any shift that is equal in entries of the state whose labels are equal."""
+        twin = copy.copy(self)
+        twin.split_kinds(labels)
+        return twin
+
+    @abstractmethod
+    def split_kinds(self, labels: list[np.ndarray]) -> None:
+        """Let only modes with equal labels share their weights."""
+
+    @abstractmethod
+    def set_shift(self, rates: np.ndarray) -> None:
+        """From now on solve with L + S, where M⁻¹S is close to these rates, one for each entry of the state."""
+
+    @abstractmethod
+    def add_shift(self, state: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+        """Write values + S state to `out`."""
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         taylor = forcing.taylor
@@ -75,3 +97,8 @@ def _mix(weights: np.ndarray, taylor: np.ndarray, responses: np.ndarray) -> None
             factor, response = taylor[j, i - 1], source[(j + 1) * size :]
             for n in range(size):
                 row[n] += factor * response[n]
+
+
+def covering_growth(shifts: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
+    """Up to twice the shifts, where the left side grows. A shift that fell just short of the growth would overflow."""
+    return np.clip(-1.5 * eigenvalues.real, shifts, 2 * shifts)

@@ -34,6 +34,11 @@ class TranslatedPropagator(Propagator):
         out[:] = translation.to_state(result)
         return finite
 
+    def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
+        product = self._translation.of_forcing(out)
+        self._inner.apply_mass(self._translation.of_state(state), product)
+        out[:] = self._translation.to_forcing(product)
+
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         coefficients = self._translation.of_state(vector)
         result = np.empty_like(coefficients)

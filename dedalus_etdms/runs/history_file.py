@@ -57,7 +57,8 @@ def read_history(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     Returns
     -------
     dict of ndarray
-        One array for each of "time", "iteration", "step" and "order", and one for each diagnostic. All have one entry
+        One array for each of "time", "iteration", "step" and "order", one for each diagnostic, and "implicit", which is 1
+        after an implicit step and 0 after an explicit one. All have one entry
         for each record.
 
     Raises

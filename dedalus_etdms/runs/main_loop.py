@@ -17,7 +17,7 @@ from ..adapter.types import Solver
 from ..errors import logger, require_integer, require_number
 from ..stepping.control.stops import next_stop, same_time
 from ..stepping.timestepper import Timestepper, timestepper_of
-from .history_file import FIXED_COLUMNS, is_recorded
+from .history_file import is_recorded
 from .pacing import Pace, StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, pace_for
 from .progress import Progress
 from .recorder import Diagnostic, HasDiagnostics, Recorder
@@ -111,7 +111,7 @@ def evolve(
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
     recorder = Recorder(timestepper, None if output is None else Path(output), diagnostics)
-    stride = _DIAGNOSTIC_STRIDE if len(recorder.columns) > len(FIXED_COLUMNS) else 1
+    stride = _DIAGNOSTIC_STRIDE if recorder.has_diagnostics else 1
     if history_stride is not None:
         stride = require_integer("history_stride", history_stride, 1)
     elif history_times is not None:
@@ -122,7 +122,7 @@ def evolve(
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))
         if not may_ask_a_controller(timestep):
-            timestepper.detach()
+            timestepper.release_controller()
         if isinstance(pace, StepSequence):
             stop = pace.start_at(recorder.start_time, stop)
         if stop < integrator.time and not same_time(stop, integrator.time):

@@ -12,16 +12,20 @@ _GUARD_KEYS = ("lowest", "round_off", "first_rejected", "futile_rejections")
 def from_format_1(old: StateDict) -> StateDict:
     """Its record is flat, and its vectors lie in the groups `state` and `history/age`."""
     companions = {_COMPANION_KEYS[name]: saved for name, saved in old["companions"].items()}
-    if (adaptive := companions.get("adaptive")) and adaptive["guard"]:
-        adaptive["guard"] = dict(zip(_GUARD_KEYS, adaptive["guard"]))
+    if adaptive := companions.get("adaptive"):
+        adaptive.update(implicit_steps=0, guard=adaptive["guard"] and dict(zip(_GUARD_KEYS, adaptive["guard"])))
+    if (run := old["run"]) and "implicit" not in run["columns"]:
+        run.update(columns=[*run["columns"], "implicit"], rows=[[*row, 0] for row in run["rows"]])
     values = [{"vector": f"history/{age + 1}", "space": "equations"} for age in range(len(old["gaps"]))]
     integrator = {
         "state": {"vector": "state", "space": "variables"},
         "time": old["time"],
         "order": old["order"],
         "last_order": old["last_order"],
+        "last_was_implicit": False,
+        "method": {},
         "sigma": old["shift"],
-        "past": {"values": values, "gaps": old["gaps"], "last_step": old["last_step"]},
+        "past": {"values": values, "states": [], "gaps": old["gaps"], "last_step": old["last_step"]},
     }
     timestepper = {
         "integrator": integrator,
@@ -29,4 +33,4 @@ def from_format_1(old: StateDict) -> StateDict:
         "companions": companions,
         "solver": {"iteration": old["iteration"], "dt": old["dt"], "handlers": old["handlers"]},
     }
-    return {"problem": old["problem"], "timestepper": timestepper, "run": old["run"]}
+    return {"problem": old["problem"], "timestepper": timestepper, "run": run}

@@ -68,7 +68,9 @@ class Recorder:
         }
         self._probe = Probe(timestepper, expressions) if expressions else None
         self._notes = {name: getattr(flow, name, None) for name in ("scaling_laws", "scaling_window")}
-        self.columns = [*FIXED_COLUMNS, *expressions, *self._functions]
+        self.has_diagnostics = bool(diagnostics)
+        # A diagnostic of the user's may be called "implicit", and then takes the place of ours.
+        self.columns = list(dict.fromkeys([*FIXED_COLUMNS, *expressions, *self._functions, "implicit"]))
         self.start_time = 0.0
         self._rows: list[list[float]] = []
         self._snapshot_count, self._snapshot_iteration = 0, -1
@@ -128,6 +130,7 @@ class Recorder:
         if not self._rows or self._rows[-1][self.columns.index("iteration")] != iteration:
             step = self._timestepper.adapter.last_step
             row = {"time": integrator.time, "iteration": iteration, "step": step, "order": integrator.last_order}
+            row["implicit"] = int(integrator.last_was_implicit)
             row |= self._probe() if self._probe else {}
             row |= {name: float(function()) for name, function in self._functions.items()}
             self._rows.append([row[name] for name in self.columns])

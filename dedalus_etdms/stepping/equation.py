@@ -10,6 +10,7 @@ import numpy as np
 
 from ..machine.ranks import Ranks
 from ..numerics.norms import MeanSquares
+from ..numerics.spectrum import StateSpectrum
 from ..propagators import Propagator
 
 
@@ -62,8 +63,9 @@ class Equation:
     forcing_size: int  # This rank's share of F, which may have entries that X lacks.
     dtype: type
     ranks: Ranks
-    #: Makes the norm. Only runs that measure errors pay for that.
+    #: These two are made on request, because only some runs need them.
     norm: Callable[[], MeanSquares]
+    spectrum: Callable[[], StateSpectrum]
     damping: Damping | None = None
 
     @property
@@ -75,3 +77,19 @@ class Equation:
 
     def zero_forcing(self) -> np.ndarray:
         return np.zeros(self.forcing_size, self.dtype)
+
+    def mean_squares(self, *states: np.ndarray) -> np.ndarray:
+        """By state, variable, and the columns of `MeanSquares`. Collective."""
+        norm, squares = self.norm(), np.zeros((len(states), len(self.variables), 2))
+        for state, rows in zip(states, squares):
+            norm(state, rows)
+        return self.ranks.sum(squares)
+
+    def root_mean_squares(self, *states: np.ndarray) -> np.ndarray:
+        """By state and variable. Collective."""
+        return np.sqrt(self.mean_squares(*states).sum(axis=2))
+
+    def sizes(self, state: np.ndarray) -> np.ndarray:
+        """A positive size for each variable. One that is zero or round-off beside another takes a part of that one's."""
+        (sizes,) = self.root_mean_squares(state)
+        return np.maximum(sizes, 1e-8 * sizes.max() or 1.0)

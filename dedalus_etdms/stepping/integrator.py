@@ -37,8 +37,8 @@ class Integrator:
         self.scalars: dict[str, float] = {}
         #: Counts the changes to the state, the time or F that were not steps.
         self.revision = 0
-        #: The order of the step that led to the present state.
-        self.last_order = 0
+        #: The order and the kind of the step that led to the present state.
+        self.last_order, self.last_was_implicit = 0, False
         self._constraints = Constraints(equation) if equation.propagator.constrained else None
         self._on_projection = on_projection
         self._latest: Step | None = None
@@ -59,17 +59,16 @@ class Integrator:
         self._present_known, self._repeatable = False, None
         self.revision += 1
 
-    def propose(self, size: float, order: int | None = None) -> Step:
-        """Compute a step without taking it. `order` is as for `Method.step`."""
+    def propose(self, size: float, order: int | None = None, method: Method | None = None) -> Step:
+        """Compute a step without taking it, by default with the integrator's own method. `order` is as for `Method.step`."""
         equation, past = self.equation, self.past
         if self._latest:
             self._latest.expired = True
-        self._repeatable, before = None, equation.right_side.evaluations
+        self._repeatable = None
         equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
         if not self._present_known:
             self._evaluate_present()
-        step = self._latest = self.method.step(self.state, self.time, past, size, order, self._trial)
-        step.cost = equation.right_side.evaluations - before
+        step = self._latest = (method or self.method).step(self.state, self.time, past, size, order, self._trial)
         return step
 
     def propose_unchecked(self, size: float) -> Step:
@@ -102,20 +101,19 @@ class Integrator:
 
     def assess(self, step: Step, tolerance: Tolerance, orders: list[int]) -> None:
         """Fill in the step's scalars and its errors at these orders. If it is committed, the next step reuses F."""
-        if step.finite:
-            self._evaluate_result(step)
+        if step.finite and step.converged:
+            if step.scalars is None:
+                self._evaluate_result(step)
             tolerance.measure(step, orders)
         else:
             step.errors = dict.fromkeys(orders, math.inf)
 
     def _evaluate_result(self, step: Step) -> None:
         right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]
-        before = right_side.evaluations
         right_side.evaluate(step.result, step.end_time, values)
         if self._constraints and isinstance(step, PolynomialStep):
             self._constraints.correct(step.result, step.end_time, values, step.forcing)
         step.scalars = right_side.scalars()
-        step.cost += right_side.evaluations - before
 
     def complete(self, step: Step) -> None:
         """Do all that can still fail before the step is committed. Raise if its result is not finite."""
@@ -137,7 +135,7 @@ class Integrator:
             if evenly_spaced and not self.scalars and step.repeatable and step.order == self.method.order:
                 assert isinstance(step, PolynomialStep)
                 self._repeatable = step
-            self.last_order = step.order
+            self.last_order, self.last_was_implicit = step.order, step.implicit
             self._present_known = step.scalars is not None and not self.equation.right_side.volatile
             self.scalars = step.scalars or self.scalars
         self.state, self._trial, self.time = step.result, step.start, step.end_time
@@ -173,6 +171,8 @@ class Integrator:
             "time": self.time,
             "order": self.method.order,
             "last_order": self.last_order,
+            "last_was_implicit": self.last_was_implicit,
+            "method": self.method.state_dict(),
             "sigma": self.equation.propagator.sigma,
             "past": self.past.state_dict(),
         }
@@ -181,7 +181,8 @@ class Integrator:
         """A past that was saved at another order is dropped."""
         self.restart()
         self.state[:], self.time, self.last_order = saved["state"].values, saved["time"], saved["last_order"]
-        self.equation.propagator.sigma = saved["sigma"]
+        self.equation.propagator.sigma, self.last_was_implicit = saved["sigma"], saved["last_was_implicit"]
+        self.method.load_state_dict(saved["method"])
         self._consistent = saved["past"]["last_step"] is not None
         if saved["order"] == self.method.order:
             self.past.load_state_dict(saved["past"])

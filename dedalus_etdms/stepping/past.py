@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Container
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
+from ..machine.jit import Kernel, uint
 from ..machine.memory import streaming_zeros
 from ..numerics.lagrange import growing_nodes, interpolant
 from .saving import StateDict, Vector
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8
+_NO_STENCIL: tuple[float, list[float], tuple[int, ...], tuple[float, ...]] = (0.0, [], (), ())
 
 
 @dataclass(slots=True)
@@ -30,7 +33,8 @@ class Past:
     """
 
     def __init__(self, order: int, size: int, dtype: type, max_ratio: float) -> None:
-        self.order = order
+        #: The most values that a stencil has.
+        self._order = self._depth = order
         # Besides the values that a step needs there is one for the trial, and an older one. That is used when a very
         # short step has left two values at almost the same time.
         self.values = streaming_zeros((order + 2, size), dtype)
@@ -38,12 +42,14 @@ class Past:
         #: The rows that are in use, newest first. The first is for the present.
         self.slots: tuple[int, ...] = (0,)
         self.gaps: list[float] = []
+        #: The states that go with the values, while a method keeps them, and the slots for which they are known.
+        self.states, self._with_state = self.values[:0], set[int]()
         self.last_step: float | None = None
         # These limits never drop a value from a sequence of steps that the energy theorem covers.
         fastest_growth = growing_nodes(order, max(max_ratio, 1.5))
         self._closest = min(1e-2, 0.5 * max_ratio ** (1 - order))
         self._noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth).amplification)
-        self._recent: tuple[float, list[float], tuple[int, ...], tuple[float, ...]] = (0.0, [], (), ())
+        self._recent = _NO_STENCIL
 
     @property
     def present(self) -> np.ndarray:
@@ -58,31 +64,62 @@ class Past:
     def clear(self) -> None:
         """Forget all but the present."""
         self.slots, self.gaps, self.last_step = self.slots[:1], [], None
+        self._with_state = set()
+
+    def keep_states(self, present: np.ndarray) -> None:
+        """Store the present state. While that is done at every step, one more time is kept, as a prediction needs."""
+        self._store_state(self.slots[0], present)
+
+    def _store_state(self, slot: int, state: np.ndarray) -> None:
+        if not len(self.states):
+            values = streaming_zeros((len(self.values) + 1, self.values.shape[1]), self.values.dtype)
+            values[:-1] = self.values
+            self.values, self.rows, self.states = (
+                values,
+                list(values),
+                streaming_zeros((len(values), state.size), state.dtype),
+            )
+        if self._depth == self._order:
+            self._depth, self._recent = self._order + 1, _NO_STENCIL
+        self.states[slot] = state
+        self._with_state.add(slot)
+
+    def combine_states(self, weights: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
+        """Write the sum of the states in the first slots, with these weights."""
+        _combine(weights, np.array(slots[: len(weights)]), self.states.view(float), out.view(float))
 
     def state_dict(self) -> StateDict:
         """The present value is left out, because it can be evaluated again."""
         values = [Vector("equations", self.rows[slot]) for slot in self.slots[1:]]
-        return {"values": values, "gaps": self.gaps, "last_step": self.last_step}
+        known = takewhile(self._with_state.__contains__, self.slots[1:])
+        states = [Vector("variables", self.states[slot]) for slot in known]
+        return {"values": values, "states": states, "gaps": self.gaps, "last_step": self.last_step}
 
     def load_state_dict(self, saved: StateDict) -> None:
+        self._depth, self._recent = self._order, _NO_STENCIL
+        for slot, vector in enumerate(saved["states"], start=1):
+            self._store_state(slot, vector.values)
         self.slots, self.gaps, self.last_step = tuple(range(len(saved["gaps"]) + 1)), saved["gaps"], saved["last_step"]
         for slot, vector in enumerate(saved["values"], start=1):
             self.values[slot] = vector.values
 
-    def stencil(self, step: float) -> Stencil:
-        """As many values as can be extrapolated safely over `step`, up to the order."""
+    def stencil(self, step: float, of_states: bool = False) -> Stencil:
+        """As many values as can be extrapolated safely over `step`; if `of_states`, only those whose states are known."""
         recent_step, recent_gaps, places, nodes = self._recent
         if step != recent_step or self.gaps != recent_gaps:
             places, nodes = self._select(step)
             self._recent = (step, self.gaps, places, nodes)
         slots = self.slots if len(places) == len(self.slots) else tuple(self.slots[place] for place in places)
+        if of_states:
+            slots = tuple(takewhile(self._with_state.__contains__, slots))
+            nodes = nodes[: len(slots)]
         return Stencil(slots, nodes)
 
     def _select(self, step: float) -> tuple[tuple[int, ...], tuple[float, ...]]:
         places, nodes, age = [0], [0.0], 0.0
         for place, gap in enumerate(self.gaps, start=1):
             age += gap / step
-            if len(nodes) < self.order and nodes[-1] + age >= self._closest:
+            if len(nodes) < self._depth and nodes[-1] + age >= self._closest:
                 places.append(place)
                 nodes.append(-age)
         while interpolant(tuple(nodes)).amplification > self._noise_limit:
@@ -95,11 +132,17 @@ class Past:
 
         Tell whether the gaps stay as they were, all equal to the step.
         """
-        if not evaluated and step == self.last_step and self.gaps.count(step) == len(self.gaps) == self.order - 1:
+        if (
+            not evaluated
+            and step == self.last_step
+            and self.gaps.count(step) == len(self.gaps) == self._order - 1 == self._depth - 1
+        ):
             self.rotate()
             return True
+        if self.slots[0] not in self._with_state and self._depth > self._order:  # The run has turned explicit again.
+            self._depth, self._with_state, self._recent = self._order, set(), _NO_STENCIL
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
-        room = self.order - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
+        room = self._depth - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
         past, gaps, gap = [self.slots[0]], [step], 0.0
         for slot, further in zip(self.slots[1:], self.gaps):
             gap += further
@@ -110,6 +153,7 @@ class Past:
         # Reusing a dropped slot at once keeps the arrays in use few, and so in the processor's cache.
         present = self.spare_slot if evaluated else _first_free(past[:room])
         self.slots, self.gaps = (present, *past[:room]), gaps[:room]
+        self._with_state.discard(present)
         if self.last_step is None or step > _SLIVER * self.last_step:
             self.last_step = step
         return False
@@ -124,3 +168,15 @@ def _first_free(slots: Container[int]) -> int:
     while slot in slots:
         slot += 1
     return slot
+
+
+@Kernel
+def _combine(weights: np.ndarray, slots: np.ndarray, states: np.ndarray, out: np.ndarray) -> None:
+    for start in range(uint(0), uint(out.size), uint(512)):
+        stop = min(start + uint(512), uint(out.size))
+        for i in range(start, stop):
+            out[i] = 0.0
+        for j in range(len(slots)):
+            weight, state = weights[j], states[slots[j]]
+            for i in range(start, stop):
+                out[i] += weight * state[i]

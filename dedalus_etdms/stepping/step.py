@@ -21,9 +21,11 @@ class Step(ABC):
     highest_estimate = 0
     #: Whether an equal step from the result would have the same weights, given a past of equal steps.
     repeatable = False
+    #: Whether F at the result entered the step, and whether the iteration for that succeeded.
+    implicit, converged = False, True
     expired = False
-    #: The evaluations of F that it took.
-    cost = 0
+    #: Its evaluations of F. The one at its result counts, and the one at its start belongs to the step before.
+    cost = 1
     #: The right side's scalars at the result, once F has been evaluated there.
     scalars: dict[str, float] | None = None
     #: Once it has been assessed, in units of the tolerance: the error that each of some orders would make, and the error

@@ -132,6 +132,10 @@ class Stack:
     def scatter(self, values: np.ndarray, vector: np.ndarray) -> None:
         vector[self._placement.columns] = values * self._placement.column_signs
 
+    def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
+        """Write this stack's entries of M state, in the places that they have in F."""
+        out[self._placement.rows] = self.mass @ self.gather(state) * self._placement.row_signs
+
     def residual_polynomial(self, forcing: Forcing, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | float]:
         """The Taylor coefficients Pⱼ of F − L X₀, indexed by row, occurrence and j, and the starting state X₀."""
         rows, signs = self._placement.rows, self._placement.row_signs

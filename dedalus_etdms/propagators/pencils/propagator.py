@@ -45,6 +45,7 @@ class PencilPropagator(Propagator):
         )
         self._modal: list[ModalStack] = []
         self._rational: list[RationalStack] = []
+        self._stacks: list[Stack] = []
         self._built_for = 0.0
 
     def prepare(self, span: float) -> None:
@@ -75,11 +76,13 @@ class PencilPropagator(Propagator):
         growth = [(-modes.rates.real[~modes.may_be_spurious]).max(initial=0) for modes in found.values()]
         fastest_growth = ranks.max(max(growth, default=0))
         with ranks.sharing_errors():
-            for stack in Stack.group([block for block in self._blocks if id(block) in found]):
+            sound = Stack.group([block for block in self._blocks if id(block) in found])
+            for stack in sound:
                 modes = [found[id(block)] for block in stack.blocks]
                 self._modal.append(ModalStack(stack, modes, sigma, self._operator, fastest_growth))
-            unsound = [block for block in self._blocks if id(block) not in found]
-            self._rational = [RationalStack(stack, sigma) for stack in Stack.group(unsound)]
+            unsound = Stack.group([block for block in self._blocks if id(block) not in found])
+            self._rational = [RationalStack(stack, sigma) for stack in unsound]
+            self._stacks = sound + unsound
         logger.debug("Pencils set up for σ = %g", sigma)
 
         if failures:
@@ -128,6 +131,11 @@ class PencilPropagator(Propagator):
             for fallback in self._rational:
                 fallback.advance(step, damping, forcing, state, out)
         return bool(np.isfinite(out).all())
+
+    def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
+        out[:] = 0
+        for stack in self._stacks:
+            stack.apply_mass(state, out)
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         out[:] = 0

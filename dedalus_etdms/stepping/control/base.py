@@ -10,6 +10,7 @@ import numpy as np
 
 from ...errors import StepSizeError
 from ..integrator import Integrator
+from ..methods import Method
 from ..saving import StateDict
 from ..step import Step
 from .stops import approach
@@ -72,7 +73,7 @@ class TrialController(ABC):
     def _check(self, size: float) -> tuple[Step, str | None]:
         """Make a trial of exactly this size, and say what is wrong with it, if anything."""
 
-    def _propose(self, size: float, stop: float, order: int | None = None) -> Step:
+    def _propose(self, size: float, stop: float, order: int | None = None, method: Method | None = None) -> Step:
         """A trial of at most this size, which does not pass `stop`."""
         integrator = self._integrator
         if size < 2 * math.ulp(integrator.time) or size < 1e-100:
@@ -81,7 +82,7 @@ class TrialController(ABC):
                 "blow up there, or its forcing jump. Loosen rtol or atol, or set min_dt to go on regardless."
             )
         size, end_time = approach(size, integrator.time, stop)
-        step = integrator.propose(size, order)
+        step = integrator.propose(size, order, method)
         step.end_time = end_time
         if not step.finite and not integrator.present_is_finite():
             raise integrator.non_finite_error(size)

@@ -1,15 +1,22 @@
-"""Error control: the first step, every later step, and the order."""
+"""Error control: the first step, every later step, its order, and whether it is implicit."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
+from ...errors import StepSizeError
 from ..integrator import Integrator
-from ..saving import StateDict
+from ..methods import Corrector, Method, Multistep
+from ..saving import Checkpointed, StateDict
 from ..step import Step
 from ..tolerance import Tolerance
 from .base import TrialController
+from .crawl import CrawlWatch, Limit
 from .energy_guard import EnergyGuard
+from .slow_modes import SlowModeCheck
+from .subdivision import ControllerFactory, Subdivision
+from .switching import Switch
 
 _SAFETY, _GROWTH = 0.8, 1.5
 #: Growing from a small first step costs a few dozen steps, and keeps down the errors that instabilities amplify most.
@@ -21,8 +28,17 @@ def _factor(step: Step, order: int) -> float:
     return _SAFETY * max(step.errors[order], 1e-30) ** (-1 / (order + 1))
 
 
+def controller_for_parts(tolerance: Tolerance) -> ControllerFactory:
+    """Error control inside a step that is subdivided."""
+    return lambda integrator, first, longest: ErrorControl(integrator, tolerance, initial_dt=first, max_dt=longest)
+
+
 class ErrorControl(TrialController):
-    """Keeps each step's error within the tolerance and, with a guard, the energy from rising."""
+    """Keeps each step's error within the tolerance and, with a guard, the energy from rising.
+
+    `implicit` is True or False to fix the kind of step, and None to choose it by cost. Only a controller that has a
+    `final_time` writes to the log.
+    """
 
     checkpoint_key = "adaptive"
 
@@ -35,12 +51,23 @@ class ErrorControl(TrialController):
         min_dt: float = 0,
         max_dt: float = math.inf,
         vary_order: bool = True,
+        implicit: bool | None = None,
         guard: EnergyGuard | None = None,
+        final_time: Callable[[], float] | None = None,
     ) -> None:
         super().__init__(integrator, min_dt, max_dt)
-        self.energy_rejections = 0
-        self._tolerance, self._varies, self._guard = tolerance, vary_order, guard
-        self._damping = integrator.equation.damping
+        self.energy_rejections = self.implicit_steps = 0
+        equation, method = integrator.equation, integrator.method
+        self._tolerance, self._varies, self._guard, self._damping = tolerance, vary_order, guard, equation.damping
+        self._explicit = Multistep(equation, method.order) if method.implicit else method
+        self._corrector = Corrector(equation, method.order, tolerance)
+        self._switch = Switch(integrator, self._corrector, tolerance) if implicit is None else None
+        self._method: Method = self._corrector if implicit else self._explicit
+        # The regularization slows modes down on purpose, and has an error estimate of its own.
+        self._slow_modes = None if self._damping else SlowModeCheck(integrator, tolerance)
+        self._crawl = (
+            CrawlWatch(integrator, tolerance, final_time, may_correct=implicit is not False) if final_time else None
+        )
         self._growth = min(_GROWTH, self._damping.max_ratio) if self._damping else _GROWTH
         self._sizes_per_octave = max(8, math.ceil(2 / math.log2(self._growth)))
         self._next_size = initial_dt
@@ -53,15 +80,18 @@ class ErrorControl(TrialController):
     def _find_step(self, stop: float) -> Step:
         size = self._bounded(self._next_size or self._rounded(max(_FIRST_TRIAL, 1e3 * math.ulp(self._integrator.time))))
         if self._next_size is None:
-            self._integrator.equation.propagator.prepare(
-                30 * size
-            )  # One set-up should outlast the first steps' growth.
+            self._integrator.equation.propagator.prepare(30 * size)  # One set-up should outlast the first steps.
         while True:
-            step = self._propose(size, stop, self._order if self._varies else None)
+            step = self._propose(size, stop, self._order if self._varies else None, self._method)
             energy_rose = self._assess(step)
             error, at_minimum = step.errors[step.order], min(size, step.size) <= self.min_dt
             if error <= 1 and not energy_rose:
                 break
+            if at_minimum and step.finite and not step.converged:
+                raise StepSizeError(
+                    f"At t = {step.start_time:g} the implicit step does not converge at min_dt = {self.min_dt:g}. "
+                    "Lower min_dt."
+                )
             if at_minimum and not energy_rose:
                 self._accept_at_minimum(step, error)
                 break
@@ -74,6 +104,12 @@ class ErrorControl(TrialController):
         self.rejected += 1
         self._may_grow = False
         order, error = step.order, step.errors[step.order]
+        if self._switch:
+            self._switch.note_rejection(step)
+        if self._crawl:
+            self._crawl.note_rejection(step, energy_rose)
+        if step.finite and not step.converged:
+            return 0.5
         factor = min(max(_factor(step, order), 0.2), 0.9)
         if self._varies and order > 1 and (energy_rose or step.errors[order - 1] <= error):
             self._order, self._steps_at_order = order - 1, 0
@@ -86,7 +122,11 @@ class ErrorControl(TrialController):
         return factor
 
     def _check(self, size: float) -> tuple[Step, str | None]:
-        step = self._integrator.propose(size, self._order if self._varies else None)
+        integrator = self._integrator
+        step = integrator.propose(size, self._order if self._varies else None, self._method)
+        if not step.converged:
+            parts = Subdivision(integrator.equation, self._method.order, controller_for_parts(self._tolerance))
+            step = integrator.propose(size, None, parts)
         energy_rose = self._assess(step)
         if (error := step.errors[step.order]) > 1:
             self._planned = None
@@ -103,34 +143,75 @@ class ErrorControl(TrialController):
             if self._steps_at_order >= order and step.highest_estimate > order:
                 orders.append(order + 1)
         self._integrator.assess(step, self._tolerance, orders)
-        if self._damping and self._damping.tau is None:
-            step.errors[order] += step.regularization_error
-        elif step.regularization_error > 1 >= step.errors[order] and not self._warned_about_tau:
+        if self._slow_modes and self._slow_modes.caution > 1 and not step.implicit:
+            step.errors = {order: self._slow_modes.caution * error for order, error in step.errors.items()}
+        if self._damping:
+            self._count_regularization(step, fixed_tau=self._damping.tau is not None)
+        return self._guard is not None and math.isfinite(step.errors[order]) and not self._guard.allows(step)
+
+    def _count_regularization(self, step: Step, fixed_tau: bool) -> None:
+        if not fixed_tau:
+            step.errors[step.order] += step.regularization_error
+        elif step.regularization_error > 1 >= step.errors[step.order] and not self._warned_about_tau:
             self._warned_about_tau = True
             self._ranks.warn(
                 f"With a fixed tau the regularization errs by {step.regularization_error:.3g} times the tolerance in one "
                 "step, and smaller steps cannot help. Leave tau out, or lower it."
             )
-        return self._guard is not None and math.isfinite(step.errors[order]) and not self._guard.allows(step)
 
     def observe(self, step: Step) -> None:
-        """Plan the next step, at the order that allows the longest one."""
         super().observe(step)
+        self.implicit_steps += step.implicit
         if self._guard:
             self._guard.observe(step)
+        limit = self._plan(step)
+        if self._slow_modes and not step.implicit:
+            self._slow_modes.observe(step)
+        if self._crawl:
+            self._crawl.observe(step, limit)
+        if self._switch:
+            self._switch.observe(step, suspect=limit is Limit.STABILITY)
+            if self._switch.implicit != self._method.implicit:
+                self._turn(step, self._switch)
+
+    def _plan(self, step: Step) -> Limit:
+        """Choose the next step, at the order that allows the longest one. Tell what seems to have limited this one."""
         best, factor, size = step.order, -1.0, step.size
         for order in step.errors:
             if (candidate := _factor(step, order)) > factor:
                 best, factor = order, candidate
         wanted = size * max(factor, 0.2)
         planned = max(size, self._planned or 0)
-        if size < planned / 2 and step.errors[step.order] <= 1:
+        cut_short = size < planned / 2 and step.errors[step.order] <= 1
+        if cut_short:
             # A step that a stop cut this short says little about the next. Go on as planned, as far as the past reaches.
             wanted = min(planned, self._growth * max([size, *self._integrator.past.gaps[:1]]))
         self._steps_at_order = self._steps_at_order + 1 if best == step.order else 0
         self._order = best
         self._next_size = self._rounded(min(wanted, planned * (self._growth if self._may_grow else 1)))
         self._planned, self._may_grow = None, True
+        if cut_short or size >= self.max_dt:
+            return Limit.USER
+        # Where accuracy is the limit a higher order wins, and where stability is, a lower one.
+        highest = self._method.order
+        return Limit.ACCURACY if self._damping or (self._varies and step.order == highest > 2) else Limit.STABILITY
+
+    def _turn(self, step: Step, switch: Switch) -> None:
+        """Change to the kind of step that the switch has chosen."""
+        assert self._next_size
+        self._method, self._steps_at_order = self._corrector if switch.implicit else self._explicit, 0
+        if not switch.implicit:
+            self._order, self._next_size = (
+                min(self._order, 2),
+                self._rounded(min(self._next_size, switch.explicit_size)),
+            )
+            return
+        self._order = 1
+        if self._crawl and not self.implicit_steps:
+            self._ranks.inform(
+                f"At t = {step.end_time:g} stability holds the explicit steps at {step.size:.3g}, so Adaptive turns to "
+                "implicit ones. From here on it takes whichever kind is cheaper."
+            )
 
     def _rounded(self, size: float) -> float:
         """Round down to a lattice. Then round-off cannot change a step, and its weights can be used again."""
@@ -149,17 +230,31 @@ class ErrorControl(TrialController):
         return {
             **super().state_dict(),
             "energy_rejections": self.energy_rejections,
+            "implicit_steps": self.implicit_steps,
             "order": self._order,
             "steps_at_order": self._steps_at_order,
             "may_grow": self._may_grow,
             "warned_about_tau": self._warned_about_tau,
-            "guard": self._guard and self._guard.state_dict(),
+            **{key: part and part.state_dict() for key, part in self._parts().items()},
         }
 
     def load_state_dict(self, saved: StateDict) -> None:
         super().load_state_dict(saved)
-        self.energy_rejections = saved["energy_rejections"]
-        self._order, self._steps_at_order = min(saved["order"], self._integrator.method.order), saved["steps_at_order"]
+        self.energy_rejections, self.implicit_steps = saved["energy_rejections"], saved["implicit_steps"]
+        self._order, self._steps_at_order = min(saved["order"], self._method.order), saved["steps_at_order"]
         self._may_grow, self._warned_about_tau = saved["may_grow"], saved["warned_about_tau"]
-        if self._guard and saved["guard"]:
-            self._guard.load_state_dict(saved["guard"])
+        for key, part in self._parts().items():
+            if part and saved.get(key) is not None:
+                part.load_state_dict(saved[key])
+        if self._switch:
+            self._method = self._corrector if self._switch.implicit else self._explicit
+
+    def _parts(self) -> dict[str, Checkpointed | None]:
+        """By their keys in a checkpoint. A run may be resumed with other options, and so with other parts."""
+        return {
+            "guard": self._guard,
+            "corrector": self._corrector,
+            "switch": self._switch,
+            "slow_modes": self._slow_modes,
+            "crawl": self._crawl,
+        }

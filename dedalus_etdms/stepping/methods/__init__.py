@@ -2,6 +2,7 @@
 
 from .base import Method
 from .collocation import Collocation
+from .corrector import Corrector
 from .multistep import Multistep
 
-__all__ = ["Collocation", "Method", "Multistep"]
+__all__ = ["Collocation", "Corrector", "Method", "Multistep"]

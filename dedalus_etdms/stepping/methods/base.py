@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import Protocol
 
 import numpy as np
 
 from ..past import Past
+from ..saving import StateDict
 from ..step import Step
 
 
 class Method(Protocol):
-    """A formula that leads from a state to the next. It changes neither the state nor the past."""
+    """A formula that leads from a state to the next. It changes neither the state nor the past values."""
 
     #: The order of a step for which none is asked.
     order: int
+    #: Whether F at the result enters its steps.
+    implicit: bool = False
 
+    @abstractmethod
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         """Compute a step whose result is in `out`. `past.present` holds F at the state. Collective.
 
         With an `order`, the step's order is no higher than that, and lower if the past is too short. Without one, the
         method keeps its own order at any cost.
         """
+
+    def state_dict(self) -> StateDict:
+        """Most methods remember nothing."""
+        return {}
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        return

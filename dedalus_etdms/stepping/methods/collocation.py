@@ -13,9 +13,10 @@ from ...propagators import Forcing
 from ..equation import Equation
 from ..past import Past
 from ..step import PolynomialStep, Step
+from .base import Method
 
 
-class Collocation:
+class Collocation(Method):
     """Interpolates F at Lobatto points inside the step, which it finds by iteration.
 
     Each sweep solves with the polynomial of the sweep before, and interpolates F at one point more. Repeating the last
@@ -39,6 +40,7 @@ class Collocation:
                     node * size, damping, Forcing(taylor, forcing.values, forcing.slots), state, out
                 )
                 equation.right_side.evaluate(out, time + node * size, value)
+                step.cost += 1
             forcing = Forcing(sweep.taylor, values, tuple(range(len(values))))
             if len(values) < step.order:
                 step.lower = forcing

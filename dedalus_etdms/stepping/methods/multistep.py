@@ -10,10 +10,11 @@ from ...propagators import Forcing
 from ..equation import Equation
 from ..past import Past, Stencil
 from ..step import PolynomialStep, Step
+from .base import Method
 from .collocation import Collocation
 
 
-class Multistep:
+class Multistep(Method):
     """One evaluation of F for each step, at any order. Collocation takes the steps whose past is too short."""
 
     def __init__(self, equation: Equation, order: int) -> None:
@@ -28,7 +29,7 @@ class Multistep:
             return self._starter.step(state, time, past, size, None, out)
         step = MultistepStep(state, time, size, used, out)
         step.past, step.stencil, step.corrections = past, stencil, self._corrections
-        step.highest_estimate = len(stencil.slots)
+        step.highest_estimate = min(len(stencil.slots), self.order)
         forcing = Forcing(interpolant(stencil.nodes[:used]).taylor, past.values, stencil.slots[:used])
         damping = equation.damping(size) if equation.damping else 0.0
         step.finite = equation.ranks.all(step.solve(equation.propagator, forcing, damping))
@@ -45,7 +46,7 @@ class MultistepStep(PolynomialStep):
 
     def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         slots = (self.past.spare_slot, *self.stencil.slots[: max(orders)])
-        self.corrections.update(self.stencil.nodes, *orders)
+        self.corrections.update(self.stencil.nodes[: self.highest_estimate], *orders)
         self._propagator.measure_corrections(
             self.size, self.damping, self.corrections, self.past.values, slots, norm, scratch, squares
         )

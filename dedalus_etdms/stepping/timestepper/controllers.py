@@ -13,8 +13,9 @@ from ...errors import one_for_each, require_number, require_positive
 from ..control import ErrorControl, EulerControl, TrialController
 from ..control.energy_guard import ENERGY, EnergyGuard
 from ..control.stops import next_stop
+from ..integrator import Integrator
 from ..tolerance import Tolerance
-from .timestepper import timestepper_of
+from .timestepper import STAYS_EXPLICIT, timestepper_of
 
 _DEFAULT_ATOL = 1e-12
 _T = TypeVar("_T")
@@ -93,7 +94,7 @@ class SolverController:
         1
         """
         if self._timestepper.controller is self.controller:
-            self._timestepper.detach()
+            self._timestepper.release_controller()
 
     def step_toward(self, end: float) -> float:
         """As `compute_timestep`, with `end` in place of the solver's stop time. The main loop calls this."""
@@ -131,15 +132,20 @@ class Adaptive(SolverController):
         Times to land on, besides `solver.stop_sim_time` and the handlers' `sim_dt`.
     vary_order : bool, optional
         By default the order varies unless the scheme is regularized.
+    implicit : bool, optional
+        By default it turns to the implicit corrector, and back, whenever that is cheaper. False never corrects, and True
+        always does, as it does by default for `ETDMS(order, implicit=True)`. Regularized schemes stay explicit.
 
     Attributes
     ----------
     accepted, rejected : int
         Steps taken, and trials thrown away.
     evaluations : int
-        The evaluations of the right side since this controller was made, those of rejected trials included.
+        The evaluations of the right side since this controller was made, rejected trials, iterations and probes included.
     orders : collections.Counter
         The number of steps taken at each order.
+    implicit_steps : int
+        The accepted steps that were implicit.
     energy_rejections : int
         The rejected trials that were accurate enough but raised the energy.
 
@@ -155,7 +161,7 @@ class Adaptive(SolverController):
     1.0
     """
 
-    energy_rejections = _Forwarded[int]()
+    energy_rejections, implicit_steps = _Forwarded[int](), _Forwarded[int]()
 
     def __init__(
         self,
@@ -169,6 +175,7 @@ class Adaptive(SolverController):
         energy: Expression | HasEnergy | None = None,
         stops: Iterable[float] = (),
         vary_order: bool | None = None,
+        implicit: bool | None = None,
     ) -> None:
         integrator = timestepper_of(solver, "Adaptive").integrator
         damping = integrator.equation.damping
@@ -176,8 +183,9 @@ class Adaptive(SolverController):
         if not isinstance(stops, Iterable):
             raise ValueError(f"stops must be a sequence of times, not {stops!r}.")
         stops = sorted(require_number("Each of the stops", stop) for stop in stops)
-        if vary_order not in (None, True, False):
-            raise ValueError(f"vary_order must be True, False or None, not {vary_order!r}.")
+        for name, flag in (("vary_order", vary_order), ("implicit", implicit)):
+            if flag not in (None, True, False):
+                raise ValueError(f"{name} must be True, False or None, not {flag!r}.")
         if damping and vary_order:
             raise ValueError("vary_order=True does not go with regularization, whose A and p belong to one order.")
         if damping and damping.max_ratio == 1:
@@ -195,6 +203,10 @@ class Adaptive(SolverController):
             max_dt=max_dt,
             vary_order=not damping if vary_order is None else vary_order,
             guard=None if energy is None else EnergyGuard(integrator),
+            implicit=_kind_of_steps(implicit, integrator),
+            final_time=lambda: (
+                solver.stop_sim_time if solver.stop_iteration == solver.stop_wall_time == math.inf else 0
+            ),
         )
         super().__init__(solver, controller, stops, energy)
 
@@ -245,6 +257,19 @@ class EulerComparison(SolverController):
         if integrator.method.order < 2:
             raise ValueError("EulerComparison needs a scheme whose order is at least 2, to compare with order 1.")
         super().__init__(solver, EulerControl(integrator, tol, float(safety), rate, *bounds))
+
+
+def _kind_of_steps(implicit: bool | None, integrator: Integrator) -> bool | None:
+    """What the user asked for, as far as the scheme and the right side allow it."""
+    equation = integrator.equation
+    if equation.damping and implicit:
+        raise ValueError("implicit=True does not go with regularization. Build the solver without it.")
+    if equation.damping or (implicit is not None and not implicit):
+        return False
+    if equation.right_side.volatile:
+        (equation.ranks.warn if implicit else equation.ranks.inform)(STAYS_EXPLICIT)
+        return False
+    return True if implicit or integrator.method.implicit else None
 
 
 def _bounds(min_dt: float, max_dt: float) -> tuple[float, float]:

@@ -22,6 +22,9 @@ class ETDMS:
         The term that makes a gradient flow energy stable at any step size.
     compile : bool
         Whether to compile the right side where that is possible. False uses Dedalus's own evaluator.
+    implicit : bool
+        Whether every step is solved with the implicit corrector, which is stable at long steps when the right side is
+        stiff. A step then costs several evaluations. It does not go with regularization.
 
     Examples
     --------
@@ -30,22 +33,30 @@ class ETDMS:
     >>> solver.step(10)
     """
 
-    def __init__(self, order: int, *, regularization: DupontDouglas | None = None, compile: bool = True) -> None:
+    def __init__(
+        self, order: int, *, regularization: DupontDouglas | None = None, compile: bool = True, implicit: bool = False
+    ) -> None:
         self.order = require_integer("order", order, 1)
         if regularization is not None:
             if not isinstance(regularization, DupontDouglas):
                 raise ValueError(f"regularization must be a DupontDouglas or None, not {regularization!r}.")
             regularization.coefficient(order)
-        if compile not in (True, False):
-            raise ValueError(f"compile must be True or False, not {compile!r}.")
+        for name, flag in (("compile", compile), ("implicit", implicit)):
+            if flag not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {flag!r}.")
+        if implicit and regularization:
+            raise ValueError(
+                "implicit=True does not go with regularization, whose energy theorem is for explicit steps. Leave one "
+                "out. Adaptive(energy=...) keeps the energy of implicit steps from rising."
+            )
         if order > _HIGHEST_USEFUL_ORDER:
             logger.warning(
                 "Order %d is stable only at steps for which order %d is exact already.", order, _HIGHEST_USEFUL_ORDER
             )
-        self.regularization, self.compile = regularization, bool(compile)
+        self.regularization, self.compile, self.implicit = regularization, bool(compile), bool(implicit)
 
     def __call__(self, solver: Solver) -> Timestepper:
-        return Timestepper(solver, self.order, self.regularization, self.compile)
+        return Timestepper(solver, self.order, self.regularization, self.compile, self.implicit)
 
 
 _NAMED_DOCSTRING = """The exponential multistep scheme of order {order}, without regularization.

@@ -6,19 +6,30 @@ import functools
 
 from ...adapter.norms import mean_squares
 from ...adapter.solver import connect
+from ...adapter.spectrum import spectrum_of
 from ...adapter.types import Expression, Solver
 from ...errors import logger, require_positive
 from ...propagators import build_propagator
 from ...rhs.right_side import SolverRightSide
+from ..control.error_control import controller_for_parts
+from ..control.subdivision import ImplicitSteps
 from ..equation import Equation, Variable
 from ..integrator import Integrator
-from ..methods import Multistep
+from ..methods import Method, Multistep
 from ..saving import StateDict
+from ..tolerance import Tolerance
 from .companions import Companions
 from .edits import EditWatch
 from .guarantee import GuaranteeWatch, bound_scalars, damping_of
 from .protocols import Controller, Observer
 from .regularization import DupontDouglas
+
+#: The tolerance inside an implicit step that is subdivided. The parts are short, so they are mostly far more accurate.
+_RTOL_OF_PARTS = 1e-5
+STAYS_EXPLICIT = (
+    "The right side calls a function of yours, which may be random or have side effects, so all steps stay explicit. "
+    "Write it with Dedalus's operators and NumPy's functions to allow implicit steps."
+)
 
 
 class Timestepper:
@@ -26,7 +37,9 @@ class Timestepper:
 
     stages = 1
 
-    def __init__(self, solver: Solver, order: int, regularization: DupontDouglas | None, compile: bool) -> None:
+    def __init__(
+        self, solver: Solver, order: int, regularization: DupontDouglas | None, compile: bool, implicit: bool = False
+    ) -> None:
         self.solver, self.order, self.regularization, self.compile = solver, order, regularization, compile
         adapter, system = connect(solver, regularization and regularization.operator)
         self.adapter, self.ranks = adapter, adapter.ranks
@@ -40,9 +53,10 @@ class Timestepper:
 
         variables = list(map(Variable, map(str, solver.state), adapter.variables.slices, adapter.differential))
         norm = functools.cache(functools.partial(mean_squares, adapter))
+        spectrum = functools.cache(functools.partial(spectrum_of, adapter))
         size, dtype = adapter.equations.size, adapter.variables.dtype
-        equation = Equation(self.propagator, self.rhs, variables, size, dtype, self.ranks, norm, damping)
-        self.integrator = Integrator(equation, Multistep(equation, order), on_projection=adapter.lend)
+        equation = Equation(self.propagator, self.rhs, variables, size, dtype, self.ranks, norm, spectrum, damping)
+        self.integrator = Integrator(equation, _method(equation, order, implicit), on_projection=adapter.lend)
         self._edits = EditWatch(adapter, self.rhs, self.integrator)
         #: Brings the integrator up to date with whatever the user did since the last call.
         self.synchronize = self._edits.synchronize
@@ -103,7 +117,7 @@ class Timestepper:
         self.controller, self._controller_scalars = controller, list(scalars)
         self.companions.add(controller)
 
-    def detach(self) -> None:
+    def release_controller(self) -> None:
         """Obey no controller: take every step as it is given, at full order."""
         self._replace_scalars(self._controller_scalars, {})
         self.controller, self._controller_scalars = None, []
@@ -136,6 +150,15 @@ class Timestepper:
         self.adapter.load_state_dict(saved["solver"])
         self._edits.load_state_dict(saved["edits"])
         self.companions.load_state_dict(saved["companions"])
+
+
+def _method(equation: Equation, order: int, implicit: bool) -> Method:
+    if implicit and not equation.right_side.volatile:
+        tolerance = Tolerance(equation, _RTOL_OF_PARTS, [1e-12] * len(equation.variables))
+        return ImplicitSteps(equation, order, controller_for_parts(tolerance))
+    if implicit:
+        equation.ranks.warn(STAYS_EXPLICIT)
+    return Multistep(equation, order)
 
 
 def timestepper_of(solver: Solver, user: str) -> Timestepper:

@@ -1,0 +1,35 @@
+"""What each entry of a packed state stands for, and a random state that is the same on any number of ranks."""
+
+from __future__ import annotations
+
+from math import prod
+
+import numpy as np
+
+from ..numerics.spectrum import StateSpectrum
+from .solver import SolverAdapter
+from .trees import tensor_shape
+
+
+def spectrum_of(adapter: SolverAdapter) -> StateSpectrum:
+    """Collective."""
+    box, variables = adapter.box, adapter.variables
+    squares, components, noise, count = [], [], variables.zeros(), 0
+    for index, field in enumerate(adapter.solver.state):
+        if box:
+            x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
+            of_component = (x[:, None, None] + y[:, None] + z).ravel()
+        else:  # The last axis holds the degree on a sphere, and the finest scales between walls.
+            of_component = (
+                np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1)[-1], 0).ravel() ** 2.0
+            )
+        for _ in range(prod(tensor_shape(field))):
+            squares.append(of_component)
+            components.append(np.full(of_component.size, count))
+            count += 1
+        random = field.copy()
+        random.fill_random("c", seed=index, distribution="standard_normal")
+        variables.pack_valid(index, np.sign(random.data), noise)
+    if box:
+        noise *= np.tile(box.carried().ravel(), count)
+    return StateSpectrum(np.concatenate(squares), np.concatenate(components), count, noise)

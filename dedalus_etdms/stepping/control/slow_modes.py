@@ -1,0 +1,62 @@
+"""Keeping explicit steps from freezing a mode in which F′ cancels the left side."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...propagators import Forcing
+from ..integrator import Integrator
+from ..saving import StateDict
+from ..step import Step
+from ..tolerance import Tolerance
+
+#: The check is repeated after this many steps, or once the step has grown by this factor.
+_STEPS_BETWEEN_CHECKS, _GROWTH_BETWEEN_CHECKS = 16, 4
+_ROUND_OFF = 1e-13
+
+
+class SlowModeCheck:
+    """Finds by how much an explicit step's error estimate must be raised.
+
+    That estimate is the first of the corrections that would lead to the implicit step. Each is ρ times the one before,
+    and in a slow mode ρ is near 1, so that their sum is far larger than the first. The check measures 1/(1 − ρ) along the
+    step's own motion, and lets the sum be only a small part of that motion, even if both are below the tolerance.
+    """
+
+    def __init__(self, integrator: Integrator, tolerance: Tolerance) -> None:
+        #: The factor for the estimates.
+        self.caution = 1.0
+        self._integrator, self._tolerance = integrator, tolerance
+        #: The part of its motion that a slow mode may miss.
+        self._lag = min(0.1, 10 * math.sqrt(tolerance.rtol)) or 0.01
+        self._steps, self._size = 0, 0.0
+
+    def observe(self, step: Step) -> None:
+        self._steps += 1
+        if self._steps >= _STEPS_BETWEEN_CHECKS or step.size > _GROWTH_BETWEEN_CHECKS * self._size:
+            self._steps, self._size = 0, step.size
+            equation, past = self._integrator.equation, self._integrator.past
+            self.caution = self._measure(step, past.present)
+            if self.caution > 1 and not equation.right_side.volatile:
+                # F may have changed with the time alone, which is no feedback.
+                values = equation.zero_forcing()
+                equation.right_side.evaluate(step.start, step.end_time, values)
+                self.caution = self._measure(step, values)
+
+    def _measure(self, step: Step, at_start: np.ndarray) -> float:
+        equation, past = self._integrator.equation, self._integrator.past
+        motion, echo = step.result - step.start, equation.zero_state()
+        equation.propagator.advance(step.size, 0.0, Forcing.constant(past.rows[past.spare_slot] - at_start), None, echo)
+        echo -= motion
+        moved, remaining, sizes = equation.root_mean_squares(motion, echo, step.result)
+        felt = (moved > _ROUND_OFF * sizes) & [variable.differential for variable in equation.variables]
+        hidden = moved[felt] / np.maximum(remaining[felt], _ROUND_OFF * moved[felt]) - 1
+        return float(np.max(hidden * self._tolerance.allowed(step.result)[felt] / (self._lag * moved[felt]), initial=1))
+
+    def state_dict(self) -> StateDict:
+        return {"caution": self.caution, "steps": self._steps, "size": self._size}
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        self.caution, self._steps, self._size = saved["caution"], saved["steps"], saved["size"]

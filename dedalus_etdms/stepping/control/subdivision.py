@@ -1,0 +1,101 @@
+"""Implicit steps of a size that the user chooses, which are taken in parts where the corrector cannot take them whole."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...errors import NonFiniteStateError, StepSizeError
+from ...numerics.norms import MeanSquares
+from ..equation import Equation
+from ..integrator import Integrator
+from ..methods import Corrector, Method, Multistep
+from ..past import Past
+from ..saving import StateDict
+from ..step import Step
+from .base import TrialController
+
+#: Makes the controller for the parts, from their integrator, their first size and their largest.
+ControllerFactory = Callable[[Integrator, float, float], TrialController]
+#: The order starts at 1, so the first part is very short. No part is so long that its error rivals a whole step's.
+_FIRST_PART, _LONGEST_PART = 2.0**-13, 0.25
+_MOST_PARTS = 20000
+
+
+class Subdivision(Method):
+    """A one-step method that crosses the step under error control, with an integrator of its own."""
+
+    def __init__(self, equation: Equation, order: int, controller_for: ControllerFactory) -> None:
+        self.order, self._equation, self._controller_for = order, equation, controller_for
+
+    def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
+        past.keep_states(state)
+        step = SubdividedStep(state, time, size, self.order, out)
+        step.method, before = self, self._equation.right_side.evaluations
+        self.cross(step, size, out)
+        step.cost += self._equation.right_side.evaluations - before
+        return step
+
+    def cross(self, step: Step, distance: float, out: np.ndarray) -> None:
+        """Write the solution at this distance from the start of the step."""
+        integrator = Integrator(self._equation, Multistep(self._equation, self.order))
+        integrator.state[:], integrator.time = step.start, step.start_time
+        end = step.start_time + distance
+        first = max(_FIRST_PART * distance, 8 * np.spacing(abs(end)))
+        controller = self._controller_for(integrator, first, max(_LONGEST_PART * distance, first))
+        try:
+            while integrator.time < end and controller.accepted < _MOST_PARTS:
+                part = controller.offer(end)
+                controller.observe(part)
+                integrator.commit(part)
+        except StepSizeError:
+            pass
+        except NonFiniteStateError:
+            if not controller.accepted:
+                raise
+        if integrator.time < end:
+            raise StepSizeError(
+                f"The implicit step of {step.size:g} from t = {step.start_time:.10g} does not converge, and "
+                f"{controller.accepted} smaller steps inside it reach only t = {integrator.time:.10g}. Take shorter steps, "
+                "or let Adaptive choose them. If those stop at the same time, the solution blows up there or leaves the "
+                "domain of a function. The fields hold the state from before this step."
+            )
+        out[:] = integrator.state
+
+
+class SubdividedStep(Step):
+    """Its parts met the tolerance, so it reports no error of its own. They are taken again for a time inside it."""
+
+    implicit = True
+    method: Subdivision
+
+    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+        squares.fill(0)
+
+    def _interpolate(self, fraction: float, out: np.ndarray) -> None:
+        self.method.cross(self, fraction * self.size, out)
+
+
+class ImplicitSteps(Method):
+    """The corrector at full order. Steps whose past is too short, or whose iteration fails, are subdivided."""
+
+    implicit = True
+
+    def __init__(self, equation: Equation, order: int, controller_for: ControllerFactory) -> None:
+        self.order = order
+        self._corrector, self._subdivision = Corrector(equation, order), Subdivision(equation, order, controller_for)
+
+    def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
+        past.keep_states(state)
+        if len(past.stencil(size, of_states=True).slots) > self.order:
+            step = self._corrector.step(state, time, past, size, None, out)
+            if step.converged:
+                return step
+        return self._subdivision.step(state, time, past, size, None, out)
+
+    def state_dict(self) -> StateDict:
+        return self._corrector.state_dict()
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        self._corrector.load_state_dict(saved)

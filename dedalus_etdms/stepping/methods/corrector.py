@@ -1,0 +1,150 @@
+"""The exponential Adams-Moulton corrector: the polynomial also passes through F at the new state."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...numerics.anderson import Anderson
+from ...numerics.lagrange import extrapolation_weights
+from ...numerics.norms import MeanSquares
+from ..equation import Equation
+from ..past import Past, Stencil
+from ..saving import StateDict
+from ..step import Step
+from ..stiffness import Stiffness, StiffnessProbe
+from ..tolerance import Tolerance
+from .base import Method
+from .implicit_formulas import ImplicitFormula, formula_for
+
+_WINDOW, _MOST_ITERATIONS = 6, 40
+#: The shift is measured again after this many steps, and after an iteration that fails.
+_RENEWAL = 16
+#: The residual must fall by this factor: with a tolerance, and without one.
+_REDUCTION, _FULL_REDUCTION = 0.05, 1e-3
+#: In units of the tolerance: the error that the iteration may leave, and one that is not worth an iteration.
+_REMAINDER, _NEGLIGIBLE = 0.3, 0.01
+_ROUND_OFF = 1e-14
+
+
+class Corrector(Method):
+    """Predicts by extrapolating the past states, and solves the implicit formula by Anderson mixing.
+
+    A step of order k uses F at k past times and at the new one. With a `tolerance` the iteration stops well inside it,
+    and without one far below the distance from the prediction. Nothing is allocated before the first step.
+    """
+
+    implicit = True
+
+    def __init__(self, equation: Equation, order: int, tolerance: Tolerance | None = None) -> None:
+        self.order, self._equation, self._tolerance = order, equation, tolerance
+        #: The latest measurement, the steps since, and the time at which the latest step started.
+        self.stiffness: Stiffness | None = None
+        self._age, self._time = 0, 0.0
+        self._probe: StiffnessProbe | None = None
+        self._workspace: tuple[ImplicitFormula, Anderson] | None = None
+        self._shifted_for: Stiffness | None = None
+
+    def measure_stiffness(self, state: np.ndarray, time: float, values: np.ndarray, size: float) -> Stiffness:
+        """Renew the shift at a state where F has these values."""
+        self._probe = self._probe or StiffnessProbe(self._equation)
+        self.stiffness, self._age, self._time = self._probe.measure(state, time, values, size), 0, time
+        return self.stiffness
+
+    def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
+        """The order is limited by the past states, of which it needs one more than its order, except at order 1."""
+        equation = self._equation
+        past.keep_states(state)
+        stencil = past.stencil(size, of_states=True)
+        step = CorrectorStep(state, time, size, max(1, min(order or self.order, len(stencil.slots) - 1)), out)
+        step.past, step.stencil, step.highest_estimate = past, stencil, min(len(stencil.slots) - 1, self.order)
+        self._age, self._time = self._age + (time != self._time), time
+        if self.stiffness is None or self._age >= _RENEWAL:
+            self.measure_stiffness(state, time, past.present, size)
+        if self._workspace is None:
+            places = [variable.place for variable in equation.variables]
+            self._workspace = (
+                formula_for(equation, self.order),
+                Anderson(places, equation.dtype, _WINDOW, equation.ranks),
+            )
+        step.formula, mixer = self._workspace
+        if self._shifted_for is not self.stiffness:
+            self._probe = self._probe or StiffnessProbe(equation)
+            step.formula.set_shift(self._probe.shift(self.stiffness.diagonal))
+            self._shifted_for = self.stiffness
+        with np.errstate(all="ignore"):  # An iteration that overflows has only failed.
+            step.formula.prepare(past, size, stencil.nodes[: step.order], stencil.slots[: step.order])
+            step.predict(step.order, out)
+            step.converged = self._iterate(step, mixer, past.rows[past.spare_slot])
+        if step.converged:
+            step.scalars = equation.right_side.scalars()
+        elif self._age:
+            self._age = _RENEWAL
+        return step
+
+    def _iterate(self, step: CorrectorStep, mixer: Anderson, values: np.ndarray) -> bool:
+        """Leave the last iterate in the step's result, and F at it in `values`. Tell whether it is good enough."""
+        equation, iterate = self._equation, step.result
+        assert self.stiffness
+        sizes = equation.sizes(iterate)
+        allowed = self._tolerance.allowed(iterate) if self._tolerance else sizes
+        counted = [variable.differential or equation.right_side.reads_algebraic for variable in equation.variables]
+        scales = np.where(counted, 1 / allowed, 0)
+        mixer.start(iterate, scales)
+        round_off = _ROUND_OFF * float(np.linalg.norm(sizes * scales))
+        # In a slow mode the error is larger than the residual, by up to this factor.
+        amplification = 1 + step.size * self.stiffness.rate
+        first = 0.0
+        for count in range(_MOST_ITERATIONS):
+            equation.right_side.evaluate(iterate, step.end_time, values)
+            step.cost = count + 1
+            residual, distance = mixer.record(iterate, *step.formula.apply(iterate, values))
+            if not math.isfinite(residual):
+                step.finite = False
+                return False
+            if not count:
+                first = residual  # The prediction itself is never the result, because it conserves nothing exactly.
+            elif residual <= round_off:
+                return True
+            elif self._tolerance is None:
+                if residual <= _FULL_REDUCTION * first:
+                    return True
+            elif amplification * residual <= _NEGLIGIBLE or (
+                residual <= _REDUCTION * first and distance * residual <= _REMAINDER * first
+            ):
+                return True
+            mixer.mix(iterate)
+        return False
+
+    def state_dict(self) -> StateDict:
+        if self.stiffness is None:
+            return {}
+        diagonal, rate = self.stiffness
+        return {"shift": diagonal.tolist(), "stiffness": rate, "age": self._age, "time": self._time}
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        self.stiffness = Stiffness(np.array(saved["shift"]), saved["stiffness"]) if saved else None
+        self._age, self._time = saved.get("age", 0), saved.get("time", 0.0)
+
+
+class CorrectorStep(Step):
+    """Its error is judged by its distance from the prediction, which no left side filters. So slow modes count in full."""
+
+    implicit = True
+    past: Past
+    stencil: Stencil
+    formula: ImplicitFormula
+
+    def predict(self, order: int, out: np.ndarray) -> None:
+        self.past.combine_states(extrapolation_weights(self.stencil.nodes[: order + 1]), self.stencil.slots, out)
+
+    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+        for order, row in zip(orders, squares):
+            self.predict(order, scratch)
+            scratch -= self.result
+            norm(scratch, row)
+            row /= (1 - self.stencil.nodes[: order + 1][-1]) ** 2
+
+    def _interpolate(self, fraction: float, out: np.ndarray) -> None:
+        self.formula.interpolate(self, fraction, out)

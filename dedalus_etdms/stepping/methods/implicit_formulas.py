@@ -1,0 +1,100 @@
+"""The corrector's equation for the new state, in the form v = g(v). docs/method.md derives both forms."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from ...machine.memory import streaming_zeros
+from ...numerics.lagrange import interpolant, slope_weights, value_weights
+from ...propagators import Forcing, TabulatedPropagator
+from ..equation import Equation
+from ..past import Past
+from ..step import Step
+
+
+class ImplicitFormula(Protocol):
+    """The map g of one step at a time."""
+
+    def set_shift(self, rates: np.ndarray) -> None:
+        """Let these rates, one for each entry of the state, stand in for −M⁻¹F′."""
+
+    def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:
+        """Set up the step that uses the past at these nodes."""
+
+    def apply(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two arrays whose sum is g(iterate), given F there."""
+
+    def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
+        """The solution inside the step that was prepared last."""
+
+
+def formula_for(equation: Equation, order: int) -> ImplicitFormula:
+    """Only a propagator that knows each mode by itself can take a shift."""
+    if isinstance(equation.propagator, TabulatedPropagator):
+        return AdamsMoulton(equation, equation.propagator, order)
+    return BackwardDifferences(equation)
+
+
+class AdamsMoulton:
+    """With a shift S on both sides, M u′ + (L + S) u = G is solved exactly for the polynomial through G = F + S u."""
+
+    def __init__(self, equation: Equation, propagator: TabulatedPropagator, order: int) -> None:
+        spectrum = equation.spectrum()
+        self._propagator = propagator.shiftable_copy([spectrum.squared_wavenumbers, spectrum.components])
+        self._values = streaming_zeros((order + 1, equation.forcing_size), equation.dtype)
+        self._of_past, self._of_iterate = streaming_zeros((2, equation.state_size), equation.dtype)
+
+    def set_shift(self, rates: np.ndarray) -> None:
+        self._propagator.set_shift(rates)
+
+    def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:
+        for slot, shifted in zip(slots, self._values[1:]):
+            self._propagator.add_shift(past.states[slot], past.rows[slot], shifted)
+        taylor, rows = interpolant((1.0, *nodes)).taylor, tuple(range(len(nodes) + 1))
+        self._size, self._whole = size, Forcing(taylor, self._values, rows)
+        self._newest = Forcing(taylor[:, :1].copy(), self._values, rows[:1])
+        of_past = Forcing(taylor[:, 1:].copy(), self._values, rows[1:])
+        self._propagator.advance(size, 0.0, of_past, past.states[slots[0]], self._of_past)
+
+    def apply(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._propagator.add_shift(iterate, values, self._values[0])
+        self._propagator.advance(self._size, 0.0, self._newest, None, self._of_iterate)
+        return self._of_past, self._of_iterate
+
+    def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
+        self._propagator.advance(fraction * step.size, 0.0, self._whole.restricted(fraction), step.start, out)
+
+
+class BackwardDifferences:
+    """The limit of an infinite shift: M p′ + L v = F(v) at the new time, for the polynomial p through the states.
+
+    g lets v evolve for a while under the constant forcing F(v) − M p′, which leaves it alone exactly if it is the solution.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self._propagator = equation.propagator
+        self._of_past, self._slope, self._image, self._zeros = (equation.zero_state() for _ in range(4))
+        self._values = equation.zero_forcing()
+
+    def set_shift(self, rates: np.ndarray) -> None:
+        """The left side alone is the preconditioner."""
+
+    def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:
+        self._past, self._nodes, self._slots = past, (1.0, *nodes), slots
+        weights = slope_weights(self._nodes) / size
+        past.combine_states(weights[1:], slots, self._of_past)
+        self._duration = 1 / float(weights[0])  # With this one, g is exact for a mode that neither L nor F acts on.
+
+    def apply(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        np.add(iterate / self._duration, self._of_past, out=self._slope)
+        self._propagator.apply_mass(self._slope, self._values)
+        np.subtract(values, self._values, out=self._values)
+        self._propagator.advance(self._duration, 0.0, Forcing.constant(self._values), iterate, self._image)
+        return self._zeros, self._image
+
+    def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
+        weights = value_weights(self._nodes, fraction)
+        self._past.combine_states(weights[1:], self._slots, out)
+        out += weights[0] * step.result
