@@ -29,7 +29,7 @@ dz = lambda field: d3.Differentiate(field, coords["z"])
 # A shift of -2c is added to both sides. The left side is integrated exactly, so this allows much longer steps.
 problem = d3.IVP([c, mu, *taus], namespace=locals())
 problem.add_equation("dt(c) - lap(mu) + lift(tau0, tau1) = 0")
-problem.add_equation("mu + eps*lap(c) - 2*c + lift(tau2, tau3) = c**3 - 3*c")
+problem.add_equation("mu + eps*lap(c) + lift(tau2, tau3) = c**3 - c")
 for flux in ("dz(c)", "dz(mu)"):
     problem.add_equation(f"{flux}(z=0) = 0")
     problem.add_equation(f"{flux}(z=1) = 0")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from math import prod
 
 import numpy as np
+from dedalus.core.basis import SphereBasis
 
 from ..numerics.spectrum import StateSpectrum
 from .solver import SolverAdapter
@@ -19,10 +20,12 @@ def spectrum_of(adapter: SolverAdapter) -> StateSpectrum:
         if box:
             x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
             of_component = (x[:, None, None] + y[:, None] + z).ravel()
-        else:  # The last axis holds the degree on a sphere, and the finest scales between walls.
-            of_component = (
-                np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1)[-1], 0).ravel() ** 2.0
-            )
+        else:
+            orders = np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1), 0).astype(float)
+            on_sphere = any(
+                isinstance(basis, SphereBasis) for basis in field.domain.bases
+            )  # There the degree says all.
+            of_component = (orders[-1] ** 2 if on_sphere else (orders**2).sum(axis=0)).ravel()
         for _ in range(prod(tensor_shape(field))):
             squares.append(of_component)
             components.append(np.full(of_component.size, count))

@@ -120,11 +120,15 @@ class BlockPropagator(TabulatedPropagator):
         shifts = np.einsum("bi,bij->bj", rates[modal], shares) / np.maximum(shares.sum(axis=1), 1e-300)
         shifts = covering_growth(shifts, self._unshifted_eigenvalues)
         self._eigenvalues = self._unshifted_eigenvalues + shifts
-        uniform = (rates * differential).max(axis=1, initial=0)[:, None, None]  # For blocks that lack eigenvectors.
-        self._rates = self._unshifted_rates + uniform * np.eye(n)
         matrices = np.zeros_like(self._rates, complex)
         matrices[modal] = self._vectors * shifts[:, None, :] @ projections
-        matrices[defective] = (uniform * self._scales * self._entry[:, :, :n])[defective]
+        # A block that lacks eigenvectors is exponentiated whole, so each of its variables can keep its own rate.
+        scales, entry = self._scales[defective], self._entry[defective, :, :n]
+        projector = entry * scales.swapaxes(1, 2)
+        scaled = projector * (rates * differential)[defective, None, :] @ projector
+        self._rates = self._unshifted_rates.astype(complex)
+        self._rates[defective] += scaled
+        matrices[defective] = scales * scaled @ entry
         self._shift_matrices = (self._mass @ matrices)[None]
         self._forget_tables()
 

@@ -18,9 +18,9 @@ from ..errors import logger, require_integer, require_number
 from ..stepping.control.stops import next_stop, same_time
 from ..stepping.timestepper import Timestepper, timestepper_of
 from .history_file import is_recorded
-from .pacing import Pace, StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, pace_for
 from .progress import Progress
 from .recorder import Diagnostic, HasDiagnostics, Recorder
+from .step_rules import StepRule, StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, rule_for
 
 _CHECKPOINT_DUE, _OUT_OF_TIME, _TERMINATED, _INTERRUPTED = 1, 2, 4, 8
 #: The diagnostics cost a little more than a step, so this keeps them to a few percent of the run.
@@ -102,11 +102,11 @@ def evolve(
     (True, 1.0)
     """
     timestepper = timestepper_of(solver, "evolve")
-    integrator, pace = timestepper.integrator, pace_for(timestep, timestepper.adapter)
+    integrator, rule = timestepper.integrator, rule_for(timestep, timestepper.adapter)
     schedules = Times("snapshots", snapshots), Times("history_times", history_times)
     interval = require_number("checkpoint_interval", checkpoint_interval, 0, infinite=True)
     stop = require_number("stop_time", solver.stop_sim_time if stop_time is None else stop_time, infinite=True)
-    if min(stop, solver.stop_wall_time, solver.stop_iteration) == math.inf and not isinstance(pace, StepSequence):
+    if min(stop, solver.stop_wall_time, solver.stop_iteration) == math.inf and not isinstance(rule, StepSequence):
         raise ValueError("The run has no end. Give stop_time, or set solver.stop_sim_time.")
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
@@ -123,15 +123,15 @@ def evolve(
             timestepper.adapter.resume_cfl(chooser_of(timestep))
         if not may_ask_a_controller(timestep):
             timestepper.release_controller()
-        if isinstance(pace, StepSequence):
-            stop = pace.start_at(recorder.start_time, stop)
+        if isinstance(rule, StepSequence):
+            stop = rule.start_at(recorder.start_time, stop)
         if stop < integrator.time and not same_time(stop, integrator.time):
             raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {integrator.time:g}.")
         solver.stop_sim_time = stop
         recorder.open_files(resumed)
         with Progress(recorder.start_time, stop, progress and timestepper.ranks.is_root) as shown:
             try:
-                flags = _march(timestepper, pace, recorder, schedules, stride, interval, signals, shown)
+                flags = _march(timestepper, rule, recorder, schedules, stride, interval, signals, shown)
             except Exception:
                 with suppress(OSError):
                     recorder.write_history()  # It shows what led to the failure. The last checkpoint stays as it is.
@@ -154,7 +154,7 @@ def evolve(
 
 def _march(
     timestepper: Timestepper,
-    pace: Pace,
+    rule: StepRule,
     recorder: Recorder,
     schedules: tuple[Times, Times],
     stride: int,
@@ -171,7 +171,7 @@ def _march(
         if integrator.time >= target:
             snapshot_time, record_time = (next_stop(integrator.time, stop, x.listed, x.intervals) for x in schedules)
             target = next_stop(integrator.time, snapshot_time, [record_time], timestepper.adapter.output_intervals())
-        step, end_time = pace(integrator.time, target)
+        step, end_time = rule(integrator.time, target)
         solver.step(step)
         if end_time is not None and end_time != integrator.time:
             timestepper.round_clock(end_time)

@@ -18,14 +18,15 @@ from ..tolerance import Tolerance
 from .base import Method
 from .implicit_formulas import ImplicitFormula, formula_for
 
-_WINDOW, _MOST_ITERATIONS = 6, 40
+_MOST_ITERATIONS = 40
 #: The shift is measured again after this many steps, and after an iteration that fails.
 _RENEWAL = 16
 #: The residual must fall by this factor: with a tolerance, and without one.
 _REDUCTION, _FULL_REDUCTION = 0.05, 1e-3
 #: In units of the tolerance: the error that the iteration may leave, and one that is not worth an iteration.
 _REMAINDER, _NEGLIGIBLE = 0.3, 0.01
-_ROUND_OFF = 1e-14
+#: Residuals relative to the state: one that is round-off, and one that may be if a few iterations do not remove it.
+_ROUND_OFF, _AMPLIFIED_ROUND_OFF, _A_FEW = 1e-14, 1e-11, 4
 
 
 class Corrector(Method):
@@ -60,19 +61,18 @@ class Corrector(Method):
         step = CorrectorStep(state, time, size, max(1, min(order or self.order, len(stencil.slots) - 1)), out)
         step.past, step.stencil, step.highest_estimate = past, stencil, min(len(stencil.slots) - 1, self.order)
         self._age, self._time = self._age + (time != self._time), time
-        if self.stiffness is None or self._age >= _RENEWAL:
-            self.measure_stiffness(state, time, past.present, size)
+        stiffness = self.stiffness
+        if stiffness is None or self._age >= _RENEWAL:
+            stiffness = self.measure_stiffness(state, time, past.present, size)
         if self._workspace is None:
             places = [variable.place for variable in equation.variables]
-            self._workspace = (
-                formula_for(equation, self.order),
-                Anderson(places, equation.dtype, _WINDOW, equation.ranks),
-            )
+            formula = formula_for(equation, self.order)
+            self._workspace = formula, Anderson(places, equation.dtype, formula.window, equation.ranks)
         step.formula, mixer = self._workspace
-        if self._shifted_for is not self.stiffness:
+        if self._shifted_for is not stiffness:
             self._probe = self._probe or StiffnessProbe(equation)
-            step.formula.set_shift(self._probe.shift(self.stiffness.diagonal))
-            self._shifted_for = self.stiffness
+            step.formula.set_shift(self._probe.shift(stiffness.diagonal))
+            self._shifted_for = stiffness
         with np.errstate(all="ignore"):  # An iteration that overflows has only failed.
             step.formula.prepare(past, size, stencil.nodes[: step.order], stencil.slots[: step.order])
             step.predict(step.order, out)
@@ -92,7 +92,7 @@ class Corrector(Method):
         counted = [variable.differential or equation.right_side.reads_algebraic for variable in equation.variables]
         scales = np.where(counted, 1 / allowed, 0)
         mixer.start(iterate, scales)
-        round_off = _ROUND_OFF * float(np.linalg.norm(sizes * scales))
+        size = float(np.linalg.norm(sizes * scales))
         # In a slow mode the error is larger than the residual, by up to this factor.
         amplification = 1 + step.size * self.stiffness.rate
         first = 0.0
@@ -105,13 +105,15 @@ class Corrector(Method):
                 return False
             if not count:
                 first = residual  # The prediction itself is never the result, because it conserves nothing exactly.
-            elif residual <= round_off:
+            elif residual <= min((_AMPLIFIED_ROUND_OFF if count > _A_FEW else _ROUND_OFF) * size, _REMAINDER):
                 return True
-            elif self._tolerance is None:
-                if residual <= _FULL_REDUCTION * first:
+            elif self._tolerance:
+                if amplification * residual <= _NEGLIGIBLE or (
+                    residual <= _REDUCTION * first and distance * residual <= _REMAINDER * first
+                ):
                     return True
-            elif amplification * residual <= _NEGLIGIBLE or (
-                residual <= _REDUCTION * first and distance * residual <= _REMAINDER * first
+            elif residual <= _FULL_REDUCTION * first and (
+                amplification * residual <= _REDUCTION * distance or 2 * count > _MOST_ITERATIONS
             ):
                 return True
             mixer.mix(iterate)

@@ -17,6 +17,9 @@ from ..step import Step
 class ImplicitFormula(Protocol):
     """The map g of one step at a time."""
 
+    #: The iterates that Anderson mixing should remember. The further g is from a contraction, the more it needs.
+    window: int
+
     def set_shift(self, rates: np.ndarray) -> None:
         """Let these rates, one for each entry of the state, stand in for −M⁻¹F′."""
 
@@ -39,6 +42,8 @@ def formula_for(equation: Equation, order: int) -> ImplicitFormula:
 
 class AdamsMoulton:
     """With a shift S on both sides, M u′ + (L + S) u = G is solved exactly for the polynomial through G = F + S u."""
+
+    window = 6
 
     def __init__(self, equation: Equation, propagator: TabulatedPropagator, order: int) -> None:
         spectrum = equation.spectrum()
@@ -73,22 +78,31 @@ class BackwardDifferences:
     g lets v evolve for a while under the constant forcing F(v) − M p′, which leaves it alone exactly if it is the solution.
     """
 
+    window = 20
+
     def __init__(self, equation: Equation) -> None:
-        self._propagator = equation.propagator
+        self._equation, self._propagator, self._shift = equation, equation.propagator, 0.0
         self._of_past, self._slope, self._image, self._zeros = (equation.zero_state() for _ in range(4))
         self._values = equation.zero_forcing()
 
     def set_shift(self, rates: np.ndarray) -> None:
-        """The left side alone is the preconditioner."""
+        """Only a shift that is about the same for all modes, as a reaction's is, can be used. It shortens the while."""
+        ranks = self._equation.ranks
+        rates = np.concatenate(
+            [rates[variable.place] for variable in self._equation.variables if variable.differential]
+        )
+        lowest, highest = -ranks.max(-rates.min(initial=np.inf)), ranks.max(rates.max(initial=0))
+        self._shift = lowest if 10 * lowest > highest else 0.0
 
     def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:
         self._past, self._nodes, self._slots = past, (1.0, *nodes), slots
         weights = slope_weights(self._nodes) / size
         past.combine_states(weights[1:], slots, self._of_past)
-        self._duration = 1 / float(weights[0])  # With this one, g is exact for a mode that neither L nor F acts on.
+        # With this duration, g is exact for a mode on which L does not act, and F′ acts as the shift does.
+        self._weight, self._duration = float(weights[0]), 1 / (float(weights[0]) + self._shift)
 
     def apply(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        np.add(iterate / self._duration, self._of_past, out=self._slope)
+        np.add(self._weight * iterate, self._of_past, out=self._slope)
         self._propagator.apply_mass(self._slope, self._values)
         np.subtract(values, self._values, out=self._values)
         self._propagator.advance(self._duration, 0.0, Forcing.constant(self._values), iterate, self._image)

@@ -15,7 +15,7 @@ from ..stepping.control.stops import approach
 from ..stepping.timestepper.controllers import SolverController
 
 #: From the present time and the time to hit: the step, and the time at its end unless a controller sees to that.
-Pace = Callable[[float, float], tuple[float, float | None]]
+StepRule = Callable[[float, float], tuple[float, float | None]]
 
 
 class StepChooser(Protocol):
@@ -37,7 +37,7 @@ def may_ask_a_controller(timestep: Timestep) -> bool:
     return callable(getattr(timestep, "compute_timestep", timestep))
 
 
-def pace_for(timestep: Timestep, adapter: SolverAdapter) -> Pace:
+def rule_for(timestep: Timestep, adapter: SolverAdapter) -> StepRule:
     chooser = chooser_of(timestep)
     if isinstance(chooser, SolverController):
         if chooser.solver is not adapter.solver:
@@ -47,13 +47,13 @@ def pace_for(timestep: Timestep, adapter: SolverAdapter) -> Pace:
     if callable(function):
         return lambda time, target: approach(require_positive("timestep", function()), time, target)
     steps = np.asarray(timestep)
-    return StepSequence(steps) if steps.ndim else _even_pace(require_positive("timestep", timestep), adapter)
+    return StepSequence(steps) if steps.ndim else _equal_steps(require_positive("timestep", timestep), adapter)
 
 
-def _even_pace(longest: float, adapter: SolverAdapter) -> Pace:
+def _equal_steps(longest: float, adapter: SolverAdapter) -> StepRule:
     """Equal steps that end on the target: the given one if it fits, and otherwise slightly shorter ones."""
 
-    def pace(time: float, target: float) -> tuple[float, float]:
+    def rule(time: float, target: float) -> tuple[float, float]:
         if target == math.inf:
             return longest, time + longest
         distance = target - time
@@ -64,7 +64,7 @@ def _even_pace(longest: float, adapter: SolverAdapter) -> Pace:
         step = next(fitting, distance / count)
         return step, target - (count - 1) * step
 
-    return pace
+    return rule
 
 
 class StepSequence:
