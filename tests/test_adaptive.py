@@ -105,7 +105,8 @@ def test_fixed_tau_bounds_the_steps_and_warns(warnings_logged):
 @pytest.mark.parametrize("guarded", [True, False])
 def test_energy_guard_fires_and_holds(guarded):
     solver, u = waves(etd.ETDMS4)
-    control = etd.Adaptive(solver, rtol=1e-2, vary_order=False, energy=nss_energy(u, 0.005) if guarded else None)
+    energy = nss_energy(u, 0.005) if guarded else None
+    control = etd.Adaptive(solver, rtol=1e-2, vary_order=False, implicit=False, energy=energy)
     k = 0.5 * np.fft.fftfreq(128, 1 / 128)
     energies = []
 

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias, TypedDict
 import dedalus.public as d3
 import numpy as np
 from dedalus.core import timesteppers
+from dedalus.core.basis import ComplexFourier, RealFourier, SphereBasis
 from dedalus.core.evaluator import Handler
 
 from ..errors import UnsupportedProblemError
@@ -107,6 +108,8 @@ class SolverAdapter:
         self.solver, self.ranks, self.box = solver, ranks, box
         self.variables, self.equations = variables, equations
         self.differential = differential_variables(solver)
+        closed = (RealFourier, ComplexFourier, SphereBasis)
+        self.has_walls = not all(isinstance(basis, closed) for field in solver.state for basis in field.domain.bases)
         self.live = [*solver.state, solver.problem.time]
         self.right_sides = [0 if is_zero(eq["RHS"]) else eq["F"] for eq in solver.problem.equations]
         self.left_parameters = self.watch([eq["LHS"] for eq in solver.problem.equations])

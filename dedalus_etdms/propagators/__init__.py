@@ -5,14 +5,23 @@ from __future__ import annotations
 from ..errors import UnsupportedProblemError
 from ..machine.ranks import Ranks
 from ..numerics.systems import BlockSystem, PencilSystem
-from .base import DampingOperator, Forcing, ModeFunction, Propagator
+from .base import DampingOperator, Forcing, ModeFunction, Propagator, Response, Solution
 from .blocks import BlockPropagator
 from .diagonal import DiagonalPropagator
 from .pencils import PencilPropagator
 from .tabulated import TabulatedPropagator
 from .translated import TranslatedPropagator
 
-__all__ = ["DampingOperator", "Forcing", "ModeFunction", "Propagator", "TabulatedPropagator", "build_propagator"]
+__all__ = [
+    "DampingOperator",
+    "Forcing",
+    "ModeFunction",
+    "Propagator",
+    "Response",
+    "Solution",
+    "TabulatedPropagator",
+    "build_propagator",
+]
 
 SPLIT_LIMIT = 1e-10
 

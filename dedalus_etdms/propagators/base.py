@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import factorial
 from typing import NamedTuple
@@ -35,6 +36,17 @@ class Forcing:
         """P(t + h)."""
         weights = np.array([1 / factorial(j) for j in range(len(self.taylor))]) @ self.taylor
         return weights @ self.values[list(self.slots)]
+
+
+class Response(NamedTuple):
+    """The response to the polynomial with this `taylor` matrix, as in `Forcing`, over a part of a step."""
+
+    length: float  # In units of the step.
+    taylor: np.ndarray
+
+
+#: Takes a state, writes the solution from it to the second array, and tells whether that is finite on this rank.
+Solution = Callable[[np.ndarray, np.ndarray], bool]
 
 
 class DampingOperator(NamedTuple):
@@ -70,6 +82,20 @@ class Propagator(ABC):
     @abstractmethod
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         """Write the solution after `step` to `out`, and tell whether it is finite on this rank. None is a zero state."""
+
+    def solution(self, step: float, responses: list[Response], values: np.ndarray) -> Solution:
+        """The sum of these responses to whatever the first rows of `values` hold. The first one starts from the state."""
+        parts = [(x.length * step, Forcing(x.taylor, values, tuple(range(x.taylor.shape[1])))) for x in responses]
+
+        def solve(state: np.ndarray, out: np.ndarray) -> bool:
+            (length, forcing), *others = parts
+            finite = self.advance(length, 0.0, forcing, state, out)
+            for length, forcing in others:
+                finite &= self.advance(length, 0.0, forcing, None, other := np.empty_like(out))
+                out += other
+            return finite
+
+        return solve
 
     def measure_corrections(
         self,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from ..machine.jit import Kernel, uint
@@ -10,7 +12,7 @@ from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
-from .base import DampingOperator, Forcing, ModeFunction, operator_powers
+from .base import DampingOperator, Forcing, ModeFunction, Solution, operator_powers
 from .tabulated import TabulatedPropagator, covering_growth
 
 #: A stretch of X whose equations follow one another in F, from `row` on.
@@ -71,7 +73,13 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         combine = self._combine[len(forcing.slots), state is None]
-        return combine(weights, state, forcing.values, forcing.slots, out)
+        return combine(weights, forcing.values, forcing.slots, state, out)
+
+    def _bound(self, weights: np.ndarray, forcing: Forcing) -> Solution:
+        key = len(forcing.slots), False
+        if key not in self._combine:  # The first call binds the kernel to these types.
+            self._apply(weights, forcing, *np.zeros((2, self._kinds.size), forcing.values.dtype))
+        return partial(self._combine[key], weights, forcing.values, forcing.slots)
 
     def measure_corrections(
         self,
@@ -116,9 +124,9 @@ def _combine(
     kinds: np.ndarray,
     stretches: np.ndarray,
     weights: np.ndarray,
-    state: np.ndarray | None,
     values: np.ndarray,
     slots: tuple[int, ...],
+    state: np.ndarray | None,
     out: np.ndarray,
 ) -> bool:
     finite, done = True, uint(0)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
+from functools import partial
 
 import numpy as np
 
 from ..machine.jit import Kernel
-from .base import Forcing, Propagator
+from .base import Forcing, Propagator, Response, Solution
 
 #: Controllers return to the same step sizes, so the tables of the latest ones are kept: more of them if they are small.
-_FEWEST_TABLES, _MOST_TABLES, _TABLE_BYTES = 4, 64, 2**21
+_FEWEST_TABLES, _MOST_TABLES, _TABLE_BYTES = 6, 64, 2**21
 
 
 class TabulatedPropagator(Propagator):
@@ -61,6 +62,17 @@ class TabulatedPropagator(Propagator):
             self._weights, self._step, self._damping = self._weights_for(step, damping, taylor), step, damping
             self._taylor = taylor
         return self._apply(self._weights, forcing, state, out)
+
+    def solution(self, step: float, responses: list[Response], values: np.ndarray) -> Solution:
+        """It keeps weights of its own, so that the stages of a step do not displace one another's."""
+        (first, *others), self._taylor = responses, None
+        weights = self._weights_for(first.length * step, 0.0, first.taylor).copy()
+        for response in others:
+            weights[1:] += self._weights_for(response.length * step, 0.0, response.taylor)[1:]
+        return self._bound(weights, Forcing(first.taylor, values, tuple(range(len(weights) - 1))))
+
+    def _bound(self, weights: np.ndarray, forcing: Forcing) -> Solution:
+        return partial(self._apply, weights, forcing)
 
     def _weights_for(self, step: float, damping: float, taylor: np.ndarray) -> np.ndarray:
         terms, count = taylor.shape

@@ -65,7 +65,7 @@ def evolve(
     Parameters
     ----------
     solver : InitialValueSolver
-        Built with an ETDMS scheme.
+        Built with a scheme of this package.
     timestep : float, sequence of float, or controller
         A fixed step, which shrinks just enough to land on the output times; a sequence of steps; or anything with a
         `compute_timestep` method, or such a function. Numbers are taken at full order, with no controller.

@@ -33,12 +33,11 @@ class Constraints:
                 return
             previous = change
 
-    def correct(self, state: np.ndarray, time: float, values: np.ndarray, forcing: Forcing) -> None:
-        """After a step, move the algebraic variables from the extrapolated F to the true one in `values`.
+    def correct(self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray, reduction: float) -> None:
+        """Move the algebraic variables from the F that a step `used` at its end to the true one in `values`.
 
-        Extrapolation amplifies by 2ᵏ whatever they feed back into F, so their error must shrink by more than that.
+        If F reads them, that is repeated until their error has shrunk by the `reduction`, or to round-off.
         """
-        used = forcing.at_end()
         enough = None
         for _ in range(_MOST_ROUNDS):
             self._solve(values - used, None)
@@ -48,7 +47,7 @@ class Constraints:
                 state += self._scratch
                 return
             change = self._size(self._scratch)
-            enough = enough or max(change / 2 ** (len(forcing.slots) + 2), _ROUND_OFF * self._size(state))
+            enough = enough or max(reduction * change, _ROUND_OFF * self._size(state))
             if not change > enough:
                 return
             state += self._scratch

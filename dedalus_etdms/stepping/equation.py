@@ -60,17 +60,23 @@ class Equation:
     propagator: Propagator
     right_side: RightSide
     variables: list[Variable]
-    forcing_size: int  # This rank's share of F, which may have entries that X lacks.
+    #: Where each equation lies in F, which may have entries that X lacks.
+    forcing_places: list[slice]
     dtype: type
     ranks: Ranks
     #: These two are made on request, because only some runs need them.
     norm: Callable[[], MeanSquares]
     spectrum: Callable[[], StateSpectrum]
     damping: Damping | None = None
+    has_walls: bool = False
 
     @property
     def state_size(self) -> int:
         return self.variables[-1].place.stop
+
+    @property
+    def forcing_size(self) -> int:
+        return self.forcing_places[-1].stop
 
     def zero_state(self) -> np.ndarray:
         return np.zeros(self.state_size, self.dtype)

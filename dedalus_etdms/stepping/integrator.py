@@ -17,6 +17,9 @@ from .saving import StateDict, Vector
 from .step import PolynomialStep, Step
 from .tolerance import Tolerance
 
+#: Even a method that needs fewer values of F keeps this many, whose differences show an instability.
+FEWEST_VALUES = 3
+
 
 class Integrator:
     """Owns the state, the time and the past values of F. Every method is collective.
@@ -32,7 +35,7 @@ class Integrator:
         self.state, self._trial = streaming_zeros((2, equation.state_size), equation.dtype)
         self.time = 0.0
         max_ratio = equation.damping.max_ratio if equation.damping else 1
-        self.past = Past(method.order, equation.forcing_size, equation.dtype, max_ratio)
+        self.past = Past(max(method.order, FEWEST_VALUES), equation.forcing_size, equation.dtype, max_ratio)
         #: The right side's scalars at the present state, once a step has been proposed from it.
         self.scalars: dict[str, float] = {}
         #: Counts the changes to the state, the time or F that were not steps.
@@ -43,7 +46,7 @@ class Integrator:
         self._on_projection = on_projection
         self._latest: Step | None = None
         #: The step that was committed last, if an equal one would have the same weights.
-        self._repeatable: PolynomialStep | None = None
+        self._repeatable: Step | None = None
         self._present_known = self._consistent = False
 
     def restart(self) -> None:
@@ -79,14 +82,12 @@ class Integrator:
         step = self._repeatable
         if step is None or step.size != size:
             return self.propose(size)
-        equation, past = self.equation, self.past
+        equation = self.equation
         state = step.start = self.state
         time = step.start_time = self.time
-        step.result, step.end_time, step.forcing.slots = self._trial, time + size, past.slots
-        equation.right_side.evaluate(state, time, past.present)
-        step.finite = equation.ranks.all(
-            equation.propagator.advance(size, step.damping, step.forcing, state, self._trial)
-        )
+        step.result, step.end_time = self._trial, time + size
+        equation.right_side.evaluate(state, time, self.past.present)
+        step.finite = equation.ranks.all(step.repeat())
         return step
 
     def _evaluate_present(self) -> None:
@@ -112,7 +113,10 @@ class Integrator:
         right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]
         right_side.evaluate(step.result, step.end_time, values)
         if self._constraints and isinstance(step, PolynomialStep):
-            self._constraints.correct(step.result, step.end_time, values, step.forcing)
+            # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
+            self._constraints.correct(
+                step.result, step.end_time, values, step.forcing.at_end(), 0.5 ** (step.order + 2)
+            )
         step.scalars = right_side.scalars()
 
     def complete(self, step: Step) -> None:
@@ -133,7 +137,6 @@ class Integrator:
             evenly_spaced = self.past.advance(step.size, evaluated=step.scalars is not None)
             # Scalars must stay up to date, which a repeated step does not see to.
             if evenly_spaced and not self.scalars and step.repeatable and step.order == self.method.order:
-                assert isinstance(step, PolynomialStep)
                 self._repeatable = step
             self.last_order, self.last_was_implicit = step.order, step.implicit
             self._present_known = step.scalars is not None and not self.equation.right_side.volatile

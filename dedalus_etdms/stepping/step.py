@@ -19,7 +19,9 @@ class Step(ABC):
 
     #: The highest order for which `measure_errors` has the values that it needs.
     highest_estimate = 0
-    #: Whether an equal step from the result would have the same weights, given a past of equal steps.
+    #: Whether the estimate is the error of a solution of one order less, as in an embedded pair.
+    estimates_lower_order = False
+    #: Whether it has `repeat`.
     repeatable = False
     #: Whether F at the result entered the step, and whether the iteration for that succeeded.
     implicit, converged = False, True
@@ -57,6 +59,13 @@ class Step(ABC):
         else:
             out[:] = self.result if fraction else self.start
 
+    def repeat(self) -> bool:
+        """Compute the result again, now that the start, the times and the past have moved on by one equal step.
+
+        Tell whether it is finite on this rank.
+        """
+        raise NotImplementedError
+
     @abstractmethod
     def _interpolate(self, fraction: float, out: np.ndarray) -> None: ...
 
@@ -73,12 +82,12 @@ class PolynomialStep(Step):
     """The exact solution of the linear problem in which the polynomial `forcing` stands in for F."""
 
     forcing: Forcing
-    _propagator: Propagator
+    propagator: Propagator
 
     def solve(self, propagator: Propagator, forcing: Forcing, damping: float) -> bool:
         """Compute the result, and tell whether it is finite on this rank."""
-        self._propagator, self.forcing, self.damping = propagator, forcing, damping
+        self.propagator, self.forcing, self.damping = propagator, forcing, damping
         return propagator.advance(self.size, damping, forcing, self.start, self.result)
 
     def _interpolate(self, fraction: float, out: np.ndarray) -> None:
-        self._propagator.advance(fraction * self.size, self.damping, self.forcing.restricted(fraction), self.start, out)
+        self.propagator.advance(fraction * self.size, self.damping, self.forcing.restricted(fraction), self.start, out)

@@ -86,7 +86,7 @@ class ModalStack:
             displaced = self._spurious | (tau_driven & (self._rates.real > abs(self._rates.imag) / 10))
             noise = 1e-10 / sigma + 1e-6 * abs(self._rates)
             self._powers = operator_powers(np.where(displaced, abs(self._rates), self._rates), damping_operator, noise)
-        self._weights = functools.lru_cache(maxsize=8)(self._compute_weights)
+        self._weights = functools.lru_cache(maxsize=16)(self._compute_weights)
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> None:
         stack, solve = self._stack, self._solve

@@ -28,7 +28,7 @@ class RationalStack:
         # In a real problem conjugate poles give conjugate terms, so use one of each pair and double its real part.
         used = _POLES.imag > 0 if self._real else np.ones(len(_POLES), bool)
         self._poles, self._residues = _POLES[used], _RESIDUES[used] * (1 + self._real)
-        self._solvers = functools.lru_cache(maxsize=3)(
+        self._solvers = functools.lru_cache(maxsize=5)(
             lambda step: [Factorization(stack, step / x) for x in self._poles]
         )
 

@@ -25,7 +25,7 @@ _FIRST_TRIAL = 1e-6
 
 def _factor(step: Step, order: int) -> float:
     """By how much the step could change at this order."""
-    return _SAFETY * max(step.errors[order], 1e-30) ** (-1 / (order + 1))
+    return _SAFETY * max(step.errors[order], 1e-30) ** (-1 / (order + 1 - step.estimates_lower_order))
 
 
 def controller_for_parts(tolerance: Tolerance) -> ControllerFactory:
@@ -58,11 +58,11 @@ class ErrorControl(TrialController):
         super().__init__(integrator, min_dt, max_dt)
         self.energy_rejections = self.implicit_steps = 0
         equation, method = integrator.equation, integrator.method
-        self._tolerance, self._varies, self._guard, self._damping = tolerance, vary_order, guard, equation.damping
+        self._tolerance, self._vary_order, self._guard, self._damping = tolerance, vary_order, guard, equation.damping
         self._explicit = Multistep(equation, method.order) if method.implicit else method
         self._corrector = Corrector(equation, method.order, tolerance)
         self._switch = Switch(integrator, self._corrector, tolerance) if implicit is None else None
-        self._method: Method = self._corrector if implicit else self._explicit
+        self._use(self._corrector if implicit else self._explicit)
         # The regularization slows modes down on purpose, and has an error estimate of its own.
         self._slow_modes = None if self._damping else SlowModeCheck(integrator, tolerance)
         self._crawl = (
@@ -76,6 +76,9 @@ class ErrorControl(TrialController):
         self._planned: float | None = None
         self._may_grow = True
         self._warned_about_tau = False
+
+    def _use(self, method: Method) -> None:
+        self._method, self._varies = method, self._vary_order and method.varies_order
 
     def _find_step(self, stop: float) -> Step:
         size = self._bounded(self._next_size or self._rounded(max(_FIRST_TRIAL, 1e3 * math.ulp(self._integrator.time))))
@@ -199,7 +202,8 @@ class ErrorControl(TrialController):
     def _turn(self, step: Step, switch: Switch) -> None:
         """Change to the kind of step that the switch has chosen."""
         assert self._next_size
-        self._method, self._steps_at_order = self._corrector if switch.implicit else self._explicit, 0
+        self._use(self._corrector if switch.implicit else self._explicit)
+        self._steps_at_order = 0
         if not switch.implicit:
             self._order, self._next_size = (
                 min(self._order, 2),
@@ -247,7 +251,7 @@ class ErrorControl(TrialController):
             if part and saved.get(key) is not None:
                 part.load_state_dict(saved[key])
         if self._switch:
-            self._method = self._corrector if self._switch.implicit else self._explicit
+            self._use(self._corrector if self._switch.implicit else self._explicit)
 
     def _parts(self) -> dict[str, Checkpointed | None]:
         """By their keys in a checkpoint. A run may be resumed with other options, and so with other parts."""

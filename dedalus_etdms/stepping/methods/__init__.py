@@ -4,5 +4,6 @@ from .base import Method
 from .collocation import Collocation
 from .corrector import Corrector
 from .multistep import Multistep
+from .runge_kutta import RungeKutta
 
-__all__ = ["Collocation", "Corrector", "Method", "Multistep"]
+__all__ = ["Collocation", "Corrector", "Method", "Multistep", "RungeKutta"]

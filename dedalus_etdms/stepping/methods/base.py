@@ -17,8 +17,12 @@ class Method(Protocol):
 
     #: The order of a step for which none is asked.
     order: int
+    #: The evaluations of F in an explicit step.
+    stages: int = 1
     #: Whether F at the result enters its steps.
     implicit: bool = False
+    #: Whether it can take a step of a lower order, and estimate the errors of the neighbouring orders.
+    varies_order: bool = True
 
     @abstractmethod
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:

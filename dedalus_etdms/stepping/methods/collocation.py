@@ -54,7 +54,7 @@ class CollocationStep(PolynomialStep):
     lower: Forcing
 
     def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
-        self._propagator.advance(self.size, self.damping, self.lower, self.start, scratch)
+        self.propagator.advance(self.size, self.damping, self.lower, self.start, scratch)
         scratch -= self.result
         for row in squares[: len(orders)]:
             norm(scratch, row)

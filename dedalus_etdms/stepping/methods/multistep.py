@@ -44,9 +44,14 @@ class MultistepStep(PolynomialStep):
     stencil: Stencil
     corrections: Corrections
 
+    def repeat(self) -> bool:
+        forcing = self.forcing
+        forcing.slots = self.past.slots[: self.order]
+        return self.propagator.advance(self.size, self.damping, forcing, self.start, self.result)
+
     def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         slots = (self.past.spare_slot, *self.stencil.slots[: max(orders)])
         self.corrections.update(self.stencil.nodes[: self.highest_estimate], *orders)
-        self._propagator.measure_corrections(
+        self.propagator.measure_corrections(
             self.size, self.damping, self.corrections, self.past.values, slots, norm, scratch, squares
         )

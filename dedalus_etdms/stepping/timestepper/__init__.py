@@ -3,7 +3,7 @@
 from .controllers import Adaptive, EulerComparison
 from .modified_energy import ModifiedEnergy
 from .regularization import DupontDouglas
-from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6
+from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6, ETDRK2, ETDRK3, ETDRK4
 from .timestepper import Timestepper, timestepper_of
 
 __all__ = [
@@ -14,6 +14,9 @@ __all__ = [
     "ETDMS4",
     "ETDMS5",
     "ETDMS6",
+    "ETDRK2",
+    "ETDRK3",
+    "ETDRK4",
     "Adaptive",
     "DupontDouglas",
     "EulerComparison",

@@ -15,7 +15,8 @@ from ..control.energy_guard import ENERGY, EnergyGuard
 from ..control.stops import next_stop
 from ..integrator import Integrator
 from ..tolerance import Tolerance
-from .timestepper import STAYS_EXPLICIT, timestepper_of
+from .schemes import STAYS_EXPLICIT
+from .timestepper import timestepper_of
 
 _DEFAULT_ATOL = 1e-12
 _T = TypeVar("_T")
@@ -117,7 +118,7 @@ class Adaptive(SolverController):
     Parameters
     ----------
     solver : InitialValueSolver
-        Built with an ETDMS scheme, whose order is the highest that is used.
+        Built with a scheme of this package, whose order is the highest that is used.
     rtol : float
         The tolerance relative to each variable's size.
     atol : float, or dict by variable or name
@@ -131,7 +132,7 @@ class Adaptive(SolverController):
     stops : sequence of float
         Times to land on, besides `solver.stop_sim_time` and the handlers' `sim_dt`.
     vary_order : bool, optional
-        By default the order varies unless the scheme is regularized.
+        By default the order varies unless the scheme is regularized or a Runge-Kutta one.
     implicit : bool, optional
         By default it turns to the implicit corrector, and back, whenever that is cheaper. False never corrects, and True
         always does, as it does by default for `ETDMS(order, implicit=True)`. Regularized schemes stay explicit.
@@ -188,6 +189,8 @@ class Adaptive(SolverController):
                 raise ValueError(f"{name} must be True, False or None, not {flag!r}.")
         if damping and vary_order:
             raise ValueError("vary_order=True does not go with regularization, whose A and p belong to one order.")
+        if vary_order and not integrator.method.varies_order:
+            raise ValueError("vary_order=True needs a multistep scheme. A Runge-Kutta scheme has one order.")
         if damping and damping.max_ratio == 1:
             raise ValueError("With max_ratio = 1 no step could grow. Give DupontDouglas a larger one, such as 1.25.")
         tolerance = Tolerance(integrator.equation, require_number("rtol", rtol, 0), _by_variable(atol, solver.state))
@@ -219,7 +222,7 @@ class EulerComparison(SolverController):
     Parameters
     ----------
     solver : InitialValueSolver
-        Built with an ETDMS scheme of order 2 or more.
+        Built with a scheme of order 2 or more.
     tol : float
         A step with e > tol is tried again.
     safety, rate : float

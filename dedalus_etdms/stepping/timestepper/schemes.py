@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from ...adapter.solver import register_scheme
 from ...adapter.types import Solver
-from ...errors import logger, require_integer
+from ...errors import UnsupportedProblemError, logger, require_integer
+from ..control.error_control import controller_for_parts
+from ..control.subdivision import ImplicitSteps
+from ..equation import Equation
+from ..methods import Method, Multistep, RungeKutta
+from ..tolerance import Tolerance
 from .regularization import DupontDouglas
-from .timestepper import Timestepper
+from .timestepper import Scheme, Timestepper
 
 _HIGHEST_USEFUL_ORDER = 9
+#: The tolerance inside an implicit step that is subdivided. The parts are short, so they are mostly far more accurate.
+_RTOL_OF_PARTS = 1e-5
+STAYS_EXPLICIT = (
+    "The right side calls a function of yours, which may be random or have side effects, so all steps stay explicit. "
+    "Write it with Dedalus's operators and NumPy's functions to allow implicit steps."
+)
 
 
 class ETDMS:
@@ -56,29 +69,67 @@ class ETDMS:
         self.regularization, self.compile, self.implicit = regularization, bool(compile), bool(implicit)
 
     def __call__(self, solver: Solver) -> Timestepper:
-        return Timestepper(solver, self.order, self.regularization, self.compile, self.implicit)
+        method = _implicit_steps if self.implicit else Multistep
+        return Timestepper(solver, Scheme("ETD-MS", self.order, method, self.regularization, self.compile))
 
 
-_NAMED_DOCSTRING = """The exponential multistep scheme of order {order}, without regularization.
+def _implicit_steps(equation: Equation, order: int) -> Method:
+    if equation.right_side.volatile:
+        equation.ranks.warn(STAYS_EXPLICIT)
+        return Multistep(equation, order)
+    tolerance = Tolerance(equation, _RTOL_OF_PARTS, [1e-12] * len(equation.variables))
+    return ImplicitSteps(equation, order, controller_for_parts(tolerance))
+
+
+_DOCSTRING = """{summary}
 
 Parameters
 ----------
 solver : InitialValueSolver
     Dedalus passes this. Give the class itself, or its name, to `problem.build_solver`.
-
+{options}
 Examples
 --------
->>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDMS{order})
+>>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.{name})
 >>> solver.step(0.01)
+"""
+_MULTISTEP = "The exponential multistep scheme of order {order}, without regularization."
+_RUNGE_KUTTA = """The exponential Runge-Kutta scheme of order {order}, for waves and advection.
+
+It evaluates the right side several times in a step, and is stable at about the step of Dedalus's own schemes."""
+_NO_REGULARIZATION = """regularization : None
+    Anything else is refused: the energy theorem is for multistep schemes.
 """
 
 
-def _named_scheme(order: int) -> type[Timestepper]:
+def _register(
+    name: str, order: int, initialize: Callable[..., None], summary: str, options: str = ""
+) -> type[Timestepper]:
+    docstring = _DOCSTRING.format(summary=summary, options=options, name=name)
+    members = {"__init__": initialize, "__doc__": docstring, "__module__": __name__, "order": order}
+    return register_scheme(type(name, (Timestepper,), members))
+
+
+def _multistep(order: int) -> type[Timestepper]:
     def initialize(self: Timestepper, solver: Solver) -> None:
-        Timestepper.__init__(self, solver, order, None, True)
+        Timestepper.__init__(self, solver, Scheme("ETD-MS", order, Multistep))
 
-    members = {"__init__": initialize, "__doc__": _NAMED_DOCSTRING.format(order=order), "order": order}
-    return register_scheme(type(f"ETDMS{order}", (Timestepper,), {**members, "__module__": __name__}))
+    return _register(f"ETDMS{order}", order, initialize, _MULTISTEP.format(order=order))
 
 
-ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6 = map(_named_scheme, range(1, 7))
+def _runge_kutta(order: int) -> type[Timestepper]:
+    def initialize(self: Timestepper, solver: Solver | None = None, *, regularization: None = None) -> None:
+        if regularization is not None:
+            raise UnsupportedProblemError(
+                f"ETDRK{order} takes no regularization, because the energy theorem and its constants hold for multistep "
+                f"schemes only. Use ETDMS({order}, regularization=...), or Adaptive(energy=...) with this scheme."
+            )
+        if solver is None:
+            raise ValueError(f"Give the class itself to Dedalus, as in build_solver(etd.ETDRK{order}).")
+        Timestepper.__init__(self, solver, Scheme("ETD-RK", order, RungeKutta))
+
+    return _register(f"ETDRK{order}", order, initialize, _RUNGE_KUTTA.format(order=order), _NO_REGULARIZATION)
+
+
+ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6 = map(_multistep, range(1, 7))
+ETDRK2, ETDRK3, ETDRK4 = map(_runge_kutta, range(2, 5))

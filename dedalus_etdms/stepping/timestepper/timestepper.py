@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ...adapter.norms import mean_squares
 from ...adapter.solver import connect
@@ -11,35 +13,32 @@ from ...adapter.types import Expression, Solver
 from ...errors import logger, require_positive
 from ...propagators import build_propagator
 from ...rhs.right_side import SolverRightSide
-from ..control.error_control import controller_for_parts
-from ..control.subdivision import ImplicitSteps
 from ..equation import Equation, Variable
 from ..integrator import Integrator
-from ..methods import Method, Multistep
+from ..methods import Method
 from ..saving import StateDict
-from ..tolerance import Tolerance
 from .companions import Companions
 from .edits import EditWatch
 from .guarantee import GuaranteeWatch, bound_scalars, damping_of
 from .protocols import Controller, Observer
 from .regularization import DupontDouglas
 
-#: The tolerance inside an implicit step that is subdivided. The parts are short, so they are mostly far more accurate.
-_RTOL_OF_PARTS = 1e-5
-STAYS_EXPLICIT = (
-    "The right side calls a function of yours, which may be random or have side effects, so all steps stay explicit. "
-    "Write it with Dedalus's operators and NumPy's functions to allow implicit steps."
-)
+
+class Scheme(NamedTuple):
+    """What a timestepper is built from."""
+
+    family: str  # For the log.
+    order: int
+    method: Callable[[Equation, int], Method]
+    regularization: DupontDouglas | None = None
+    compile: bool = True
 
 
 class Timestepper:
     """The timestepper of one solver. Of its members, only `reset` and `order` are meant for users."""
 
-    stages = 1
-
-    def __init__(
-        self, solver: Solver, order: int, regularization: DupontDouglas | None, compile: bool, implicit: bool = False
-    ) -> None:
+    def __init__(self, solver: Solver, scheme: Scheme) -> None:
+        order, regularization, compile = scheme.order, scheme.regularization, scheme.compile
         self.solver, self.order, self.regularization, self.compile = solver, order, regularization, compile
         adapter, system = connect(solver, regularization and regularization.operator)
         self.adapter, self.ranks = adapter, adapter.ranks
@@ -47,16 +46,19 @@ class Timestepper:
         self.propagator = build_propagator(system, damping_operator, self.ranks)
         del system  # As large as several fields, and set-up is when memory peaks.
         self.rhs = SolverRightSide(adapter, compile, bound_scalars(regularization))
-        logger.info("ETD-MS of order %d: %s, %s", order, self.propagator.description, self.rhs.description)
+        logger.info("%s of order %d: %s, %s", scheme.family, order, self.propagator.description, self.rhs.description)
         # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
         self.steps = 0 if adapter.box else 1
 
         variables = list(map(Variable, map(str, solver.state), adapter.variables.slices, adapter.differential))
         norm = functools.cache(functools.partial(mean_squares, adapter))
         spectrum = functools.cache(functools.partial(spectrum_of, adapter))
-        size, dtype = adapter.equations.size, adapter.variables.dtype
-        equation = Equation(self.propagator, self.rhs, variables, size, dtype, self.ranks, norm, spectrum, damping)
-        self.integrator = Integrator(equation, _method(equation, order, implicit), on_projection=adapter.lend)
+        places, dtype = adapter.equations.slices, adapter.variables.dtype
+        equation = Equation(
+            self.propagator, self.rhs, variables, places, dtype, self.ranks, norm, spectrum, damping, adapter.has_walls
+        )
+        self.integrator = Integrator(equation, scheme.method(equation, order), on_projection=adapter.lend)
+        self.stages = self.integrator.method.stages
         self._edits = EditWatch(adapter, self.rhs, self.integrator)
         #: Brings the integrator up to date with whatever the user did since the last call.
         self.synchronize = self._edits.synchronize
@@ -152,20 +154,11 @@ class Timestepper:
         self.companions.load_state_dict(saved["companions"])
 
 
-def _method(equation: Equation, order: int, implicit: bool) -> Method:
-    if implicit and not equation.right_side.volatile:
-        tolerance = Tolerance(equation, _RTOL_OF_PARTS, [1e-12] * len(equation.variables))
-        return ImplicitSteps(equation, order, controller_for_parts(tolerance))
-    if implicit:
-        equation.ranks.warn(STAYS_EXPLICIT)
-    return Multistep(equation, order)
-
-
 def timestepper_of(solver: Solver, user: str) -> Timestepper:
     """The solver's timestepper, which must be ours. `user` names the caller in the error."""
     timestepper = getattr(solver, "timestepper", None)
     if not isinstance(timestepper, Timestepper):
         raise ValueError(
-            f"{user} needs a solver that was built with an ETDMS scheme, such as build_solver(etd.ETDMS4)."
+            f"{user} needs a solver that was built with an ETDMS scheme or an ETDRK one, such as build_solver(etd.ETDMS4)."
         )
     return timestepper

@@ -1,0 +1,99 @@
+"""Exponential Runge-Kutta methods: F is sampled inside the step, so nothing is extrapolated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...machine.memory import streaming_zeros
+from ...numerics.lagrange import interpolant
+from ...numerics.norms import MeanSquares
+from ...propagators import Forcing, Solution
+from ..constraints import Constraints
+from ..equation import Equation
+from ..past import Past
+from ..step import PolynomialStep, Step
+from .base import Method
+from .tableaux import tableau_for
+
+
+class RungeKutta(Method):
+    """Stays stable when the left side turns a mode by a radian or more in a step, where a multistep method does not."""
+
+    varies_order = False
+
+    def __init__(self, equation: Equation, order: int) -> None:
+        self.order, self.equation, self.tableau = order, equation, tableau_for(order, equation.has_walls)
+        self.stages = stages = len(self.tableau.stages) + 1
+        #: F at the start and at each stage. Two more rows take F at the result and at the step before, for the estimate.
+        self.values = streaming_zeros((stages + 2, equation.forcing_size), equation.dtype)
+        self.forcing = Forcing(self.tableau.result.taylor, self.values, tuple(range(stages)))
+        reads_constraints = equation.propagator.constrained and equation.right_side.reads_algebraic
+        self._constraints = Constraints(equation) if reads_constraints else None
+        #: For the latest step size: the solution of each stage, its time and its row of F; and the solution of the step.
+        self._size, self._stages = 0.0, list[tuple[Solution, float, np.ndarray]]()
+        self._finish: Solution
+
+    def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
+        step = RungeKuttaStep(state, time, size, self.order, out)
+        step.method, step.past, step.cost = self, past, self.stages
+        step.propagator, step.forcing = self.equation.propagator, self.forcing
+        step.finite = self.equation.ranks.all(self.run_stages(step))
+        if self._constraints and step.finite:
+            self._evaluate_settled(out, step.end_time, past.rows[past.spare_slot], self.forcing.at_end())
+            step.scalars = self.equation.right_side.scalars()
+        return step
+
+    def run_stages(self, step: RungeKuttaStep) -> bool:
+        """Compute the step's result, and tell whether it is finite on this rank."""
+        if step.size != self._size:
+            self._prepare(step.size)
+        state, time, out, evaluate = step.start, step.start_time, step.result, self.equation.right_side.evaluate
+        self.values[0] = step.past.present
+        if self._constraints:
+            for (solve, offset, values), responses in zip(self._stages, self.tableau.stages):
+                solve(state, out)
+                used = sum(Forcing(x.taylor, self.values, tuple(range(x.taylor.shape[1]))).at_end() for x in responses)
+                self._evaluate_settled(out, time + offset, values, np.asarray(used))
+        else:
+            for solve, offset, values in self._stages:
+                solve(state, out)
+                evaluate(out, time + offset, values)
+        return self._finish(state, out)
+
+    def _prepare(self, size: float) -> None:
+        self._size, solution = 0.0, self.equation.propagator.solution
+        self._stages = [
+            (solution(size, responses, self.values), responses[0].length * size, values)
+            for responses, values in zip(self.tableau.stages, self.values[1:])
+        ]
+        self._finish, self._size = solution(size, [self.tableau.result], self.values), size
+
+    def _evaluate_settled(self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray) -> None:
+        """The algebraic variables of a stage are only of low order. If F reads them, they must be solved for."""
+        assert self._constraints
+        self.equation.right_side.evaluate(state, time, values)
+        self._constraints.correct(state, time, values, used, reduction=0)
+
+
+class RungeKuttaStep(PolynomialStep):
+    """Its error is taken as the distance to a solution of one order less, from F at the ends of this step and the last."""
+
+    repeatable = estimates_lower_order = True
+    method: RungeKutta
+    past: Past
+
+    def repeat(self) -> bool:
+        return self.method.run_stages(self)
+
+    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+        past, values, stencil = self.past, self.method.values, self.past.stencil(self.size)
+        # Euler's rule, the trapezoidal rule, or Adams-Moulton's of order 3. F at the result shows what the stages missed.
+        nodes = (0.0, 1.0, *stencil.nodes[1:2])[: self.order - 1]
+        stages = self.method.stages
+        for row, slot in zip(values[stages:], (past.spare_slot, *stencil.slots[1:2])[: len(nodes) - 1]):
+            row[:] = past.rows[slot]
+        taylor = np.zeros((3, stages + len(nodes) - 1))
+        taylor[: len(nodes), [0, stages, stages + 1][: len(nodes)]] = interpolant(nodes).taylor
+        taylor[: len(self.forcing.taylor), :stages] -= self.forcing.taylor
+        self.propagator.advance(self.size, 0.0, Forcing(taylor, values, tuple(range(taylor.shape[1]))), None, scratch)
+        norm(scratch, squares[0])
