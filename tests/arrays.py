@@ -37,7 +37,7 @@ def integrator_for(rates, function, start, method, *arguments):
         propagator,
         FunctionRightSide(function),
         variables,
-        size,
+        [slice(0, size)],
         float,
         Ranks(MPI.COMM_SELF),
         lambda: norm,
@@ -51,6 +51,5 @@ def integrator_for(rates, function, start, method, *arguments):
 def take(integrator, sizes):
     for size in sizes:
         step = integrator.propose_unchecked(size)
-        integrator.complete(step)
         integrator.commit(step)
     return step

@@ -127,6 +127,14 @@ class Propagator(ABC):
     def fastest_rate(self, damping: float) -> float:
         """The largest eigenvalue of D⁻¹M⁻¹L on this rank, in size."""
 
+    @abstractmethod
+    def fastest_frequency(self) -> float:
+        """The largest frequency of M⁻¹L on this rank, among the modes that turn faster than they decay."""
+
+
+def wave_frequency(eigenvalues: np.ndarray) -> float:
+    return float(np.max(abs(eigenvalues.imag), where=abs(eigenvalues.imag) > eigenvalues.real, initial=0))
+
 
 def operator_powers(
     eigenvalues: np.ndarray, damping_operator: DampingOperator, noise: float | np.ndarray = 0.0

@@ -11,7 +11,7 @@ from ..machine.jit import Kernel, summing_kernel
 from ..numerics.phi import matrix_phi, phi
 from ..numerics.systems import BlockSystem, Entries, distinct
 from ..numerics.weierstrass import SingularPencilError, split
-from .base import DampingOperator, Forcing, ModeFunction, operator_powers, singular_pencil
+from .base import DampingOperator, Forcing, ModeFunction, operator_powers, singular_pencil, wave_frequency
 from .tabulated import TabulatedPropagator, covering_growth
 
 #: Blocks whose eigenvectors are worse conditioned take the slower matrix functions, which lose no digits to them.
@@ -165,6 +165,9 @@ class BlockPropagator(TabulatedPropagator):
         matrices = function.scale * matrix_phi(-function.step * self._rates[blocks], 1)[1] @ powers
         table[0, blocks] = self._scales[blocks] * matrices @ self._entry[blocks, :, :n]
         _combine(table, self._kinds, self._equations, vector, vector[None], np.zeros(0, int), out)
+
+    def fastest_frequency(self) -> float:
+        return wave_frequency(self._eigenvalues)
 
     def fastest_rate(self, damping: float) -> float:
         modal = np.max(abs(self._eigenvalues) / (1 + damping * self._powers), initial=0)

@@ -12,7 +12,7 @@ from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
-from .base import DampingOperator, Forcing, ModeFunction, Solution, operator_powers
+from .base import DampingOperator, Forcing, ModeFunction, Solution, operator_powers, wave_frequency
 from .tabulated import TabulatedPropagator, covering_growth
 
 #: A stretch of X whose equations follow one another in F, from `row` on.
@@ -102,6 +102,9 @@ class DiagonalPropagator(TabulatedPropagator):
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         factors = function(self._rates, self._powers) * self._meaningful
         np.multiply(factors.take(self._kinds), vector, out=out)
+
+    def fastest_frequency(self) -> float:
+        return wave_frequency(self._rates)
 
     def fastest_rate(self, damping: float) -> float:
         return float(np.max(abs(self._rates) / (1 + damping * self._powers), initial=0))

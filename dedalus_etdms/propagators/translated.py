@@ -45,5 +45,8 @@ class TranslatedPropagator(Propagator):
         self._inner.apply_function(function, coefficients, result)
         out[:] = self._translation.to_state(result)
 
+    def fastest_frequency(self) -> float:
+        return self._inner.fastest_frequency()
+
     def fastest_rate(self, damping: float) -> float:
         return self._inner.fastest_rate(damping)

@@ -19,6 +19,8 @@ from .tolerance import Tolerance
 
 #: Even a method that needs fewer values of F keeps this many, whose differences show an instability.
 FEWEST_VALUES = 3
+#: No choice of units makes a variable this large.
+_BLOWN_UP = 1e50
 
 
 class Integrator:
@@ -120,12 +122,10 @@ class Integrator:
         step.scalars = right_side.scalars()
 
     def complete(self, step: Step) -> None:
-        """Do all that can still fail before the step is committed. Raise if its result is not finite."""
+        """Do all that can still fail before the step is committed. It may turn out not to be finite."""
         if self._constraints and step.scalars is None and step.finite and self.equation.right_side.reads_algebraic:
             self._evaluate_result(step)
             step.finite = self.equation.ranks.all(np.isfinite(step.result).all())
-        if not step.finite:
-            raise self.non_finite_error(step.size)
 
     def commit(self, step: Step) -> None:
         """Take the latest proposal."""
@@ -152,21 +152,30 @@ class Integrator:
         """Whether F at the present state is finite. If not, no step size can help."""
         return self.equation.ranks.all(np.isfinite(self.past.present).all())
 
-    def non_finite_error(self, size: float) -> NonFiniteStateError:
+    def non_finite_error(self, size: float, diagnosis: str | None = None) -> NonFiniteStateError:
         """The error for a step whose result is not finite."""
-        if not self.equation.ranks.all(np.isfinite(self.state).all()):
-            cause = "The state was not finite before it: check the initial data and any edits."
-        elif not self.present_is_finite():
-            cause = "The right side is not finite there: check its parameters and functions, or take smaller steps."
-        else:
-            cause = (
-                "Take smaller steps, let Adaptive choose them, lower the order, or add DupontDouglas regularization."
-            )
         self._present_known = False
         return NonFiniteStateError(
-            f"The step of {size:g} from t = {self.time:.10g} gives a state that is not finite. {cause} "
-            "The fields hold the state from before this step."
+            f"The step of {size:g} from t = {self.time:.10g} gives a state that is not finite. {diagnosis or self._cause()}"
         )
+
+    def _cause(self) -> str:
+        ranks, kept = self.equation.ranks, "The fields hold the state from before this step"
+        if not ranks.all(np.isfinite(self.state).all()):
+            return "The state was not finite before it: check the initial data and any edits."
+        peaks = [ranks.max(abs(self.state[variable.place]).max(initial=0)) for variable in self.equation.variables]
+        if max(peaks) > _BLOWN_UP:
+            return (
+                f"{self.equation.variables[int(np.argmax(peaks))].name} has blown up. Take smaller steps, or let Adaptive "
+                f"choose them; if the time stays the same, the solution itself blows up. {kept}, which has reached "
+                f"{max(peaks):.0e} and is spoiled already."
+            )
+        if not self.present_is_finite():
+            return (
+                "The right side is not finite there. Take smaller steps if the solution has left the domain of a function, "
+                f"and otherwise check the parameters. {kept}."
+            )
+        return f"Take smaller steps, or let Adaptive choose them. {kept}."
 
     def state_dict(self) -> StateDict:
         return {

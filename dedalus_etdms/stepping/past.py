@@ -37,8 +37,7 @@ class Past:
         self._order = self._depth = order
         # Besides the values that a step needs there is one for the trial, and an older one. That is used when a very
         # short step has left two values at almost the same time.
-        self.values = streaming_zeros((order + 2, size), dtype)
-        self.rows = list(self.values)  # Indexing an array costs more than a small kernel.
+        self._use(streaming_zeros((order + 2, size), dtype))
         #: The rows that are in use, newest first. The first is for the present.
         self.slots: tuple[int, ...] = (0,)
         self.gaps: list[float] = []
@@ -50,6 +49,10 @@ class Past:
         self._closest = min(1e-2, 0.5 * max_ratio ** (1 - order))
         self._noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth).amplification)
         self._recent = _NO_STENCIL
+
+    def _use(self, values: np.ndarray) -> None:
+        # Making a view of an array costs more than a small kernel, so they are made once.
+        self.values, self.rows, self.real_rows = values, list(values), list(values.view(float))
 
     @property
     def present(self) -> np.ndarray:
@@ -66,6 +69,11 @@ class Past:
         self.slots, self.gaps, self.last_step = self.slots[:1], [], None
         self._with_state = set()
 
+    def fill_with_zeros(self, step: float) -> None:
+        """Take up a whole past of equal steps, in which F was 0."""
+        self.values[:] = 0
+        self.slots, self.gaps, self.last_step = tuple(range(self._order)), [step] * (self._order - 1), step
+
     def keep_states(self, present: np.ndarray) -> None:
         """Store the present state. While that is done at every step, one more time is kept, as a prediction needs."""
         self._store_state(self.slots[0], present)
@@ -74,11 +82,8 @@ class Past:
         if not len(self.states):
             values = streaming_zeros((len(self.values) + 1, self.values.shape[1]), self.values.dtype)
             values[:-1] = self.values
-            self.values, self.rows, self.states = (
-                values,
-                list(values),
-                streaming_zeros((len(values), state.size), state.dtype),
-            )
+            self._use(values)
+            self.states = streaming_zeros((len(values), state.size), state.dtype)
         if self._depth == self._order:
             self._depth, self._recent = self._order + 1, _NO_STENCIL
         self.states[slot] = state

@@ -54,16 +54,13 @@ class StiffnessProbe:
     def measure(self, state: np.ndarray, time: float, present: np.ndarray, size: float) -> Stiffness:
         """For one evaluation of F, whose value at the state is `present`. `size` is a typical step. Collective."""
         equation, propagator = self._equation, self._equation.propagator
-        disturbance, change, response = self._noise * self._differential, equation.zero_forcing(), equation.zero_state()
+        disturbance, change = self._noise * self._differential, equation.zero_forcing()
         for variable, scale in zip(equation.variables, equation.sizes(state)):
             disturbance[variable.place] *= _DISTURBANCE * scale
         if propagator.constrained:
             propagator.advance(0.0, 0.0, Forcing.constant(change), disturbance.copy(), disturbance)
         equation.right_side.evaluate(state + disturbance, time, change)
-        change -= present
-        instant = _INSTANT / max(equation.ranks.max(propagator.fastest_rate(0.0)), 1 / size)
-        propagator.advance(instant, 0.0, Forcing.constant(change), None, response)
-        response *= self._differential / instant
+        response = instant_response(equation, change - present, size) * self._differential
         products = (disturbance.conj() * response).real
         power, along, gained = self._sum_by_band(abs(disturbance) ** 2, products, abs(response) ** 2)
         power[power <= 1e-20 * power.max(axis=1, keepdims=True)] = np.inf  # The constraints leave these bands nothing.
@@ -78,3 +75,11 @@ class StiffnessProbe:
             if known.any():
                 rates[entries] = np.interp(spectrum.squared_wavenumbers[entries], centres[known], values[known])
         return rates
+
+
+def instant_response(equation: Equation, values: np.ndarray, size: float) -> np.ndarray:
+    """M⁻¹ values, in the variables that have a time derivative. `size` is a typical step. Collective."""
+    response = equation.zero_state()
+    instant = _INSTANT / max(equation.ranks.max(equation.propagator.fastest_rate(0.0)), 1 / size)
+    equation.propagator.advance(instant, 0.0, Forcing.constant(values), None, response)
+    return response / instant

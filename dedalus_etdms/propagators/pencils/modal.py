@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.phi import matrix_phi, phi
-from ..base import DampingOperator, Forcing, ModeFunction, operator_powers
+from ..base import DampingOperator, Forcing, ModeFunction, operator_powers, wave_frequency
 from .decomposition import Modes
 from .partition import Factorization, Stack
 
@@ -112,6 +112,9 @@ class ModalStack:
         values[:] = 0
         self._expand(modal, values)
         self._stack.scatter(values, out)
+
+    def fastest_frequency(self) -> float:
+        return wave_frequency(self._rates)
 
     def fastest_rate(self, damping: float) -> float:
         return float(np.max(abs(self._rates) / (1 + damping * self._powers), initial=0))

@@ -142,5 +142,8 @@ class PencilPropagator(Propagator):
         for stack in self._modal:
             stack.apply_function(function, vector, out)
 
+    def fastest_frequency(self) -> float:
+        return max((stack.fastest_frequency() for stack in self._modal), default=0.0)
+
     def fastest_rate(self, damping: float) -> float:
         return max((stack.fastest_rate(damping) for stack in self._modal), default=0.0)

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from ..integrator import Integrator
+from ..methods import Multistep
 from ..saving import StateDict
 from ..step import Step
 from ..stiffness import STIFF, StiffnessProbe
@@ -17,6 +18,9 @@ from ..tolerance import Tolerance
 _WINDOW, _SAMPLES = 2000, 8
 #: A run crawls if most samples are below this pace, and it gains no speed, in so many windows in a row.
 _CRAWLING_PACE, _WINDOWS = 0.1, 2
+#: Waves hold a multistep scheme back if the left side turns a mode by this angle in a step, the pace is not high, and
+#: the step times F's stiffness is so small that ETDRK4 would be stable at more than twice its cost in steps.
+_TURN, _HELD_PACE, _MILD = 0.1, 20, 0.25
 #: A run will never finish if it needs more evaluations than this, which are hours for the smallest problem.
 _NEVER = 1e9
 
@@ -38,8 +42,8 @@ class CrawlWatch:
         self._integrator, self._tolerance = integrator, tolerance
         self._final_time, self._may_correct = final_time, may_correct
         self._warned = False
-        #: In the present window: the cost, the time gained, the samples of the pace, and how many of them were slow.
-        self._cost, self._time, self._samples, self._slow_samples = 0, 0.0, 0, 0
+        #: In the present window: the cost, the time gained, and the samples of the pace where stability was the limit.
+        self._cost, self._time, self._paces = 0, 0.0, list[float]()
         #: The time gained in the window before, and the windows in a row that gained no more, and that crawled.
         self._previous_time, self._stagnant_windows, self._slow_windows = math.inf, 0, 0
         #: The trials of each sort since the run last made good progress.
@@ -55,22 +59,23 @@ class CrawlWatch:
     def observe(self, step: Step, limit: Limit) -> None:
         self._cost += step.cost
         self._time += step.size
-        if self._cost * _SAMPLES < _WINDOW * (self._samples + 1) or self._warned:
+        if self._cost * _SAMPLES < _WINDOW * (len(self._paces) + 1) or self._warned:
             return
-        self._samples += 1
-        self._slow_samples += limit is Limit.STABILITY and self._tolerance.pace(step) < _CRAWLING_PACE
-        if self._samples == _SAMPLES:
+        self._paces.append(self._tolerance.pace(step) if limit is Limit.STABILITY else math.inf)
+        if len(self._paces) == _SAMPLES:
             self._judge(step, limit)
             self._previous_time = self._time
-            self._cost, self._time, self._samples, self._slow_samples = 0, 0.0, 0, 0
+            self._cost, self._time, self._paces = 0, 0.0, []
 
     def _judge(self, step: Step, limit: Limit) -> None:
-        stagnant = self._time < 1.3 * self._previous_time
+        stagnant, pace = self._time < 1.3 * self._previous_time, sorted(self._paces)[_SAMPLES // 2]
         self._stagnant_windows = self._stagnant_windows + 1 if stagnant else 0
-        self._slow_windows = self._slow_windows + 1 if stagnant and 2 * self._slow_samples > _SAMPLES else 0
+        self._slow_windows = self._slow_windows + 1 if stagnant and pace < _CRAWLING_PACE else 0
         needed = (self._final_time() - step.end_time) * self._cost / self._time
         endless = _NEVER < needed < math.inf and self._stagnant_windows > 2 * _WINDOWS
-        cause = self._cause(step) if self._slow_windows == _WINDOWS else None
+        cause = self._waves(step) if stagnant and pace < _HELD_PACE else None
+        if not cause and self._slow_windows == _WINDOWS:
+            cause = self._cause(step)
         if cause or endless:
             self._warned = True
             outlook = f" At this rate the stop time is {needed:.0e} evaluations away." if 0 < needed < math.inf else ""
@@ -86,6 +91,19 @@ class CrawlWatch:
         if not self._slow_windows:
             self._trials.clear()
 
+    def _waves(self, step: Step) -> str | None:
+        equation = self._integrator.equation
+        if isinstance(self._integrator.method, Multistep) and not (step.implicit or equation.damping):
+            turn = step.size * equation.ranks.max(equation.propagator.fastest_frequency())
+            if turn > _TURN and self._stiffness(step) < _MILD:
+                return "The left side's waves make longer multistep steps unstable. ETDRK4 would be faster."
+        return None
+
+    def _stiffness(self, step: Step) -> float:
+        """The step times |F′|."""
+        probe, present = StiffnessProbe(self._integrator.equation), self._integrator.past.present
+        return step.size * probe.measure(step.start, step.start_time, present, step.size).rate
+
     def _cause(self, step: Step) -> str | None:
         """None if nothing is wrong: a small, fast oscillation moves little too."""
         if self._trials["not finite"] > 2:
@@ -98,9 +116,7 @@ class CrawlWatch:
                 "Longer ones raise the energy. Check that the equation is the gradient flow of exactly that energy, raise "
                 "the resolution, or leave energy out."
             )
-        present = self._integrator.past.present
-        stiffness = StiffnessProbe(self._integrator.equation).measure(step.start, step.start_time, present, step.size)
-        if not stiffness.rate * step.size > STIFF:
+        if not self._stiffness(step) > STIFF:
             return None
         if self._may_correct:
             return (

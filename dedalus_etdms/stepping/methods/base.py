@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
+from ..equation import Equation
 from ..past import Past
 from ..saving import StateDict
 from ..step import Step
@@ -38,3 +40,7 @@ class Method(Protocol):
 
     def load_state_dict(self, saved: StateDict) -> None:
         return
+
+
+#: Makes a method of some order for an equation.
+MethodFactory = Callable[[Equation, int], Method]

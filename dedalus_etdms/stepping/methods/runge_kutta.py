@@ -27,6 +27,8 @@ class RungeKutta(Method):
         #: F at the start and at each stage. Two more rows take F at the result and at the step before, for the estimate.
         self.values = streaming_zeros((stages + 2, equation.forcing_size), equation.dtype)
         self.forcing = Forcing(self.tableau.result.taylor, self.values, tuple(range(stages)))
+        row = max(i for i, responses in enumerate(self.tableau.stages, start=1) if responses[0].length == 1)
+        self._end_stage = self.values[row].view(float)
         reads_constraints = equation.propagator.constrained and equation.right_side.reads_algebraic
         self._constraints = Constraints(equation) if reads_constraints else None
         #: For the latest step size: the solution of each stage, its time and its row of F; and the solution of the step.
@@ -36,7 +38,7 @@ class RungeKutta(Method):
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         step = RungeKuttaStep(state, time, size, self.order, out)
         step.method, step.past, step.cost = self, past, self.stages
-        step.propagator, step.forcing = self.equation.propagator, self.forcing
+        step.propagator, step.forcing, step.end_stage = self.equation.propagator, self.forcing, self._end_stage
         step.finite = self.equation.ranks.all(self.run_stages(step))
         if self._constraints and step.finite:
             self._evaluate_settled(out, step.end_time, past.rows[past.spare_slot], self.forcing.at_end())

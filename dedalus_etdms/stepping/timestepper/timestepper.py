@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 from ...adapter.norms import mean_squares
@@ -13,9 +12,10 @@ from ...adapter.types import Expression, Solver
 from ...errors import logger, require_positive
 from ...propagators import build_propagator
 from ...rhs.right_side import SolverRightSide
+from ..control.watch import StabilityWatch
 from ..equation import Equation, Variable
 from ..integrator import Integrator
-from ..methods import Method
+from ..methods import MethodFactory
 from ..saving import StateDict
 from .companions import Companions
 from .edits import EditWatch
@@ -29,7 +29,7 @@ class Scheme(NamedTuple):
 
     family: str  # For the log.
     order: int
-    method: Callable[[Equation, int], Method]
+    method: MethodFactory
     regularization: DupontDouglas | None = None
     compile: bool = True
 
@@ -59,6 +59,7 @@ class Timestepper:
         )
         self.integrator = Integrator(equation, scheme.method(equation, order), on_projection=adapter.lend)
         self.stages = self.integrator.method.stages
+        self._watch = StabilityWatch(self.integrator, scheme.method)
         self._edits = EditWatch(adapter, self.rhs, self.integrator)
         #: Brings the integrator up to date with whatever the user did since the last call.
         self.synchronize = self._edits.synchronize
@@ -87,11 +88,18 @@ class Timestepper:
         """Advance the solver by exactly `dt`. Dedalus calls this."""
         if type(dt) is not float or not dt > 0:
             dt = require_positive("The timestep dt", dt)
-        adapter, integrator, controller = self.adapter, self.integrator, self.controller
+        adapter, integrator, controller, watch = self.adapter, self.integrator, self.controller, self._watch
         try:
             self.synchronize()
             step = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
-            integrator.complete(step)
+            if self.propagator.constrained:
+                integrator.complete(step)
+            if not step.finite:
+                raise watch.explain(dt)
+            if not controller:
+                watch.countdown -= 1
+                if watch.countdown <= 0 or dt > watch.longest:
+                    watch.look(step)
             adapter.fire_handlers(integrator.state, dt, wall_time)
             for observer in self.observers:
                 observer.observe(step)
