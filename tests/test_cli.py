@@ -9,6 +9,7 @@ from test_evolve import snapshots_in
 
 import dedalus_etdms as etd
 from dedalus_etdms.cli import commands, main
+from dedalus_etdms.runs.history_file import read_history_and_notes, write_history
 
 SMALL = "--resolution 16 --set epsilon=0.1 --snapshots 2"
 
@@ -38,6 +39,24 @@ def test_the_papers_problem_with_no_options(command, tmp_path):
     assert {path.name for path in directory.glob("*.png")} == {"snapshots.png", "history.png", "scaling_laws.png"}
     record = json.loads((directory / "settings.json").read_text())
     assert record["settings"]["resolution"] == [256, 256] and record["versions"]["dedalus_etdms"] == etd.__version__
+
+
+def test_cahn_hilliard_coarsens_to_one_domain_by_the_law_of_a_third(command, tmp_path):
+    output = command("run cahn-hilliard --resolution 96 --set length=3 --snapshots 1 --output run", pictures=True)
+    history = etd.read_history(tmp_path / "run")
+    assert history["implicit"].any() and history["iteration"][-1] < 2000
+    # A diagonal band gives 0.35 of the side, a drop 0.4, and a straight band 0.5.
+    assert 0.35 < history["domain_size"][-1] / 3 < 0.51
+    (line,) = [line for line in output.splitlines() if "(theory: 0.3333)" in line]
+    assert float(line.split()[2].removeprefix("t^")) == pytest.approx(1 / 3, abs=0.07) and "the paper" not in output
+
+
+def test_a_history_without_the_kind_of_its_steps_is_drawn(command, tmp_path):
+    command(f"run cahn-hilliard {SMALL} --stop-time 1 --output run")
+    series, _ = read_history_and_notes(tmp_path / "run")
+    del series["implicit"]
+    write_history(tmp_path / "run" / "history.h5", series, {"scaling_laws": {}, "scaling_window": None})
+    assert "domain_size ~" in command("plot run", pictures=True)
 
 
 def test_resume_needs_no_options_and_results_are_safe(command, tmp_path):

@@ -124,3 +124,15 @@ def initial_data():
 
 def test_initial_data_is_the_same_on_any_ranks(on_ranks):
     np.testing.assert_allclose(on_ranks(2, initial_data)[1], initial_data(), atol=1e-15)
+
+
+def test_the_window_of_the_fit_follows_the_parameters():
+    build = lambda shape=(8, 8), **options: etd.models.CahnHilliard(shape=shape, **options)
+    window = np.array(build().scaling_window)
+    assert window == pytest.approx([0.1, 20], rel=0.02)
+    # Each of these is the default problem in other units.
+    assert build(mobility=4).scaling_window == pytest.approx(window / 4)
+    assert build(epsilon=0.008, length=4 * np.pi).scaling_window == pytest.approx(4 * window)
+    assert build(epsilon=0.008, half_width=2, middle=1, mean=1).scaling_window == pytest.approx(window / 4)
+    for model in (build(epsilon=0.05), build(length=1), build(mean=0.7), build(shape=(8,))):
+        assert model.scaling_window is None and not model.scaling_laws

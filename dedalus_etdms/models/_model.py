@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+from collections.abc import Mapping
 from typing import ClassVar, TypedDict, TypeVar
 
 import dedalus.public as d3
@@ -78,11 +79,8 @@ class Model(GradientFlow):
     mesh: tuple[int, ...] | None = None
     comm: MPI.Intracomm | None = None
 
-    #: A time by which the default problem has shown its typical behaviour.
+    #: A time by which the default problem has reached its late phase.
     typical_time: ClassVar[float]
-    #: Published slopes against log t, by diagnostic, and the window of times in which they hold.
-    scaling_laws: ClassVar[dict[str, float]] = {}
-    scaling_window: ClassVar[tuple[float, float] | None] = None
     _is_conserved: ClassVar[bool] = False
     #: Parameters that may be zero or negative. All others of type float must be positive.
     _may_be_any_number: ClassVar[tuple[str, ...]] = ("mean", "noise", "r", "middle")
@@ -112,6 +110,22 @@ class Model(GradientFlow):
             if field.type == "float":
                 check = require_number if field.name in self._may_be_any_number else require_positive
                 setattr(self, field.name, check(field.name, getattr(self, field.name)))
+
+    @property
+    def scaling_laws(self) -> Mapping[str, float]:
+        """The slopes against log t that are expected in `scaling_window`, by diagnostic."""
+        return {}
+
+    @property
+    def scaling_window(self) -> tuple[float, float] | None:
+        """The times over which `plot` fits the scaling laws, or None to leave the choice to it."""
+        return None
+
+    def _coarsening_window(self, start: float, stop: float) -> tuple[float, float] | None:
+        """The window between two times at unit mobility, if a power law has a decade to show. In 1D there is no such law."""
+        if len(self.shape) == 1 or stop < 10 * start:
+            return None
+        return start / self.mobility, stop / self.mobility
 
     def regularization(self, *, max_ratio: float = 1.25, tau: float | None = None) -> DupontDouglas:
         """The regularization that makes this model energy stable. docs/models.md derives its constants.

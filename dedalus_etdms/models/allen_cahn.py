@@ -36,7 +36,12 @@ class AllenCahn(Model):
     epsilon: float = 0.002
     bound: float = 1.2
 
-    typical_time = 200.0
+    typical_time = 2000.0
+
+    @property
+    def scaling_window(self) -> tuple[float, float] | None:
+        """From when the phases have separated until the domains span about a third of the box."""
+        return self._coarsening_window(15, self.length**2 / (60 * self.epsilon))
 
     def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * slope_squared(u), (u**2 - 1) ** 2 / 4

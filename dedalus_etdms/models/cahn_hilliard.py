@@ -47,8 +47,23 @@ class CahnHilliard(Model):
     half_width: float = 1.0
     bound: float = 1.2
 
-    typical_time = 2.0
+    typical_time = 500.0
     _is_conserved = True
+
+    @property
+    def scaling_laws(self) -> dict[str, float]:
+        """Lifshitz and Slyozov's law, where the box has room for it."""
+        return {"domain_size": 1 / 3} if self.scaling_window else {}
+
+    @property
+    def scaling_window(self) -> tuple[float, float] | None:
+        """From when the phases have separated until the domains span about a quarter of the box."""
+        curvature = 4 * self.barrier * self.half_width**2  # −f″ at the middle
+        instability = 1 - 3 * ((self.mean - self.middle) / self.half_width) ** 2
+        if instability <= 0:
+            return None
+        width, time = (self.epsilon / curvature) ** 0.5, self.epsilon / curvature**2
+        return self._coarsening_window(50 * time / instability**2, time * (self.length / (6.5 * width)) ** 3)
 
     def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * slope_squared(u), self.barrier * ((u - self.middle) ** 2 - self.half_width**2) ** 2

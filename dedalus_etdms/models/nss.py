@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import dedalus.public as d3
 import numpy as np
@@ -38,7 +37,7 @@ class NSS(Model):
     dealias: float = 1.0
 
     typical_time = 40000.0
-    scaling_laws: ClassVar[dict[str, float]] = {"energy": -39.93, "roughness": 0.5414, "slope": 0.2705}
+    scaling_laws = {"energy": -39.93, "roughness": 0.5414, "slope": 0.2705}  # noqa: RUF012
     scaling_window = (1.0, 400.0)
 
     def _densities(self, u: Field) -> tuple[Expression, Expression]:

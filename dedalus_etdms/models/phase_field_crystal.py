@@ -40,7 +40,7 @@ class PhaseFieldCrystal(Model):
     shape: tuple[int, ...] = (128, 128)
     length: float = 32 * np.pi
 
-    typical_time = 500.0
+    typical_time = 20000.0
     _is_conserved = True
 
     def _densities(self, u: Field) -> tuple[Expression, Expression]:

@@ -41,7 +41,12 @@ class SlopeSelection(Model):
     length: float = 4 * np.pi
     noise: float = 0.005
 
-    typical_time = 50.0
+    typical_time = 5000.0
+
+    @property
+    def scaling_window(self) -> tuple[float, float] | None:
+        """From when the slope has been selected until a few pyramids are left."""
+        return self._coarsening_window(100 * self.epsilon, self.length**3 / (100 * self.epsilon**0.5))
 
     def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * d3.lap(u) ** 2, (slope_squared(u) - 1) ** 2 / 4

@@ -41,7 +41,7 @@ class SwiftHohenberg(Model):
     shape: tuple[int, ...] = (128, 128)
     length: float = 32 * np.pi
 
-    typical_time = 500.0
+    typical_time = 10000.0
 
     def _densities(self, u: Field) -> tuple[Expression, Expression]:
         return (u + d3.lap(u)) ** 2 / 2 - self.r / 2 * u**2, u**4 / 4

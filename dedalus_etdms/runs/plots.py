@@ -167,14 +167,25 @@ def _animate(frames: list[_Frame], path: Path) -> None:
             figure.set_layout_engine("none")  # Keep the first frame's layout, so that the axes do not move.
 
 
+def _implicit_steps(series: dict[str, np.ndarray]) -> np.ndarray:
+    """Which records follow an implicit step. The series may be missing, or be a user's diagnostic of the same name."""
+    flags = series.get("implicit")
+    return flags == 1 if flags is not None and np.isin(flags, (0, 1)).all() else np.zeros(series["time"].size, bool)
+
+
 def _draw_history(series: dict[str, np.ndarray]) -> Figure:
     names = [name for name in ("energy", "step", "order") if name in series]
     figure, stepped = _figure(4.1 * len(names), 3.4), series["step"] > 0
     times = series["time"][stepped]
     logarithmic = times.size > 1 and 0 < 300 * times[0] < times[-1]
+    implicit = _implicit_steps(series)[stepped]
     for number, name in enumerate(names, start=1):
         axis, values = figure.add_subplot(1, len(names), number), series[name][stepped]
         axis.plot(times, values, "." if name == "order" else "-")
+        if name != "energy" and implicit.any():
+            axis.lines[0].set_label("explicit")
+            axis.plot(times[implicit], values[implicit], ".", color="C1", label="implicit")
+            axis.legend(fontsize="small")
         axis.set(title=name, xlabel="t", xscale="log" if logarithmic else "linear")
         if name == "step" and values.size:
             axis.set_yscale("log")

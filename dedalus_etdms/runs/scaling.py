@@ -10,13 +10,15 @@ import numpy as np
 from .history_file import Notes
 
 _SCALING_QUANTITIES = ("energy", "roughness", "slope", "domain_size")
+#: The slopes that models give for these are derived. Those for the other quantities were measured in the paper.
+_FROM_THEORY = ("domain_size",)
 
 
 class Fit(NamedTuple):
     """The line y = slope log t + intercept, fitted over the times in `window`.
 
     y is the logarithm of the quantity if `power_law` is true, and otherwise the quantity itself. `published` is the
-    slope in the literature, if the model knows one.
+    slope in the literature, if the model knows one, and `source` says where it comes from.
     """
 
     slope: float
@@ -24,6 +26,7 @@ class Fit(NamedTuple):
     power_law: bool
     window: tuple[float, float]
     published: float | None
+    source: str = "the paper"
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         line = self.slope * np.log(times) + self.intercept
@@ -31,7 +34,7 @@ class Fit(NamedTuple):
 
     def __str__(self) -> str:
         law = f"t^{self.slope:.4f}" if self.power_law else f"{self.slope:.2f} log t"
-        return law + ("" if self.published is None else f" (the paper: {self.published:g})")
+        return law + ("" if self.published is None else f" ({self.source}: {self.published:.4g})")
 
 
 def fit_scaling_laws(
@@ -54,5 +57,7 @@ def fit_scaling_laws(
             values = np.interp(samples, np.log(times), series[name][later])
             power_law = bool((values > 0).all())
             slope, intercept = np.polyfit(samples, np.log(values) if power_law else values, 1).tolist()
-            fits[name] = Fit(slope, intercept, power_law, (start, stop), (notes.get("scaling_laws") or {}).get(name))
+            published = (notes.get("scaling_laws") or {}).get(name)
+            source = "theory" if name in _FROM_THEORY else "the paper"
+            fits[name] = Fit(slope, intercept, power_law, (start, stop), published, source)
     return fits
