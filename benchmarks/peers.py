@@ -11,15 +11,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 from common import report
 from rivals.curves import Curve, fastest, time_again
-from rivals.methods import adaptive, methods_for
-from rivals.problems import OTHER_SPLITS, PROBLEMS
+from rivals.methods import adaptive, long_time_methods, methods_for
+from rivals.problems import LONG, LONG_EXPLICIT_SPLIT, OTHER_SPLITS, PROBLEMS
 
 import dedalus_etdms as etd
 
-ERRORS = 10.0 ** np.arange(-3, -9, -1)
-COLOURS = {"ours": "C3", "rkstiff": "C0", "exponax": "C2", "Dedalus": "0.45"}
+COLOURS = {"ours": "C3", "CVODE": "C4", "rkstiff": "C0", "exponax": "C2", "Dedalus": "0.45"}
 #: On Waves at an error of 1e-4, by how much we mean to beat each family.
 HEADLINES = {"rkstiff": 5, "exponax": 30, "Dedalus": 100}
+#: On the long problem: the seconds after which the runs of an implicit and of an explicit method stop growing.
+IMPLICIT_CAP, EXPLICIT_CAP = 30, 15
 
 
 def cap(key, family, name, ours):
@@ -33,14 +34,31 @@ def cap(key, family, name, ours):
     our_time = lambda error: fastest(ours, error).time_to(error)[1]
     if key == "waves" and "ramped" in name:
         return max(1.1 * HEADLINES["exponax"] * our_time(1e-4), 10)
-    return max(2 * our_time(ERRORS[-1]), 0.5)
+    return max(2 * our_time(PROBLEMS[key].errors[-1]), 0.5)
+
+
+def long_race(families):
+    """As `race`. Errors are relative to c − ½, and each method has one split."""
+    problem, curves, set_ups = PROBLEMS[LONG], {}, {}
+    reference = adaptive(problem, etd.ETDMS(5), loosest=1e-8)(0)[1]
+    for (family, name), make in long_time_methods(EXPLICIT_CAP).items():
+        if family in families:
+            implicit, began = family in ("ours", "CVODE"), time.perf_counter()
+            curve = Curve(name, make(problem if implicit else LONG_EXPLICIT_SPLIT), origin=0.5)
+            set_ups[name] = time.perf_counter() - began
+            curve.climb(
+                reference, IMPLICIT_CAP if implicit else EXPLICIT_CAP, problem.errors[-1], stride=1 if implicit else 3
+            )
+            curves[family] = [curve]
+    time_again(curves.values(), problem.errors[:1], patience=10)
+    return curves, set_ups
 
 
 def race(key, families):
     """Each family's curves, one for each method and split, and the set-up time of each method."""
     problem = PROBLEMS[key]
     reference = adaptive(problem, etd.ETDMS(6))(15)[1]
-    curves, set_ups = {family: [] for family in families}, {}
+    curves, set_ups = {family: [] for family in families if family != "CVODE"}, {}
     for (family, name), make in methods_for(problem).items():
         for split in [problem, *([OTHER_SPLITS[key]] if key in OTHER_SPLITS else [])] if family in families else ():
             began = time.perf_counter()
@@ -48,7 +66,7 @@ def race(key, families):
             set_ups[name] = time.perf_counter() - began
             curve.climb(reference, cap(key, family, name, curves["ours"]))
             curves[family].append(curve)
-    time_again(curves.values(), ERRORS, patience=5)
+    time_again(curves.values(), problem.errors, patience=5)
     if key == "waves":
         time_again(curves.values(), [1e-4], patience=30)
     return curves, set_ups
@@ -56,11 +74,11 @@ def race(key, families):
 
 def tabulate(problem, curves, set_ups):
     def row(label, set_up, members):
-        times = [fastest(members, error).time_to(error) for error in ERRORS]
+        times = [fastest(members, error).time_to(error) for error in problem.errors]
         print(f"{label:26}{set_up:>8}" + "".join(f"{'>' * bound + f'{x:.3g}':>10}" for bound, x in times))
 
     print(f"\n{problem.name}: seconds to reach each error (> where no run within the cap did)")
-    print(f"{'':26}{'set-up':>8}" + "".join(f"{error:10.0e}" for error in ERRORS))
+    print(f"{'':26}{'set-up':>8}" + "".join(f"{error:10.0e}" for error in problem.errors))
     for family, members in curves.items():
         row(f"The best of {family}", "", members)
         for name, splits in itertools.groupby(members, lambda curve: curve.name):
@@ -69,8 +87,14 @@ def tabulate(problem, curves, set_ups):
 
 def judge(key, curves):
     peers = [family for family in curves if family != "ours"]
-    closest = min(point.error for family in peers for curve in curves[family] for point in curve.points)
-    report("    the reference, against the most accurate peer run", closest, at_most=1e-8)
+    if not peers:
+        return
+    errors = [point.error for family in peers for curve in curves[family] for point in curve.points]
+    report(
+        "    the reference, against the most accurate peer run",
+        min(errors, default=np.nan),
+        at_most=PROBLEMS[key].errors[-1],
+    )
 
     def lead(families, error, target):
         best = {family: fastest(members, error).time_to(error) for family, members in curves.items()}
@@ -83,38 +107,52 @@ def judge(key, curves):
             at_least=target,
         )
 
-    for error in ERRORS:
+    for error in PROBLEMS[key].errors:
         lead(peers, error, 1)
     for family in peers if key == "waves" else ():
         lead([family], 1e-4, HEADLINES[family])
 
 
-def draw(axis, problem, curves):
+def draw(axis, problem, curves, lines):
+    """One line for each method, with its better split. `lines` gathers a line by family and name, for the legend."""
     for family, members in curves.items():
-        styles = itertools.cycle(["o-", "s-", "^--", "v--", "d--", "x:"])
-        for (name, splits), style in zip(itertools.groupby(members, lambda curve: curve.name), styles):
-            for curve, label in zip(splits, (name, None)):
-                seconds, errors = [x.seconds for x in curve.points], [x.error for x in curve.points]
-                axis.loglog(seconds, errors, style, color=COLOURS[family], label=label, ms=3, lw=1)
-    axis.set(title=problem.name, xlabel="seconds", ylabel="relative error", ylim=(1e-10, 2))
+        drawn = lines.setdefault(family, {})
+        for name, splits in itertools.groupby(members, lambda curve: curve.name):
+            splits = list(splits)
+            score = lambda curve: sum(fastest(splits, error) is curve for error in problem.errors)  # noqa: B023
+            points = max(splits, key=score).points
+            if not points:
+                continue
+            marker = drawn[name].get_marker() if name in drawn else "os^vdxP*"[len(drawn)]
+            style = marker + ("--" if "ramped" in name else "-")
+            seconds, errors = [x.seconds for x in points], [x.error for x in points]
+            (drawn[name],) = axis.loglog(seconds, errors, style, color=COLOURS[family], label=name, ms=4, lw=1)
+    axis.set(title=problem.name, xlabel="seconds", ylabel="relative error", ylim=(problem.errors[-1] / 100, 2))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--peers", nargs="+", choices=HEADLINES, default=list(HEADLINES))
+    parser.add_argument("--peers", nargs="+", choices=list(COLOURS)[1:], default=list(COLOURS)[1:])
     parser.add_argument("--picture", type=Path, default=Path("output/peers.png"))
     args = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX would use every core.
     logging.disable(logging.WARNING)
-    figure, axes = plt.subplots(2, 2, figsize=(12, 9), layout="constrained")
+    cells = len(args.problems) + 1  # The legend takes the last one.
+    columns, rows = min(cells, 3), -(-cells // 3)
+    figure, lines = plt.figure(figsize=(5 * columns, 4.5 * rows), layout="constrained"), {}
     with np.errstate(all="ignore"):
-        for key, axis in zip(args.problems, axes.flat):
-            curves, set_ups = race(key, ["ours", *args.peers])
+        for number, key in enumerate(args.problems, start=1):
+            families = ["ours", *args.peers]
+            curves, set_ups = long_race(families) if key == LONG else race(key, families)
             tabulate(PROBLEMS[key], curves, set_ups)
             judge(key, curves)
-            draw(axis, PROBLEMS[key], curves)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+            draw(figure.add_subplot(rows, columns, number), PROBLEMS[key], curves, lines)
+    legend = figure.add_subplot(rows, columns, cells)
+    legend.set_axis_off()
+    legend.legend(
+        handles=[line for family in lines.values() for line in family.values()], loc="center", ncols=1 + (rows > 1)
+    )
     args.picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.picture, dpi=90)

@@ -24,30 +24,31 @@ class Curve:
     run: object  # From an effort level to (seconds, final field).
     points: list = field(default_factory=list)
     longest_run: float = 0.0
+    origin: float = 0.0  # Errors are relative to the field's distance from this value.
 
     def sample(self, level):
         """The best of five for a very short run, which mostly meets cold caches otherwise."""
         seconds, values = self.run(level)
         return min([seconds] + [self.run(level)[0] for _ in range(4 * (seconds < 0.02))]), values
 
-    def climb(self, reference, cap):
-        """Raise the effort until the error is small or a run takes `cap` seconds."""
+    def climb(self, reference, cap, goal=5e-9, stride=None):
+        """Raise the effort, by `stride` levels if that is given, until the error is below `goal` or a run takes `cap` seconds."""
         level = 0
         while level < 20:
             began = time.perf_counter()
             try:
                 seconds, values = self.sample(level)
-                error = relative_error(values, reference)
+                error = relative_error(values - self.origin, reference - self.origin)
             except (ArithmeticError, RuntimeError):
                 seconds, error = time.perf_counter() - began, np.nan
             self.longest_run = seconds
             if error < 10:
                 self.points.append(Point(level, error, [seconds]))
-            if error < 5e-9 or seconds > cap:
+            if error < goal or seconds > cap:
                 break
             # Far from every target, skip levels, but land just past the cap.
             room = np.log(1.1 * cap / max(seconds, 1e-9)) / np.log(1.5)
-            level += min(room, 3 if seconds > 0.3 and not error < 1e-2 else 2 if seconds > 2 else 1)
+            level += min(room, stride or (3 if seconds > 0.3 and not error < 1e-2 else 2 if seconds > 2 else 1))
 
     def around(self, error):
         """The first point that reaches the error, after the one before it. Empty if there is none."""

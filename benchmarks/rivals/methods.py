@@ -13,6 +13,8 @@ from common import periodic_field
 
 import dedalus_etdms as etd
 
+from .problems import pfhub_curvature
+
 
 def step_count(problem, level):
     return round(problem.fewest_steps * 1.5**level)
@@ -58,14 +60,14 @@ def stepped(problem, scheme, ramped):
     return run
 
 
-def adaptive(problem, scheme):
+def adaptive(problem, scheme, loosest=1.5e-2):
     solver, u, rewind = dedalus_solver(problem, scheme)
-    solver.stop_sim_time = problem.stop
+    solver.stop_sim_time, first_step = problem.stop, 1e-5 * min(problem.stop, 100)
 
     def run(level):
         rewind()
         solver.timestepper.propagator._responses.clear()  # An earlier run must not pay for this one's φ functions.
-        control = etd.Adaptive(solver, rtol=1.5e-2 / 5**level, atol=0, initial_dt=1e-5 * problem.stop * 0.4**level)
+        control = etd.Adaptive(solver, rtol=loosest / 5**level, atol=0, initial_dt=first_step * 0.4**level)
         began = time.perf_counter()
         while solver.proceed:
             solver.step(control.compute_timestep())
@@ -75,13 +77,9 @@ def adaptive(problem, scheme):
     return run
 
 
-def rkstiff_etd35(problem):
-    """With FFTW plans, which are several times as fast as the NumPy transforms of its own examples."""
-    from rkstiff.etd35 import ETD35
-    from rkstiff.solveras import SolverConfig
-
-    (ik, k2, _), start = problem.spectral(), problem.initial_modes()
-    grid, modes = pyfftw.zeros_aligned(problem.shape), pyfftw.zeros_aligned(k2.shape, complex)
+def fftw_transforms(shape):
+    """Functions from the grid to the modes, and back."""
+    grid, modes = pyfftw.zeros_aligned(shape), pyfftw.zeros_aligned((*shape[:-1], shape[-1] // 2 + 1), complex)
     to_modes = pyfftw.FFTW(grid, modes, axes=range(grid.ndim))
     to_grid = pyfftw.FFTW(modes, grid, axes=range(grid.ndim), direction="FFTW_BACKWARD")
 
@@ -95,16 +93,83 @@ def rkstiff_etd35(problem):
         to_grid.execute()
         return grid * (1 / grid.size)
 
-    nonlinear = problem.nonlinear(ik, k2, forward, backward)
+    return forward, backward
+
+
+def rkstiff_etd35(problem, time_limit=np.inf):
+    """With FFTW plans, which are several times as fast as the NumPy transforms of its own examples."""
+    from rkstiff.etd35 import ETD35
+    from rkstiff.solveras import SolverConfig
+
+    (ik, k2, _), start = problem.spectral(), problem.initial_modes()
+    nonlinear = problem.nonlinear(ik, k2, *fftw_transforms(problem.shape))
     # The mean is constant in every problem. Left in, it would be the only mode that the error control looks at.
     mean = start * (np.arange(start.size) == 0).reshape(start.shape)
     flat = lambda u: nonlinear(u.reshape(k2.shape) + mean if abs(mean.flat[0]) > 1e-9 else u.reshape(k2.shape)).ravel()
 
     def run(level):
-        solver = ETD35(problem.symbol(k2).ravel(), flat, config=SolverConfig(epsilon=3e-3 / 5**level))
+        def limited(u):
+            if time.perf_counter() - began > time_limit:
+                raise RuntimeError("The time is up.")
+            return flat(u)
+
+        solver = ETD35(problem.symbol(k2).ravel(), limited, config=SolverConfig(epsilon=3e-3 / 5**level))
         began = time.perf_counter()
         final = solver.evolve((start - mean).ravel(), 0, problem.stop, store_data=False)
         return time.perf_counter() - began, problem.values(final.reshape(k2.shape) + mean)
+
+    return run
+
+
+def cvode(problem, shift=2):
+    """BDF with Newton-GMRES, for PFHub's plain split. The shift and the side are the best that a search found.
+
+    The unknowns are the Fourier modes, so the preconditioner (I + γ(L + shift k²))⁻¹ needs no transform, and one absolute
+    tolerance for all of them controls the L² error. The right side and a product with its Jacobian take two transforms each.
+    """
+    from sksundae.cvode import CVODE, CVODEJacTimes, CVODEPrecond
+
+    (ik, k2, _), start = problem.spectral(), problem.initial_modes()
+    forward, backward = fftw_transforms(problem.shape)
+    nonlinear = problem.nonlinear(ik, k2, forward, backward)
+    as_modes, as_reals = lambda y: y.view(complex).reshape(k2.shape), lambda modes: modes.view(float).ravel()
+    symbol, diffusion = np.repeat(problem.symbol(k2), 2), np.repeat(-k2, 2)
+    curvature, inverses = np.empty(problem.shape), {}
+
+    def right_side(t, y, rate):
+        np.multiply(symbol, y, out=rate)
+        rate += as_reals(nonlinear(as_modes(y)))
+
+    def linearize(t, y, rate):
+        curvature[:] = pfhub_curvature(backward(as_modes(y)))
+
+    def jacobian_times(t, y, rate, vector, product):
+        np.multiply(diffusion, as_reals(forward(curvature * backward(as_modes(vector)))), out=product)
+        product += symbol * vector
+
+    def precondition(t, y, rate, residual, result, gamma, delta, side):
+        if gamma not in inverses:
+            inverses.clear()
+            inverses[gamma] = 1 / (1 - gamma * (symbol + shift * diffusion))
+        np.multiply(inverses[gamma], residual, out=result)
+
+    def run(level):
+        solver = CVODE(
+            right_side,
+            rtol=1e-14,
+            atol=2e-3 / 5**level,
+            max_num_steps=10**6,
+            linsolver="gmres",
+            krylov_dim=20,
+            precond=CVODEPrecond(None, precondition, "left"),
+            jactimes=CVODEJacTimes(linearize, jacobian_times),
+        )
+        began = time.perf_counter()
+        solver.init_step(0, as_reals(start))
+        result = solver.step(problem.stop)
+        if not result.success:
+            raise RuntimeError(result.message)
+        return time.perf_counter() - began, problem.values(as_modes(np.ascontiguousarray(result.y)))
 
     return run
 
@@ -162,3 +227,14 @@ def methods_for(problem):
             if problem.ramp or not ramped or scheme is not d3.RK443:
                 methods["Dedalus", scheme.__name__ + label] = partial(stepped, scheme=scheme, ramped=ramped)
     return methods
+
+
+def long_time_methods(time_limit):
+    """The implicit methods, and those of each explicit family that do best at long steps."""
+    return {
+        ("ours", "ETDMS4, Adaptive"): partial(adaptive, scheme=etd.ETDMS4, loosest=1e-3),
+        ("CVODE", "CVODE, BDF with GMRES"): cvode,
+        ("rkstiff", "rkstiff ETD35"): partial(rkstiff_etd35, time_limit=time_limit),
+        ("exponax", "exponax ETDRK4, ramped"): partial(exponax_etdrk4, ramped=True),
+        ("Dedalus", "SBDF2, ramped"): partial(stepped, scheme=d3.SBDF2, ramped=True),
+    }

@@ -1,7 +1,7 @@
-"""Four problems, each on one fixed discretization for all methods: no dealiasing, and no Nyquist modes."""
+"""Five problems, each on one fixed discretization for all methods: no dealiasing, and no Nyquist modes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from common import waves_data
@@ -21,6 +21,7 @@ class Problem:
     )
     ramp: float  # A hand-ramped step grows like t to this power.
     fewest_steps: int  # Where a search over step counts starts.
+    errors: tuple = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # At which the methods are compared.
 
     def grid(self):
         return np.meshgrid(*(self.length * np.arange(n) / n for n in self.shape), indexing="ij")
@@ -91,8 +92,23 @@ def pfhub(shift):
     return Problem("PFHub 1a, 128²", (128, 128), 200, 100, equation, pfhub_data, symbol, conserved(potential), 0.25, 50)
 
 
+def long_pfhub(shift):
+    """Far into coarsening, where accuracy allows steps a thousand times as long as explicit stability does."""
+    size = {"name": "PFHub 1a to t = 1e5, 192²", "shape": (192, 192), "stop": 1e5}
+    return replace(pfhub(shift), **size, ramp=0.5, fewest_steps=2000, errors=(1e-3, 1e-4, 1e-5))
+
+
+def pfhub_curvature(u):
+    """The derivative of the potential in `pfhub(0)`."""
+    return 300 * (u - 0.5) ** 2 - 4
+
+
+LONG = "pfhub-long"
+
 #: Another split of the same equation. Every method runs with both, and is judged by its better one.
 OTHER_SPLITS = {"pfhub": pfhub(5)}
+#: Without a shift the explicit peers would need some 1e5 steps, so on the long problem they run only with one.
+LONG_EXPLICIT_SPLIT = long_pfhub(6)
 
 PROBLEMS = {
     "waves": Problem(
@@ -112,4 +128,5 @@ PROBLEMS = {
         crystal_data, lambda k2: -k2 * (0.8875 - 2 * k2 + k2**2), conserved(lambda u: u * (u * u - 0.1875)),
         ramp=0.5, fewest_steps=16,
     ),
+    LONG: long_pfhub(0),
 }  # fmt: skip
