@@ -32,7 +32,7 @@ class Curve:
         return min([seconds] + [self.run(level)[0] for _ in range(4 * (seconds < 0.02))]), values
 
     def climb(self, reference, cap, goal=5e-9, stride=None):
-        """Raise the effort, by `stride` levels if that is given, until the error is below `goal` or a run takes `cap` seconds."""
+        """Raise the effort, by `stride` levels if given, until the error is below `goal` or a run takes `cap` seconds."""
         level = 0
         while level < 20:
             began = time.perf_counter()
