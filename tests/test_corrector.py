@@ -48,9 +48,10 @@ def test_anderson_solves_a_linear_problem_in_as_many_steps_as_it_has_unknowns(se
     generator = np.random.default_rng(seed)
     matrix, fixed = np.eye(size) * 3 + generator.uniform(-0.3, 0.3, (size, size)), generator.standard_normal(size)
     mixer, iterate = Anderson([slice(0, size)], float, 6, Ranks(MPI.COMM_SELF)), np.zeros(size)
-    mixer.start(iterate, np.ones(1))
+    mixer.start(np.ones(1))
     for _ in range(size + 3):  # The plain iteration diverges.
-        mixer.record(iterate, fixed, matrix @ iterate)
+        mixer.image[:] = fixed + matrix @ iterate
+        mixer.residual(iterate)
         mixer.mix(iterate)
     np.testing.assert_allclose(iterate, np.linalg.solve(np.eye(size) - matrix, fixed), atol=1e-7)
 

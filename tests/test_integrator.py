@@ -9,7 +9,7 @@ from problems import measured_order
 from scipy.integrate import solve_ivp
 
 from dedalus_etdms.stepping.control import ErrorControl
-from dedalus_etdms.stepping.methods import Collocation, Multistep
+from dedalus_etdms.stepping.methods import Collocation, Multistep, RungeKutta
 from dedalus_etdms.stepping.saving import Vector
 from dedalus_etdms.stepping.tolerance import Tolerance
 
@@ -30,7 +30,7 @@ def coupled(method, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), [*((Multistep, k) for k in (1, 2, 3, 4)), (Collocation, 2), (Collocation, 4)]
+    ("method", "order"), [*((Multistep, k) for k in (1, 2, 3, 4)), (Collocation, 2), (Collocation, 4), *((RungeKutta, k) for k in (2, 3, 4))]
 )
 @pytest.mark.parametrize("fraction", [1, 0.37])
 def test_order_at_the_end_of_a_committed_step_and_inside_it(method, order, fraction):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +13,9 @@ from ..machine.ranks import Ranks
 #: The numbers of one variable in a vector that is viewed as real, and the factor that makes them comparable to the others.
 _PART = np.dtype([("start", uint), ("stop", uint), ("scale", float)])
 #: The kernels work through the vectors in pieces of this many numbers, which stay in the first-level cache.
-_PIECE = 256
+_PIECE = 512
 #: Differences of residuals that are this close to dependent do not get large coefficients.
 _RIDGE = 1e-10
-
-
-class Progress(NamedTuple):
-    """Scaled L² norms at one iterate v."""
-
-    residual: float  # Of g(v) − v.
-    distance: float  # Of v − the first iterate.
 
 
 class Anderson:
@@ -35,31 +27,35 @@ class Anderson:
     def __init__(self, places: list[slice], dtype: type, window: int, ranks: Ranks) -> None:
         numbers = np.dtype(dtype).itemsize // 8
         self._parts = np.array([(numbers * x.start, numbers * x.stop, 1.0) for x in places], _PART)
-        self._window, self._ranks, self._count = window, ranks, 0
-        size = numbers * places[-1].stop
-        self._first, image, residual = streaming_zeros((3, size), float)
-        image_changes, residual_changes = streaming_zeros((2, window, size), float)
+        self._ranks, self._count = ranks, 0
+        images, residuals = streaming_zeros((2, window + 1, numbers * places[-1].stop), float)
+        self._images, self._real_images = list(images.view(dtype)), list(images)
         # All sums lie in one array, so that one reduction over the ranks serves an iteration.
-        self._sums = np.zeros(2 * window + 2)
-        with_newest, with_residual, self._squares = np.split(self._sums, [window, 2 * window])
+        self._sums = np.zeros(2 * window + 1)
+        with_newest, with_residual, self._square = np.split(self._sums, [window, 2 * window])
         gram, factor, coefficients = np.zeros((window, window)), np.zeros((window, window)), np.zeros(window)
-        memory = self._parts, self._first, image, residual, image_changes, residual_changes
-        self._record = _record.bind(*memory, with_newest, with_residual, self._squares, then=(0, image, image, image))
+        sums, vector = (with_newest, with_residual, self._square), images[0]
+        self._record = _record.bind(self._parts, residuals, *sums, then=(0, vector, vector))
         self._solve = _solve.bind(gram, factor, with_newest, with_residual, coefficients, then=(0,))
-        self._mix = _mix.bind(image, image_changes, coefficients, then=(0, image))
+        self._mix = _mix.bind(images, coefficients, then=(0, vector))
 
-    def start(self, iterate: np.ndarray, scales: np.ndarray) -> None:
-        """Begin at this iterate, with a factor for each variable's residual."""
-        self._first[:], self._parts["scale"], self._count = iterate.view(float), scales, 0
+    def start(self, scales: np.ndarray) -> None:
+        """Begin a new iteration, with a factor for each variable's residual."""
+        self._parts["scale"], self._count = scales, 0
 
-    def record(self, iterate: np.ndarray, fixed: np.ndarray, varying: np.ndarray) -> Progress:
-        """Take note that g(iterate) = fixed + varying. Collective."""
-        self._record(self._count, iterate.view(float), fixed.view(float), varying.view(float))
+    @property
+    def image(self) -> np.ndarray:
+        """Where the caller writes g of the present iterate."""
+        return self._images[self._count % len(self._images)]
+
+    def residual(self, iterate: np.ndarray) -> float:
+        """The scaled L² norm of `image` − iterate. Collective."""
+        self._record(self._count, iterate.view(float), self._real_images[self._count % len(self._images)])
         self._ranks.sum(self._sums)
-        return Progress(*map(math.sqrt, self._squares.tolist()))
+        return math.sqrt(self._square[0])
 
     def mix(self, out: np.ndarray) -> None:
-        """Write the next iterate. Call it once after each `record`."""
+        """Write the next iterate. Call it once after each `residual`."""
         self._solve(self._count)
         self._mix(self._count, out.view(float))
         self._count += 1
@@ -68,47 +64,41 @@ class Anderson:
 @summing_kernel
 def _record(
     parts: np.ndarray,
-    first: np.ndarray,
-    image: np.ndarray,
-    residual: np.ndarray,
-    image_changes: np.ndarray,
-    residual_changes: np.ndarray,
+    residuals: np.ndarray,
     with_newest: np.ndarray,
     with_residual: np.ndarray,
-    squares: np.ndarray,
+    square: np.ndarray,
     count: int,
     iterate: np.ndarray,
-    fixed: np.ndarray,
-    varying: np.ndarray,
+    image: np.ndarray,
 ) -> None:
-    """In one pass: g, the residual, their changes, and the products of the residual's changes that the mix needs."""
-    window = len(image_changes)
-    image_change, newest = image_changes[(count - 1) % window], residual_changes[(count - 1) % window]
+    """In one pass: the residual, and its products and those of its latest change with all its changes.
+
+    The change from iterate n to the next has the place n mod the window. Forming the changes before the products keeps
+    the digits of a slow mode, whose residual hardly changes.
+    """
+    window, rows = len(with_newest), len(residuals)
+    residual, previous = residuals[count % rows], residuals[(count - 1) % rows]
     for j in range(window):
         with_newest[j] = with_residual[j] = 0.0
-    of_residual = of_distance = 0.0
+    total = 0.0
     for n in range(len(parts)):
         scale = parts[n].scale
         for start in range(parts[n].start, parts[n].stop, uint(_PIECE)):
             stop = min(start + uint(_PIECE), parts[n].stop)
             for i in range(start, stop):
-                value = fixed[i] + varying[i]
-                image_change[i] = value - image[i]
-                image[i] = value
-            for i in range(start, stop):
-                value, moved = scale * (image[i] - iterate[i]), scale * (iterate[i] - first[i])
-                newest[i] = value - residual[i]
+                value = scale * (image[i] - iterate[i])
                 residual[i] = value
-                of_residual += value * value
-                of_distance += moved * moved
-            for j in range(min(count, window)):
-                change, a, b = residual_changes[j], 0.0, 0.0
+                total += value * value
+            for j in range(max(count - window, 0), count):
+                before, after, a, b = residuals[j % rows], residuals[(j + 1) % rows], 0.0, 0.0
                 for i in range(start, stop):
-                    a += change[i] * newest[i]
-                    b += change[i] * residual[i]
-                with_newest[j] += a
-                with_residual[j] += b
-    squares[0], squares[1] = of_residual, of_distance
+                    change = after[i] - before[i]
+                    a += change * (residual[i] - previous[i])
+                    b += change * residual[i]
+                with_newest[j % window] += a
+                with_residual[j % window] += b
+    square[0] = total
 
 
 @Kernel
@@ -141,12 +131,13 @@ def _solve(
 
 
 @Kernel
-def _mix(image: np.ndarray, image_changes: np.ndarray, coefficients: np.ndarray, count: int, out: np.ndarray) -> None:
+def _mix(images: np.ndarray, coefficients: np.ndarray, count: int, out: np.ndarray) -> None:
+    window, rows = len(coefficients), len(images)
     for start in range(uint(0), uint(out.size), uint(_PIECE)):
-        stop = min(start + uint(_PIECE), uint(out.size))
+        stop, newest = min(start + uint(_PIECE), uint(out.size)), images[count % rows]
         for i in range(start, stop):
-            out[i] = image[i]
-        for j in range(min(count, len(image_changes))):
-            change, coefficient = image_changes[j], coefficients[j]
+            out[i] = newest[i]
+        for j in range(max(count - window, 0), count):
+            before, after, coefficient = images[j % rows], images[(j + 1) % rows], coefficients[j % window]
             for i in range(start, stop):
-                out[i] -= coefficient * change[i]
+                out[i] -= coefficient * (after[i] - before[i])

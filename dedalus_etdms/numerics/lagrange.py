@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from math import factorial
+from math import factorial, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -100,11 +100,9 @@ def _expand_corrections(
 
 def value_weights(nodes: tuple[float, ...], point: float) -> np.ndarray:
     """The weights of values at the nodes in their interpolant at the point."""
-    return np.array([point**j / factorial(j) for j in range(len(nodes))]) @ interpolant(nodes).taylor
-
-
-def extrapolation_weights(nodes: tuple[float, ...]) -> np.ndarray:
-    return value_weights(nodes, 1.0)
+    return np.array(
+        [prod([(point - other) / (node - other) for other in nodes if other != node]) for node in nodes], float
+    )
 
 
 def slope_weights(nodes: tuple[float, ...]) -> np.ndarray:

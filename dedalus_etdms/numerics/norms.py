@@ -24,6 +24,9 @@ class MeanSquares(Protocol):
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
         """Write this rank's share of each variable's mean squares to its row of `out`."""
 
+    def of_sums(self, weights: np.ndarray, vectors: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
+        """The same for Σᵢ weights[row, i] vectors[slots[i]], for each of three rows of `weights` and of `out`, which is 0."""
+
 
 class ModeSquares:
     """Parseval's identity for complex Fourier modes, laid out as `segments` says."""
@@ -33,9 +36,13 @@ class ModeSquares:
     def __init__(self, segments: np.ndarray) -> None:
         self.segments = segments
         self._sum = _sum_squares.bind(segments, then=(np.zeros(2), np.zeros((1, 2))))
+        self._sum_three = _sum_three_squares.variants(segments)
 
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
         self._sum(vector.view(float), out)
+
+    def of_sums(self, weights: np.ndarray, vectors: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
+        self._sum_three[len(slots)](weights, vectors.view(float), slots, out)
 
 
 @summing_kernel
@@ -47,6 +54,22 @@ def _sum_squares(segments: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> 
         for m in range(uint(2) * segment.start, uint(2) * segment.stop):
             total += numbers[m] * numbers[m]
         out[segment.variable, segment.column] += segment.weight * total
+
+
+@summing_kernel
+def _sum_three_squares(
+    segments: np.ndarray, weights: np.ndarray, numbers: np.ndarray, slots: tuple[int, ...], out: np.ndarray
+) -> None:
+    for n in range(len(segments)):
+        segment, first, second, third = segments[n], 0.0, 0.0, 0.0
+        for m in range(uint(2) * segment.start, uint(2) * segment.stop):
+            a = b = c = 0.0
+            for i in range(len(slots)):
+                value = numbers[slots[i], m]
+                a, b, c = a + weights[0, i] * value, b + weights[1, i] * value, c + weights[2, i] * value
+            first, second, third = first + a * a, second + b * b, third + c * c
+        for row, total in enumerate((first, second, third)):
+            out[row, segment.variable, segment.column] += segment.weight * total
 
 
 class Expansion(NamedTuple):
@@ -72,3 +95,7 @@ class CoefficientSquares:
             means = values @ (weights * constant)  # One rank holds all of the constant mode.
             deviations = abs(values - np.outer(means, constant))
             row[MEAN], row[DEVIATION] = np.vdot(means, means).real, np.sum(deviations**2 @ weights)
+
+    def of_sums(self, weights: np.ndarray, vectors: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
+        for vector, rows in zip(weights[:, : len(slots)] @ vectors[list(slots)], out):
+            self(vector, rows)

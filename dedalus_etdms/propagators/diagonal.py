@@ -13,7 +13,7 @@ from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
 from .base import DampingOperator, Forcing, ModeFunction, Solution, operator_powers, wave_frequency
-from .tabulated import TabulatedPropagator, covering_growth
+from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth
 
 #: A stretch of X whose equations follow one another in F, from `row` on.
 _STRETCH = np.dtype([(name, uint) for name in ("start", "stop", "row")])
@@ -62,6 +62,11 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def add_shift(self, state: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         _add_shift(self._kinds, self._stretches, self._shifts, state, values, out)
+
+    def shifted_response(self, step: float, taylor: np.ndarray, constant: np.ndarray) -> ShiftedResponse:
+        """In one pass, because the corrector does this at every iteration."""
+        weights = taylor[:, 0] @ self._responses_for(step, 0.0, len(taylor))[1 : len(taylor) + 1]
+        return partial(_respond_shifted, self._kinds, self._stretches, weights, weights * self._shifts, constant)
 
     def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
         slowed = step / (1 + damping * self._powers) if damping else step
@@ -162,6 +167,27 @@ def _add_shift(
         for m in range(start, stop):
             place = m - start + row
             store(out, place, load(values, place) + times(shifts[kinds[m]], load(state, m)))
+
+
+@Kernel
+def _respond_shifted(
+    kinds: np.ndarray,
+    stretches: np.ndarray,
+    of_values: np.ndarray,
+    of_state: np.ndarray,
+    constant: np.ndarray,
+    state: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Entries that have no equation are left alone, and so stay 0."""
+    for n in range(len(stretches)):
+        start, stop, row = stretches[n].start, stretches[n].stop, stretches[n].row
+        for m in range(start, stop):
+            response = times(of_values[kinds[m]], load(values, m - start + row)) + times(
+                of_state[kinds[m]], load(state, m)
+            )
+            store(out, m, load(constant, m) + response)
 
 
 @Kernel

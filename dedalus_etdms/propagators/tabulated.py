@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,8 @@ from .base import Forcing, Propagator, Response, Solution
 
 #: Controllers return to the same step sizes, so the tables of the latest ones are kept: more of them if they are small.
 _FEWEST_TABLES, _MOST_TABLES, _TABLE_BYTES = 6, 64, 2**21
+#: Takes a state and F there, and writes to the third array.
+ShiftedResponse = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
 class TabulatedPropagator(Propagator):
@@ -54,6 +57,16 @@ class TabulatedPropagator(Propagator):
     @abstractmethod
     def add_shift(self, state: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         """Write values + S state to `out`."""
+
+    def shifted_response(self, step: float, taylor: np.ndarray, constant: np.ndarray) -> ShiftedResponse:
+        """`constant` plus the response to a polynomial in one value, F + S state."""
+
+        def respond(state: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+            self.add_shift(state, values, shifted := np.empty_like(values))
+            self.advance(step, 0.0, Forcing(taylor, shifted[None], (0,)), None, out)
+            out += constant
+
+        return respond
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         taylor = forcing.taylor

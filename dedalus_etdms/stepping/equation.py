@@ -96,6 +96,11 @@ class Equation:
         return np.sqrt(self.mean_squares(*states).sum(axis=2))
 
     def sizes(self, state: np.ndarray) -> np.ndarray:
-        """A positive size for each variable. One that is zero or round-off beside another takes a part of that one's."""
-        (sizes,) = self.root_mean_squares(state)
-        return np.maximum(sizes, 1e-8 * sizes.max() or 1.0)
+        """As `sizes_from`. Collective."""
+        return sizes_from(self.mean_squares(state)[0])
+
+
+def sizes_from(mean_squares: np.ndarray) -> np.ndarray:
+    """A positive size for each variable. One that is zero or round-off beside another takes a part of that one's."""
+    sizes = np.sqrt(mean_squares.sum(axis=1))
+    return np.maximum(sizes, 1e-8 * sizes.max() or 1.0)

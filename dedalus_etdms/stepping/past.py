@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import count, takewhile
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .saving import StateDict, Vector
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8
+_STAMPS = count()
 _NO_STENCIL: tuple[float, list[float], tuple[int, ...], tuple[float, ...]] = (0.0, [], (), ())
 
 
@@ -41,8 +42,8 @@ class Past:
         #: The rows that are in use, newest first. The first is for the present.
         self.slots: tuple[int, ...] = (0,)
         self.gaps: list[float] = []
-        #: The states that go with the values, while a method keeps them, and the slots for which they are known.
-        self.states, self._with_state = self.values[:0], set[int]()
+        #: The states that go with the values, while a method keeps them, and a new stamp for each time that one is stored.
+        self.states, self.stamps = self.values[:0], dict[int, int]()
         self.last_step: float | None = None
         # These limits never drop a value from a sequence of steps that the energy theorem covers.
         fastest_growth = growing_nodes(order, max(max_ratio, 1.5))
@@ -67,7 +68,7 @@ class Past:
     def clear(self) -> None:
         """Forget all but the present."""
         self.slots, self.gaps, self.last_step = self.slots[:1], [], None
-        self._with_state = set()
+        self.stamps = {}
 
     def fill_with_zeros(self, step: float) -> None:
         """Take up a whole past of equal steps, in which F was 0."""
@@ -87,7 +88,7 @@ class Past:
         if self._depth == self._order:
             self._depth, self._recent = self._order + 1, _NO_STENCIL
         self.states[slot] = state
-        self._with_state.add(slot)
+        self.stamps[slot] = next(_STAMPS)
 
     def combine_states(self, weights: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
         """Write the sum of the states in the first slots, with these weights."""
@@ -96,7 +97,7 @@ class Past:
     def state_dict(self) -> StateDict:
         """The present value is left out, because it can be evaluated again."""
         values = [Vector("equations", self.rows[slot]) for slot in self.slots[1:]]
-        known = takewhile(self._with_state.__contains__, self.slots[1:])
+        known = takewhile(self.stamps.__contains__, self.slots[1:])
         states = [Vector("variables", self.states[slot]) for slot in known]
         return {"values": values, "states": states, "gaps": self.gaps, "last_step": self.last_step}
 
@@ -116,7 +117,7 @@ class Past:
             self._recent = (step, self.gaps, places, nodes)
         slots = self.slots if len(places) == len(self.slots) else tuple(self.slots[place] for place in places)
         if of_states:
-            slots = tuple(takewhile(self._with_state.__contains__, slots))
+            slots = tuple(takewhile(self.stamps.__contains__, slots))
             nodes = nodes[: len(slots)]
         return Stencil(slots, nodes)
 
@@ -144,8 +145,8 @@ class Past:
         ):
             self.rotate()
             return True
-        if self.slots[0] not in self._with_state and self._depth > self._order:  # The run has turned explicit again.
-            self._depth, self._with_state, self._recent = self._order, set(), _NO_STENCIL
+        if self.slots[0] not in self.stamps and self._depth > self._order:  # The run has turned explicit again.
+            self._depth, self.stamps, self._recent = self._order, {}, _NO_STENCIL
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
         room = self._depth - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
         past, gaps, gap = [self.slots[0]], [step], 0.0
@@ -158,7 +159,7 @@ class Past:
         # Reusing a dropped slot at once keeps the arrays in use few, and so in the processor's cache.
         present = self.spare_slot if evaluated else _first_free(past[:room])
         self.slots, self.gaps = (present, *past[:room]), gaps[:room]
-        self._with_state.discard(present)
+        self.stamps.pop(present, None)
         if self.last_step is None or step > _SLIVER * self.last_step:
             self.last_step = step
         return False

@@ -35,9 +35,9 @@ class Tolerance:
         self._ratios = np.zeros(len(errors))
         self._compare = _compare.bind(self._of_start, self._of_result, errors, rtol, limits, self._ratios)
 
-    def allowed(self, state: np.ndarray) -> np.ndarray:
-        """The error that each variable may have near this state. Collective."""
-        (roots,) = np.sqrt(self._equation.mean_squares(state))
+    def allowed(self, mean_squares: np.ndarray) -> np.ndarray:
+        """The error that each variable may have in a state with these mean squares."""
+        roots = np.sqrt(mean_squares)
         return np.maximum(
             self._atol + self.rtol * roots[:, DEVIATION], np.maximum(_ROUND_OFF * roots.sum(axis=1), 1e-150)
         )
@@ -48,7 +48,7 @@ class Tolerance:
         Such a step, of order 3 or 4, moves a variable by about (error/size)^(1/4) of its size. Collective.
         """
         of_motion, of_result = self._equation.mean_squares(step.result - step.start, step.result)
-        allowed = self.allowed(step.result)
+        allowed = self.allowed(of_result)
         slow = allowed * np.maximum(_SLOW * (np.sqrt(of_result[:, DEVIATION]) / allowed) ** 0.75, _SLOWEST)
         return float(np.max((np.sqrt(of_motion.sum(axis=1)) / slow)[self._differential], initial=0))
 

@@ -50,10 +50,11 @@ class SlowModeCheck:
         motion, echo = step.result - step.start, equation.zero_state()
         equation.propagator.advance(step.size, 0.0, Forcing.constant(past.rows[past.spare_slot] - at_start), None, echo)
         echo -= motion
-        moved, remaining, sizes = equation.root_mean_squares(motion, echo, step.result)
+        *_, of_result = squares = equation.mean_squares(motion, echo, step.result)
+        moved, remaining, sizes = np.sqrt(squares.sum(axis=2))
         felt = (moved > _ROUND_OFF * sizes) & [variable.differential for variable in equation.variables]
         hidden = moved[felt] / np.maximum(remaining[felt], _ROUND_OFF * moved[felt]) - 1
-        return float(np.max(hidden * self._tolerance.allowed(step.result)[felt] / (self._lag * moved[felt]), initial=1))
+        return float(np.max(hidden * self._tolerance.allowed(of_result)[felt] / (self._lag * moved[felt]), initial=1))
 
     def state_dict(self) -> StateDict:
         return {"caution": self.caution, "steps": self._steps, "size": self._size}

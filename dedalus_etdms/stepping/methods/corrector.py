@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from ...numerics.anderson import Anderson
-from ...numerics.lagrange import extrapolation_weights
+from ...numerics.lagrange import value_weights
 from ...numerics.norms import MeanSquares
-from ..equation import Equation
+from ..equation import Equation, sizes_from
 from ..past import Past, Stencil
 from ..saving import StateDict
 from ..step import Step
@@ -20,11 +20,11 @@ from .implicit_formulas import ImplicitFormula, formula_for
 
 _MOST_ITERATIONS = 40
 #: The shift is measured again after this many steps, and after an iteration that fails.
-_RENEWAL = 16
+_RENEWAL = 32
 #: The residual must fall by this factor: with a tolerance, and without one.
 _REDUCTION, _FULL_REDUCTION = 0.05, 1e-3
-#: In units of the tolerance: the error that the iteration may leave, and one that is not worth an iteration.
-_REMAINDER, _NEGLIGIBLE = 0.3, 0.01
+#: An error, in units of the tolerance, that is not worth an iteration.
+_NEGLIGIBLE = 0.01
 #: Residuals relative to the state: one that is round-off, and one that may be if a few iterations do not remove it.
 _ROUND_OFF, _AMPLIFIED_ROUND_OFF, _A_FEW = 1e-14, 1e-11, 4
 
@@ -66,7 +66,7 @@ class Corrector(Method):
             stiffness = self.measure_stiffness(state, time, past.present, size)
         if self._workspace is None:
             places = [variable.place for variable in equation.variables]
-            formula = formula_for(equation, self.order)
+            formula = formula_for(equation)
             self._workspace = formula, Anderson(places, equation.dtype, formula.window, equation.ranks)
         step.formula, mixer = self._workspace
         if self._shifted_for is not stiffness:
@@ -75,7 +75,7 @@ class Corrector(Method):
             self._shifted_for = stiffness
         with np.errstate(all="ignore"):  # An iteration that overflows has only failed.
             step.formula.prepare(past, size, stencil.nodes[: step.order], stencil.slots[: step.order])
-            step.predict(step.order, out)
+            past.combine_states(value_weights(stencil.nodes[: step.order + 1], 1.0), stencil.slots, out)
             step.converged = self._iterate(step, mixer, past.rows[past.spare_slot])
         if step.converged:
             step.scalars = equation.right_side.scalars()
@@ -87,11 +87,12 @@ class Corrector(Method):
         """Leave the last iterate in the step's result, and F at it in `values`. Tell whether it is good enough."""
         equation, iterate = self._equation, step.result
         assert self.stiffness
-        sizes = equation.sizes(iterate)
-        allowed = self._tolerance.allowed(iterate) if self._tolerance else sizes
+        (squares,) = equation.mean_squares(iterate)
+        sizes = sizes_from(squares)
+        allowed = self._tolerance.allowed(squares) if self._tolerance else sizes
         counted = [variable.differential or equation.right_side.reads_algebraic for variable in equation.variables]
         scales = np.where(counted, 1 / allowed, 0)
-        mixer.start(iterate, scales)
+        mixer.start(scales)
         size = float(np.linalg.norm(sizes * scales))
         # In a slow mode the error is larger than the residual, by up to this factor.
         amplification = 1 + step.size * self.stiffness.rate
@@ -99,21 +100,20 @@ class Corrector(Method):
         for count in range(_MOST_ITERATIONS):
             equation.right_side.evaluate(iterate, step.end_time, values)
             step.cost = count + 1
-            residual, distance = mixer.record(iterate, *step.formula.apply(iterate, values))
+            step.formula.apply(iterate, values, mixer.image)
+            residual = mixer.residual(iterate)
             if not math.isfinite(residual):
                 step.finite = False
                 return False
             if not count:
                 first = residual  # The prediction itself is never the result, because it conserves nothing exactly.
-            elif residual <= min((_AMPLIFIED_ROUND_OFF if count > _A_FEW else _ROUND_OFF) * size, _REMAINDER):
+            elif residual <= min((_AMPLIFIED_ROUND_OFF if count > _A_FEW else _ROUND_OFF) * size, 0.3):
                 return True
             elif self._tolerance:
-                if amplification * residual <= _NEGLIGIBLE or (
-                    residual <= _REDUCTION * first and distance * residual <= _REMAINDER * first
-                ):
+                if residual <= _REDUCTION * first or amplification * residual <= _NEGLIGIBLE:
                     return True
             elif residual <= _FULL_REDUCTION * first and (
-                amplification * residual <= _REDUCTION * distance or 2 * count > _MOST_ITERATIONS
+                amplification * residual <= _REDUCTION * first or 2 * count > _MOST_ITERATIONS
             ):
                 return True
             mixer.mix(iterate)
@@ -138,15 +138,15 @@ class CorrectorStep(Step):
     stencil: Stencil
     formula: ImplicitFormula
 
-    def predict(self, order: int, out: np.ndarray) -> None:
-        self.past.combine_states(extrapolation_weights(self.stencil.nodes[: order + 1]), self.stencil.slots, out)
-
     def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
-        for order, row in zip(orders, squares):
-            self.predict(order, scratch)
-            scratch -= self.result
-            norm(scratch, row)
-            row /= (1 - self.stencil.nodes[: order + 1][-1]) ** 2
+        past, nodes = self.past, self.stencil.nodes
+        counts = [min(order + 1, len(nodes)) for order in orders]
+        weights = np.zeros((len(squares), max(counts) + 1))
+        for row, count in zip(weights, counts):
+            row[0], row[1 : count + 1] = -1, value_weights(nodes[:count], 1.0)
+            row /= 1 - nodes[count - 1]
+        past.states[past.spare_slot] = self.result
+        norm.of_sums(weights, past.states, (past.spare_slot, *self.stencil.slots[: max(counts)]), squares)
 
     def _interpolate(self, fraction: float, out: np.ndarray) -> None:
         self.formula.interpolate(self, fraction, out)

@@ -26,49 +26,56 @@ class ImplicitFormula(Protocol):
     def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:
         """Set up the step that uses the past at these nodes."""
 
-    def apply(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Two arrays whose sum is g(iterate), given F there."""
+    def apply(self, iterate: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+        """Write g(iterate), given F there."""
 
     def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
         """The solution inside the step that was prepared last."""
 
 
-def formula_for(equation: Equation, order: int) -> ImplicitFormula:
+def formula_for(equation: Equation) -> ImplicitFormula:
     """Only a propagator that knows each mode by itself can take a shift."""
     if isinstance(equation.propagator, TabulatedPropagator):
-        return AdamsMoulton(equation, equation.propagator, order)
+        return AdamsMoulton(equation, equation.propagator)
     return BackwardDifferences(equation)
 
 
 class AdamsMoulton:
     """With a shift S on both sides, M u′ + (L + S) u = G is solved exactly for the polynomial through G = F + S u."""
 
-    window = 6
+    window = 5
 
-    def __init__(self, equation: Equation, propagator: TabulatedPropagator, order: int) -> None:
+    def __init__(self, equation: Equation, propagator: TabulatedPropagator) -> None:
         spectrum = equation.spectrum()
         self._propagator = propagator.shiftable_copy([spectrum.squared_wavenumbers, spectrum.components])
-        self._values = streaming_zeros((order + 1, equation.forcing_size), equation.dtype)
-        self._of_past, self._of_iterate = streaming_zeros((2, equation.state_size), equation.dtype)
+        self._of_past = streaming_zeros((equation.state_size,), equation.dtype)
+        #: G for each slot of the past, and the stamp of the state that it belongs to.
+        self._values, self._stamps = np.zeros(0), dict[int, int]()
 
     def set_shift(self, rates: np.ndarray) -> None:
         self._propagator.set_shift(rates)
+        self._stamps = {}
 
     def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:
-        for slot, shifted in zip(slots, self._values[1:]):
-            self._propagator.add_shift(past.states[slot], past.rows[slot], shifted)
-        taylor, rows = interpolant((1.0, *nodes)).taylor, tuple(range(len(nodes) + 1))
-        self._size, self._whole = size, Forcing(taylor, self._values, rows)
-        self._newest = Forcing(taylor[:, :1].copy(), self._values, rows[:1])
-        of_past = Forcing(taylor[:, 1:].copy(), self._values, rows[1:])
+        if self._values.shape != past.values.shape:
+            self._values, self._stamps = streaming_zeros(past.values.shape, past.values.dtype), {}
+        for slot in slots:
+            if self._stamps.get(slot) != past.stamps[slot]:
+                self._propagator.add_shift(past.states[slot], past.rows[slot], self._values[slot])
+                self._stamps[slot] = past.stamps[slot]
+        taylor = interpolant((1.0, *nodes)).taylor
+        of_past = Forcing(taylor[:, 1:].copy(), self._values, slots)
         self._propagator.advance(size, 0.0, of_past, past.states[slots[0]], self._of_past)
+        self._apply = self._propagator.shifted_response(size, taylor[:, :1].copy(), self._of_past)
+        self._whole, self._newest = Forcing(taylor, self._values, (past.spare_slot, *slots)), past.rows[past.spare_slot]
 
-    def apply(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._propagator.add_shift(iterate, values, self._values[0])
-        self._propagator.advance(self._size, 0.0, self._newest, None, self._of_iterate)
-        return self._of_past, self._of_iterate
+    def apply(self, iterate: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+        self._apply(iterate, values, out)
 
     def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
+        slot = self._whole.slots[0]
+        self._stamps.pop(slot, None)
+        self._propagator.add_shift(step.result, self._newest, self._values[slot])
         self._propagator.advance(fraction * step.size, 0.0, self._whole.restricted(fraction), step.start, out)
 
 
@@ -82,7 +89,7 @@ class BackwardDifferences:
 
     def __init__(self, equation: Equation) -> None:
         self._equation, self._propagator, self._shift = equation, equation.propagator, 0.0
-        self._of_past, self._slope, self._image, self._zeros = (equation.zero_state() for _ in range(4))
+        self._of_past, self._slope = equation.zero_state(), equation.zero_state()
         self._values = equation.zero_forcing()
 
     def set_shift(self, rates: np.ndarray) -> None:
@@ -101,12 +108,11 @@ class BackwardDifferences:
         # With this duration, g is exact for a mode on which L does not act, and F′ acts as the shift does.
         self._weight, self._duration = float(weights[0]), 1 / (float(weights[0]) + self._shift)
 
-    def apply(self, iterate: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def apply(self, iterate: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         np.add(self._weight * iterate, self._of_past, out=self._slope)
         self._propagator.apply_mass(self._slope, self._values)
         np.subtract(values, self._values, out=self._values)
-        self._propagator.advance(self._duration, 0.0, Forcing.constant(self._values), iterate, self._image)
-        return self._zeros, self._image
+        self._propagator.advance(self._duration, 0.0, Forcing.constant(self._values), iterate, out)
 
     def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
         weights = value_weights(self._nodes, fraction)
