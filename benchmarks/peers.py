@@ -9,7 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import report
+from common import relative_error, report
 from rivals.curves import Curve, fastest, time_again
 from rivals.methods import adaptive, long_time_methods, methods_for
 from rivals.problems import LONG, LONG_EXPLICIT_SPLIT, OTHER_SPLITS, PROBLEMS
@@ -26,7 +26,7 @@ IMPLICIT_CAP, EXPLICIT_CAP = 30, 15
 def cap(key, family, name, ours):
     """Seconds after which a method's runs stop growing. A peer's lies well past our own time."""
     if family == "ours":
-        return 5 if "Adaptive" in name else 0.4
+        return 5 if "ETDMS" in name and "Adaptive" in name else 1 if "ETDRK" in name else 0.4
     if (key, name) == ("waves", "SBDF4, ramped"):
         return 60  # It confirms this reference, and rkstiff the others.
     if family == "rkstiff":
@@ -113,6 +113,18 @@ def judge(key, curves):
         lead([family], 1e-4, HEADLINES[family])
 
 
+def compare_at_equal_steps(curves):
+    """Our ETDRK4 against exponax's, with the same steps, in turns."""
+    names = ("ETDRK4", "exponax ETDRK4")
+    ours, theirs = (next((x for family in curves.values() for x in family if x.name == name), None) for name in names)
+    if ours and theirs:
+        level = next(point.level for point in ours.points[::-1] if point.error > 1e-7 and point.seconds < 0.5)
+        seconds = np.median([[curve.sample(level)[0] for curve in (ours, theirs)] for _ in range(5)], axis=0)
+        errors = [relative_error(curve.run(level)[1], ours.reference) for curve in (ours, theirs)]
+        report("    ETDRK4 at equal steps: exponax's time / ours", seconds[1] / seconds[0], at_least=1)
+        report("        its error / ours", errors[1] / errors[0])
+
+
 def draw(axis, problem, curves, lines):
     """One line for each method, with its better split. `lines` gathers a line by family and name, for the legend."""
     for family, members in curves.items():
@@ -123,7 +135,7 @@ def draw(axis, problem, curves, lines):
             points = max(splits, key=score).points
             if not points:
                 continue
-            marker = drawn[name].get_marker() if name in drawn else "os^vdxP*"[len(drawn)]
+            marker = drawn[name].get_marker() if name in drawn else "os^vdxP*<>"[len(drawn)]
             style = marker + ("--" if "ramped" in name else "-")
             seconds, errors = [x.seconds for x in points], [x.error for x in points]
             (drawn[name],) = axis.loglog(seconds, errors, style, color=COLOURS[family], label=name, ms=4, lw=1)
@@ -148,6 +160,7 @@ if __name__ == "__main__":
             curves, set_ups = long_race(families) if key == LONG else race(key, families)
             tabulate(PROBLEMS[key], curves, set_ups)
             judge(key, curves)
+            compare_at_equal_steps(curves)
             draw(figure.add_subplot(rows, columns, number), PROBLEMS[key], curves, lines)
     legend = figure.add_subplot(rows, columns, cells)
     legend.set_axis_off()

@@ -31,7 +31,7 @@ class UnsupportedProblemError(ValueError, NotImplementedError):
 
 
 class NonFiniteStateError(FloatingPointError, RuntimeError):
-    """A step produced NaN or infinity. The fields still hold the last good state.
+    """A step produced NaN or infinity. The fields still hold the state from before that step.
 
     Examples
     --------

@@ -30,7 +30,13 @@ def coupled(method, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), [*((Multistep, k) for k in (1, 2, 3, 4)), (Collocation, 2), (Collocation, 4), *((RungeKutta, k) for k in (2, 3, 4))]
+    ("method", "order"),
+    [
+        *((Multistep, k) for k in (1, 2, 3, 4)),
+        (Collocation, 2),
+        (Collocation, 4),
+        *((RungeKutta, k) for k in (2, 3, 4)),
+    ],
 )
 @pytest.mark.parametrize("fraction", [1, 0.37])
 def test_order_at_the_end_of_a_committed_step_and_inside_it(method, order, fraction):

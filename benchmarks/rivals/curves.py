@@ -24,6 +24,7 @@ class Curve:
     run: object  # From an effort level to (seconds, final field).
     points: list = field(default_factory=list)
     longest_run: float = 0.0
+    reference: object = None
     origin: float = 0.0  # Errors are relative to the field's distance from this value.
 
     def sample(self, level):
@@ -33,7 +34,7 @@ class Curve:
 
     def climb(self, reference, cap, goal=5e-9, stride=None):
         """Raise the effort, by `stride` levels if given, until the error is below `goal` or a run takes `cap` seconds."""
-        level = 0
+        level, self.reference = 0, reference
         while level < 20:
             began = time.perf_counter()
             try:

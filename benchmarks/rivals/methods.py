@@ -219,14 +219,16 @@ def methods_for(problem):
         )
         for k in (3, 4, 5)
     }
+    methods["ours", "ETDRK4, Adaptive"] = partial(adaptive, scheme=etd.ETDRK4)
     methods["rkstiff", "rkstiff ETD35"] = rkstiff_etd35
     for label, ramped in variants.items():
         if problem.ramp or not ramped:
+            methods["ours", f"ETDRK4{label}"] = partial(stepped, scheme=etd.ETDRK4, ramped=ramped)
             methods["exponax", f"exponax ETDRK4{label}"] = partial(exponax_etdrk4, ramped=ramped)
         for scheme in (d3.SBDF2, d3.SBDF4, d3.RK443):
             if problem.ramp or not ramped or scheme is not d3.RK443:
                 methods["Dedalus", scheme.__name__ + label] = partial(stepped, scheme=scheme, ramped=ramped)
-    return methods
+    return dict(sorted(methods.items(), key=lambda item: item[0][0] != "ours"))  # The peers' caps depend on our times.
 
 
 def long_time_methods(time_limit):

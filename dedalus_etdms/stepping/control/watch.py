@@ -18,12 +18,13 @@ from .diagnosis import Diagnosis, relative_weights
 #: look; the least that this has been since the last diagnosis, and when; and a value below which it is harmless.
 _EQUATION = np.dtype([("start", uint), ("stop", uint), *((x, float) for x in ("last", "least", "since", "harmless"))])
 #: F is rough in time if its second difference passes this part of its first: a mode turns by that angle in a step.
-_ROUGH = 0.25
+#: Orders 1 and 2 can amplify a mode that turns slowly. Higher ones need more, and Runge-Kutta schemes more again.
+_ROUGH, _ROUGH_IF_HIGH, _ROUGH_IF_STAGED = 0.25, 0.4, 0.8
 #: A rough part is diagnosed once it is this large, relative to its variable, and has grown by the first factor since
 #: the last diagnosis. Once it is large, the second factor is enough.
 _NOTICEABLE, _LARGE, _GROWTH, _GROWTH_IF_LARGE = 1e-4, 1e-2, 4.0, 1.4
 #: The steps between two looks. A look reads F three times, and on a tiny problem costs as much as a tenth of a step.
-_INTERVAL, _INTERVAL_IF_TINY, _TINY = 8, 16, 1024
+_INTERVAL, _INTERVAL_IF_TINY, _TINY = 8, 32, 1024
 #: Diagnoses may take this many evaluations of F, and then this share of the run's.
 _ALLOWANCE, _SHARE = 500, 0.01
 _QUIET, _GROWING, _SUSPECT = range(3)
@@ -42,9 +43,11 @@ class StabilityWatch:
         )
         self._squares = np.zeros((len(self._equations), 2))
         self._measure = _measure.variants(self._equations, self._squares)
-        self._compare = _compare.variants(self._equations, self._squares)
+        method = integrator.method
+        rough = _ROUGH if method.order < 3 else _ROUGH_IF_HIGH if method.stages == 1 else _ROUGH_IF_STAGED
+        self._compare = _compare.variants(self._equations, self._squares, rough)
         tiny = equation.ranks.max(equation.forcing_size) < _TINY
-        self._longest_interval = (_INTERVAL_IF_TINY if tiny else _INTERVAL) // min(integrator.method.stages, 2)
+        self._longest_interval = (_INTERVAL_IF_TINY if tiny else _INTERVAL) // min(method.stages, 2)
         #: The steps since the start or since they got longer, and those between the last two looks.
         self._steps, self._interval = 0, 0
         self._motion = math.inf
@@ -164,7 +167,7 @@ def _measure(
 
 
 @Kernel
-def _compare(equations: np.ndarray, squares: np.ndarray, steps: int) -> int:
+def _compare(equations: np.ndarray, squares: np.ndarray, rough: float, steps: int) -> int:
     """Keep the records of each equation up to date, and tell the worst state that any is in."""
     state = _QUIET
     for n in range(len(equations)):
@@ -172,12 +175,12 @@ def _compare(equations: np.ndarray, squares: np.ndarray, steps: int) -> int:
         if (
             of_second > 4 * equation.last
             and of_second > 1e-3 * equation.harmless
-            and of_second > 0.01 * _ROUGH**2 * of_first
+            and of_second > 0.01 * rough**2 * of_first
         ):
             state = max(state, _GROWING)
         if of_second <= equation.least:
             equation.least, equation.since = of_second, steps
-        if of_second > max(_ROUGH**2 * of_first, equation.harmless, _GROWTH_IF_LARGE**2 * equation.least):
+        if of_second > max(rough**2 * of_first, equation.harmless, _GROWTH_IF_LARGE**2 * equation.least):
             state = _SUSPECT
         equation.last = of_second
     return state
