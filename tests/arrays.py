@@ -13,7 +13,7 @@ from dedalus_etdms.stepping.integrator import Integrator
 
 
 class FunctionRightSide:
-    volatile = reads_algebraic = False
+    volatile = reads_algebraic = depends_on_time = False
 
     def __init__(self, function):
         self.function, self.evaluations = function, 0
@@ -21,6 +21,9 @@ class FunctionRightSide:
     def evaluate(self, state, time, out):
         self.evaluations += 1
         out[:] = self.function(state, time)
+
+    def confine(self, earliest, latest):
+        assert -earliest == latest == np.inf
 
     def scalars(self):
         return {}

@@ -190,8 +190,8 @@ def test_edits_between_offer_and_step(edited, warnings_logged):
     else:
         a["g"] = 30
     solver.step(step)
-    assert grid(u)[0] > 6 if edited == "state" else grid(u)[0] < 0.3
-    assert ["fails the tolerance" in message for message in warnings_logged()] == [True]
+    assert grid(u)[0] == pytest.approx(7 * np.exp(-step), rel=1e-6) if edited == "state" else grid(u)[0] < 0.3
+    assert ["fails the tolerance" in message for message in warnings_logged()] == [True] * (edited == "parameter")
 
 
 def test_forcing_that_switches_on_inside_a_step():

@@ -26,6 +26,8 @@ def test_released_signatures_stand():
     for name, released in json.loads((FIXTURES / "released-signatures.json").read_text()).items():
         parameters = inspect.signature(attrgetter(name)(etd)).parameters.values()
         present = [[x.name, x.kind.name, None if x.default is x.empty else repr(x.default)] for x in parameters]
+        if name == "Adaptive":  # That default held a unit, and gave wrong results in others.
+            released[released.index(["atol", "KEYWORD_ONLY", "1e-12"])][2] = "None"
         positional = [entry for entry in released if entry[1] != "KEYWORD_ONLY"]
         assert present[: len(positional)] == positional, name
         assert all(entry in present for entry in released), name

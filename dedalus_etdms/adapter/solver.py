@@ -117,7 +117,8 @@ class SolverAdapter:
         self.fingerprints = Fingerprints(solver.state)
         self._layout, self._grid_layout = solver.dist.coeff_layout, solver.dist.grid_layout
         self._dealias = [field.domain.dealias for field in solver.state]
-        self._before_trials: _Shown | None = None
+        #: While the fields hold a trial state: what the user saw before.
+        self.lent: _Shown | None = None
         self._start_time = float(solver.problem.time.allgather_data().real.sum())
         if self._start_time < 0:
             ranks.warn(
@@ -170,15 +171,16 @@ class SolverAdapter:
         if self._start_time < 0 and solver.sim_time is solver.initial_sim_time and solver.sim_time == -self._start_time:
             solver.sim_time = solver.initial_sim_time = self._start_time
 
-    def read(self, state: np.ndarray, compare: bool = True) -> bool:
-        """Take the fields into `state`, and tell whether they differ from it by more than transforms explain."""
-        edited = not compare
+    def read(self, known: np.ndarray | None) -> tuple[np.ndarray, bool]:
+        """The fields as a state, and whether that differs from the `known` one by more than transforms explain."""
+        state, edited = self.variables.zeros(), False
         for index, field in enumerate(self.solver.state):
             data = field.data if field.layout is self._layout else coefficient_copy(field).data
-            edited = edited or not self._explained(field, data, self.variables.coefficients(index, state))
+            edited = (
+                edited or known is None or not self._explained(field, data, self.variables.coefficients(index, known))
+            )
             self.variables.pack(index, data, state)
-        self.fingerprints.remember()
-        return edited
+        return state, edited
 
     def _explained(self, field: Field, new: np.ndarray, old: np.ndarray) -> bool:
         if within_round_off(new, old, self.ranks):
@@ -197,20 +199,20 @@ class SolverAdapter:
     def write(self, state: np.ndarray, time: float) -> None:
         """Make this the solver's state. As with Dedalus's own schemes, the fields are left at their dealias scales."""
         self._fill(state, time, self._dealias)
-        self._before_trials = None
         self.fingerprints.remember()
+        self.lent = None
 
     def lend(self, state: np.ndarray, time: float) -> None:
         """Put a trial state in the fields, for Dedalus to evaluate something. `restore` undoes it."""
-        if self._before_trials is None:
-            self._before_trials = _Shown(self.solver.sim_time, [field.scales for field in self.solver.state])
+        if self.lent is None:
+            self.lent = _Shown(self.solver.sim_time, [field.scales for field in self.solver.state])
         self._fill(state, time, self._dealias)
 
     def restore(self, state: np.ndarray) -> None:
-        if self._before_trials is not None:
-            self._fill(state, *self._before_trials)
-            self._before_trials = None
+        if self.lent is not None:
+            self._fill(state, *self.lent)
             self.fingerprints.remember()
+            self.lent = None
 
     def _fill(self, state: np.ndarray, time: float, scales: list[tuple[float, ...]]) -> None:
         for index, field in enumerate(self.solver.state):
@@ -234,7 +236,7 @@ class SolverAdapter:
         solver = self.solver
         if len(solver.evaluator.handlers) == 1:
             return
-        time = solver.sim_time if self._before_trials is None else self._before_trials.time
+        time = solver.sim_time if self.lent is None else self.lent.time
         now = {"iteration": solver.iteration, "wall_time": wall_time, "sim_time": time, "timestep": step}
         due = [
             handler for handler in solver.evaluator.handlers if handler.group != "F" and handler.check_schedule(**now)

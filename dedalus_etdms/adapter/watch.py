@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import zip_longest
 
 import numpy as np
@@ -9,7 +11,7 @@ from dedalus.core.distributor import Layout
 
 from ..machine.checksum import checksum
 from ..machine.ranks import Ranks
-from .evaluation import coefficient_copy
+from .evaluation import coefficient_copy, preserving
 from .trees import is_locked
 from .types import Field
 
@@ -56,16 +58,58 @@ class ParameterWatch(Fingerprints):
             if field.scales != field.domain.dealias and not is_locked(field):
                 field.change_scales(field.domain.dealias)
 
-    def changed(self) -> list[Field]:
-        """The fields whose values changed since the last call. Collective."""
+    def changed(self, announce: Callable[[], None] | None = None) -> list[Field]:
+        """The fields whose values changed since the last call. `announce` is called before each is recorded. Collective."""
         current = self._current()
         changed = []
         for field, now, before in zip_longest(self.fields, current, self._known or ()):
             if self._ranks.any(now != before):
                 copy = field.unlock() if is_locked(field) else coefficient_copy(field)
                 if field not in self.copies or not within_round_off(copy.data, self.copies[field].data, self._ranks):
-                    self.copies[field] = copy
+                    if announce:
+                        announce()
                     self.versions[field] += 1
+                    self.copies[field] = copy
                     changed.append(field)
         self._known = current
         return changed
+
+    @contextmanager
+    def standing_in(self, values: dict[Field, np.ndarray]) -> Iterator[None]:
+        """Let some fields and their copies hold other values for a while, given in the layout of the copies."""
+        copies, locked = dict(self.copies), {field: field.data.copy() for field in values if is_locked(field)}
+        try:
+            with preserving(field for field in values if field not in locked):
+                for field, data in values.items():
+                    self.copies[field] = copies[field].copy()
+                    self.versions[field] += 1
+                    if field not in locked:
+                        field.preset_layout(copies[field].layout)
+                    field.data[...] = self.copies[field].data[...] = data
+                yield
+        finally:
+            for field, data in locked.items():
+                field.data[...] = data
+            for field in values:
+                self.copies[field] = copies[field]
+                self.versions[field] += 1
+            self.remember()
+
+    def from_coefficients(self, field: Field, coefficients: np.ndarray) -> np.ndarray:
+        """The inverse of `coefficients_of`. If they are the field's present values, this is its copy's own array."""
+        present = coefficients_of(field, self.copies[field].data)
+        if within_round_off(coefficients.reshape(present.shape), present, self._ranks):
+            return self.copies[field].data
+        copy = self.copies[field].copy()
+        layout = copy.layout
+        copy["c"] = coefficients.reshape(present.shape)
+        return copy[layout].copy()
+
+
+def coefficients_of(field: Field, values: np.ndarray) -> np.ndarray:
+    """The coefficients of values that are laid out as a `ParameterWatch`'s copy of the field is. Collective."""
+    if not is_locked(field):
+        return values
+    copy = field.unlock()
+    copy.data[...] = values
+    return copy["c"].copy()

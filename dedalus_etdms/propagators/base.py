@@ -127,6 +127,10 @@ class Propagator(ABC):
     def fastest_rate(self, damping: float) -> float:
         """The largest eigenvalue of D⁻¹M⁻¹L on this rank, in size."""
 
+    def typical_rate(self) -> float:
+        """A rate of the left side on this rank that is known before `prepare`, or 0 if there is no left side."""
+        return self.fastest_rate(0.0)
+
     @abstractmethod
     def fastest_frequency(self) -> float:
         """The largest frequency of M⁻¹L on this rank, among the modes that turn faster than they decay."""

@@ -45,6 +45,9 @@ class TranslatedPropagator(Propagator):
         self._inner.apply_function(function, coefficients, result)
         out[:] = self._translation.to_state(result)
 
+    def typical_rate(self) -> float:
+        return self._inner.typical_rate()
+
     def fastest_frequency(self) -> float:
         return self._inner.fastest_frequency()
 

@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
+import numpy as np
+
 from ..adapter.solver import SolverAdapter
+from ..adapter.trees import fields_in
 from ..adapter.types import Expression
 from . import build_evaluator
 
@@ -13,20 +19,51 @@ class SolverRightSide:
     def __init__(self, adapter: SolverAdapter, compile: bool, scalars: dict[str, Expression]) -> None:
         self._adapter, self._compile = adapter, compile
         self._earlier_evaluations = 0
+        self._earliest, self._latest = -math.inf, math.inf
+        self._present = 0.0
+        self._prediction: Callable[[float], dict[int, np.ndarray]] | None = None
         self._build(scalars)
+        read = fields_in(adapter.right_sides)
+        #: The parameter fields that F itself reads.
+        self.forcing_fields = [field for field in self.parameters.fields if field in read]
+        self.depends_on_time = self.volatile or adapter.solver.problem.time in read
 
     def _build(self, scalars: dict[str, Expression]) -> None:
         evaluator = self.evaluator = build_evaluator(self._adapter, self._compile, list(scalars.values()))
         self.registered = scalars
-        self.evaluate, self.parameters = evaluator.evaluate, evaluator.parameters
+        self.parameters = evaluator.parameters
+        self._choose()
         self.volatile, self.reads_algebraic = evaluator.volatile, evaluator.reads_algebraic
 
     def register(self, scalars: dict[str, Expression]) -> None:
         """Compute these scalars from now on, in place of the ones so far. Parameters count as unchanged. Collective."""
-        evaluations = self.evaluations
+        evaluations, copies = self.evaluations, self.parameters.copies
         self._build(scalars)
         self._earlier_evaluations = evaluations
         self.parameters.changed()
+        self.parameters.copies.update({field: copies[field] for field in self.parameters.fields if field in copies})
+
+    def confine(self, earliest: float, latest: float) -> None:
+        """Evaluate F only at times within these, from now on."""
+        if (earliest, latest) != (self._earliest, self._latest):
+            self._earliest, self._latest = earliest, latest
+            self._choose()
+
+    def extrapolate(self, present: float, prediction: Callable[[float], dict[int, np.ndarray]] | None) -> None:
+        """At other times than the present, give some forcing fields, by their index, the values that this predicts."""
+        self._present, self._prediction = present, prediction
+        self._choose()
+
+    def _choose(self) -> None:
+        plain = self._prediction is None and self._latest == -self._earliest == math.inf
+        self.evaluate = self.evaluator.evaluate if plain else self._evaluate_adjusted
+
+    def _evaluate_adjusted(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
+        confined = min(max(time, self._earliest), self._latest)
+        if self._prediction is None or time == self._present:
+            return self.evaluator.evaluate(state, confined, out)
+        with self.parameters.standing_in({self.forcing_fields[i]: x for i, x in self._prediction(time).items()}):
+            self.evaluator.evaluate(state, confined, out)
 
     @property
     def description(self) -> str:

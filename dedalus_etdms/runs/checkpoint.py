@@ -49,8 +49,8 @@ def save_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
 def load_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
     """Take up a saved run, on any number of ranks. If the file is refused, the solver is left as it was.
 
-    Parameter fields are not saved: the script sets them, as it did before. A controller or a modified energy may be
-    made before or after the load.
+    The script sets the parameter fields, before or after the load; a new value is a jump at the saved time.
+    A controller or a modified energy may be made before or after the load.
 
     Parameters
     ----------
@@ -80,7 +80,12 @@ def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None
         vectors[name] = _packing(timestepper, vector.space), vector.values
         return {"vector": name, "space": vector.space}
 
-    record = {"problem": _problem(timestepper), "timestepper": timestepper.state_dict(), "run": run}
+    record = {
+        "problem": _problem(timestepper),
+        "parameters": _parameters(timestepper),
+        "timestepper": timestepper.state_dict(),
+        "run": run,
+    }
     text, ranks = json.dumps(record, default=set_aside), timestepper.ranks
     pieces = _pieces_for_root(timestepper, vectors)
     failure = None
@@ -97,6 +102,9 @@ def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None
 
 
 def _packing(timestepper: Timestepper, space: str) -> Packing:
+    if space.startswith("parameter"):
+        field = timestepper.rhs.forcing_fields[int(space.split()[1])]
+        return Packing([field], field.dtype)
     return timestepper.adapter.variables if space == "variables" else timestepper.adapter.equations
 
 
@@ -146,9 +154,13 @@ def read_checkpoint(
         if check_run:
             check_run(record["run"])
 
-        def fetch(entry: StateDict) -> StateDict | Vector:
+        same_parameters = record["parameters"] == _parameters(timestepper)
+
+        def fetch(entry: StateDict) -> StateDict | Vector | None:
             if "vector" not in entry:
                 return entry
+            if entry["space"].startswith("parameter") and not same_parameters:
+                return None
             return Vector(entry["space"], _read_vector(file[entry["vector"]], _packing(timestepper, entry["space"])))
 
         saved = json.loads(json.dumps(record["timestepper"]), object_hook=fetch)
@@ -167,6 +179,10 @@ def _read_vector(group: h5py.Group, packing: Packing) -> np.ndarray:
         if prod(packing.shapes[index]):
             packing.pack(index, group[str(index)][local_part(operand)], vector)
     return vector
+
+
+def _parameters(timestepper: Timestepper) -> list[dict[str, str]]:
+    return [describe(field) for field in timestepper.rhs.forcing_fields]
 
 
 def _problem(timestepper: Timestepper) -> StateDict:

@@ -24,13 +24,15 @@ def from_format_1(old: StateDict) -> StateDict:
         "last_order": old["last_order"],
         "last_was_implicit": False,
         "method": {},
+        "present": None,
+        "last_size": old["dt"],
         "sigma": old["shift"],
         "past": {"values": values, "states": [], "gaps": old["gaps"], "last_step": old["last_step"]},
     }
     timestepper = {
         "integrator": integrator,
-        "edits": {"steady_steps": old["steady_steps"]},
+        "forcing": None,
         "companions": companions,
         "solver": {"iteration": old["iteration"], "dt": old["dt"], "handlers": old["handlers"]},
     }
-    return {"problem": old["problem"], "timestepper": timestepper, "run": run}
+    return {"problem": old["problem"], "parameters": None, "timestepper": timestepper, "run": run}

@@ -21,6 +21,8 @@ class RightSide(Protocol):
     volatile: bool
     #: Whether F depends on a variable that has no time derivative.
     reads_algebraic: bool
+    #: Whether F may depend on the time itself.
+    depends_on_time: bool
 
     @property
     def evaluate(self) -> Callable[[np.ndarray, float, np.ndarray], None]:
@@ -28,6 +30,9 @@ class RightSide(Protocol):
 
     @property
     def evaluations(self) -> int: ...
+
+    def confine(self, earliest: float, latest: float) -> None:
+        """Evaluate F only at times within these, from now on."""
 
     def scalars(self) -> dict[str, float]:
         """Their values at the latest evaluation. Collective."""

@@ -49,19 +49,36 @@ class Integrator:
         self._latest: Step | None = None
         #: The step that was committed last, if an equal one would have the same weights.
         self._repeatable: Step | None = None
-        self._present_known = self._consistent = False
+        self.present_is_known = self._consistent = False
+        #: Whether the past's present value, known or not, was evaluated at the present state when the last step was tried.
+        self._evaluated_before = False
+        #: The size of the step that led to the present state.
+        self.last_size = 0.0
+        self.holding, self.nudged, self._order_if_holding = False, False, method.order
 
-    def restart(self) -> None:
-        """Forget the past, because the state or the time has jumped."""
+    def restart(self, same_state: bool = False) -> None:
+        """Forget the past, because the state, the time or F has jumped."""
         self.past.clear()
-        self._consistent = False
+        self._consistent, self._evaluated_before = False, self._evaluated_before and same_state
         self.forget_present()
+
+    def hold(self, order: int, holding: bool) -> None:
+        """Say whether the next step must not extrapolate the past, and the order that is of use for it then."""
+        self.holding, self._order_if_holding = holding, order
+        if holding:
+            self._repeatable = None
+
+    def nudge(self) -> None:
+        """The state is about to change by so little that F may stay as it is. Only the scalars are out of date."""
+        if self._latest:
+            self._latest.expired = True
+        self.nudged = True
 
     def forget_present(self) -> None:
         """Evaluate F at the present state again, because F has changed."""
         if self._latest:
             self._latest.expired = True
-        self._present_known, self._repeatable = False, None
+        self.present_is_known, self._repeatable = False, None
         self.revision += 1
 
     def propose(self, size: float, order: int | None = None, method: Method | None = None) -> Step:
@@ -71,9 +88,12 @@ class Integrator:
             self._latest.expired = True
         self._repeatable = None
         equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
-        if not self._present_known:
+        if not self.present_is_known:
             self._evaluate_present()
-        step = self._latest = (method or self.method).step(self.state, self.time, past, size, order, self._trial)
+        method = method or self.method
+        if self.holding:
+            method = method.without_past(self._order_if_holding)
+        step = self._latest = method.step(self.state, self.time, past, size, order, self._trial)
         return step
 
     def propose_unchecked(self, size: float) -> Step:
@@ -100,7 +120,16 @@ class Integrator:
             if self._on_projection:
                 self._on_projection(self.state, self.time)
         self.scalars = right_side.scalars()
-        self._present_known = self._consistent = True
+        self.present_is_known = self._consistent = True
+        self._evaluated_before = self.nudged = False
+
+    def change_of_present(self) -> np.ndarray | None:
+        """Have F evaluated at the present state. If the last step had evaluated it there too, return how it changed."""
+        if self.present_is_known:
+            return None
+        before = self.past.present.copy() if self._evaluated_before else None
+        self._evaluate_present()
+        return None if before is None else self.past.present - before
 
     def assess(self, step: Step, tolerance: Tolerance, orders: list[int]) -> None:
         """Fill in the step's scalars and its errors at these orders. If it is committed, the next step reuses F."""
@@ -136,17 +165,38 @@ class Integrator:
                 raise RuntimeError("Only the latest proposal can be committed, and only once.")
             evenly_spaced = self.past.advance(step.size, evaluated=step.scalars is not None)
             # Scalars must stay up to date, which a repeated step does not see to.
-            if evenly_spaced and not self.scalars and step.repeatable and step.order == self.method.order:
+            if (
+                evenly_spaced
+                and not (self.scalars or self.holding)
+                and step.repeatable
+                and step.order == self.method.order
+            ):
                 self._repeatable = step
             self.last_order, self.last_was_implicit = step.order, step.implicit
-            self._present_known = step.scalars is not None and not self.equation.right_side.volatile
-            self.scalars = step.scalars or self.scalars
+            self.present_is_known = step.scalars is not None and not self.equation.right_side.volatile
+            self.scalars, self._evaluated_before = step.scalars or self.scalars, step.scalars is not None
+            self.last_size, self.holding, self.nudged = step.size, False, False
         self.state, self._trial, self.time = step.result, step.start, step.end_time
+
+    def take_back(self, step: Step, past: tuple[tuple[int, ...], list[float], float | None]) -> None:
+        """Undo a commit that may have been interrupted anywhere, given the past's slots, gaps and last step before it."""
+        self.state, self._trial, self.time = step.start, step.result, step.start_time
+        self.past.slots, self.past.gaps, self.past.last_step = past
+        step.expired, self._repeatable, self.present_is_known, self._evaluated_before = True, None, False, False
 
     def scalars_at(self, state: np.ndarray) -> dict[str, float]:
         """The right side's scalars for another state at the present time."""
         self.equation.right_side.evaluate(state, self.time, self.equation.zero_forcing())
         return self.equation.right_side.scalars()
+
+    def is_random(self) -> bool:
+        """Whether two evaluations of F at the present state differ. It costs one more."""
+        right_side, again, ranks = self.equation.right_side, self.equation.zero_forcing(), self.equation.ranks
+        if not self.present_is_known:
+            self._evaluate_present()
+        right_side.evaluate(self.state, self.time, again)
+        change, size = (ranks.max(float(abs(x).max(initial=0))) for x in (again - self.past.present, again))
+        return change > 1e-9 * size
 
     def present_is_finite(self) -> bool:
         """Whether F at the present state is finite. If not, no step size can help."""
@@ -154,7 +204,7 @@ class Integrator:
 
     def non_finite_error(self, size: float, diagnosis: str | None = None) -> NonFiniteStateError:
         """The error for a step whose result is not finite."""
-        self._present_known = False
+        self.present_is_known = False
         return NonFiniteStateError(
             f"The step of {size:g} from t = {self.time:.10g} gives a state that is not finite. {diagnosis or self._cause()}"
         )
@@ -184,6 +234,8 @@ class Integrator:
             "order": self.method.order,
             "last_order": self.last_order,
             "last_was_implicit": self.last_was_implicit,
+            "last_size": self.last_size,
+            "present": Vector("equations", self.past.present) if self._evaluated_before else None,
             "method": self.method.state_dict(),
             "sigma": self.equation.propagator.sigma,
             "past": self.past.state_dict(),
@@ -198,3 +250,6 @@ class Integrator:
         self._consistent = saved["past"]["last_step"] is not None
         if saved["order"] == self.method.order:
             self.past.load_state_dict(saved["past"])
+        self.last_size, self._evaluated_before = saved["last_size"], saved["present"] is not None
+        if saved["present"]:
+            self.past.present[:] = saved["present"].values

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,9 +13,9 @@ StateDict = dict[str, Any]
 
 @dataclass(frozen=True)
 class Vector:
-    """This rank's part of a state, or of a value of F. A checkpoint stores it so that any number of ranks can read it."""
+    """This rank's part of a state, of a value of F, or of a parameter field. Any number of ranks can read it back."""
 
-    space: Literal["variables", "equations"]
+    space: str  # "variables", "equations", or "parameter" and the index of a field that F reads.
     values: np.ndarray
 
 

@@ -11,10 +11,19 @@ from ..machine.jit import Kernel
 from ..numerics.norms import DEVIATION, MEAN
 from ..propagators import ModeFunction
 from .equation import Equation
+from .saving import StateDict
 from .step import Step
 
 _ROUND_OFF = 20 * float(np.finfo(float).eps)
 _MOST_ORDERS = 3
+#: For each variable: the user's atol, or else its largest size so far, the size that it is about to reach, and round-off.
+_LIMITS = np.dtype(
+    [("counts", bool), ("automatic", bool), *((name, float) for name in ("atol", "peak", "expected", "round_off"))],
+    align=True,
+)
+#: A variable that has died down is followed to this part of its largest size. One that starts at zero is followed from
+#: this part of the size that it is about to reach.
+_OF_PEAK, _OF_EXPECTED = 1e-12, 1e-3
 #: The motion at a pace of 1: this part of what accuracy allows, but at least so many tolerances.
 _SLOW, _SLOWEST = 0.02, 5
 
@@ -22,12 +31,16 @@ _SLOW, _SLOWEST = 0.02, 5
 class Tolerance:
     """For each variable with a time derivative, RMS(error) ≤ atol + rtol RMS(u − mean u). The mean is judged apart."""
 
-    def __init__(self, equation: Equation, rtol: float, atol: Sequence[float]) -> None:
-        self.rtol, self._atol = rtol, np.array(atol, float)
-        self._equation, self._norm, self._scratch = equation, equation.norm(), equation.zero_state()
-        # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.
+    def __init__(self, equation: Equation, rtol: float, atol: Sequence[float | None]) -> None:
+        """An `atol` of None is found from the sizes that the variable has."""
+        self.rtol, self._equation, self._norm, self._scratch = rtol, equation, equation.norm(), equation.zero_state()
         self._differential = [variable.differential for variable in equation.variables]
-        limits = np.where(self._differential, self._atol, np.inf)
+        limits = self._limits = np.zeros(len(atol), _LIMITS)
+        limits["automatic"] = [x is None for x in atol]
+        # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.
+        limits["atol"], limits["counts"] = [x or 0 for x in atol], self._differential
+        #: The step for which round-off was measured, while it is some variable's limit.
+        self.round_off_size = 0.0
         # All mean squares lie in one array, so that one reduction over the ranks serves a step.
         self._squares = np.zeros((_MOST_ORDERS + 3, len(limits), 2))
         self._of_start, self._of_result, self._of_regularization, *_ = self._squares
@@ -37,10 +50,42 @@ class Tolerance:
 
     def allowed(self, mean_squares: np.ndarray) -> np.ndarray:
         """The error that each variable may have in a state with these mean squares."""
-        roots = np.sqrt(mean_squares)
-        return np.maximum(
-            self._atol + self.rtol * roots[:, DEVIATION], np.maximum(_ROUND_OFF * roots.sum(axis=1), 1e-150)
+        roots, x = np.sqrt(mean_squares), self._limits
+        atol = x["atol"] + x["automatic"] * (
+            _OF_PEAK * x["peak"] + _OF_EXPECTED * self.rtol * x["expected"] + x["round_off"]
         )
+        return np.maximum(atol + self.rtol * roots[:, DEVIATION], np.maximum(_ROUND_OFF * roots.sum(axis=1), 1e-150))
+
+    def ratio(self, error: np.ndarray, state: np.ndarray) -> float:
+        """The size of an error near this state. Collective."""
+        of_error, of_state = self._equation.mean_squares(error, state)
+        return float(np.max((np.sqrt(of_error.sum(axis=1)) / self.allowed(of_state))[self._differential], initial=0))
+
+    def forget(self) -> None:
+        """Drop what was learnt about the sizes, because the state has been replaced."""
+        self._limits["peak"] = self._limits["expected"] = self._limits["round_off"] = self.round_off_size = 0
+
+    def expect_growth(self) -> None:
+        """Let each variable that is still at zero be measured by the error of the step that was measured last."""
+        errors = np.sqrt(self._of_orders[0].sum(axis=1))
+        at_zero = ~self._of_start.any(axis=1) & (self._limits["expected"] == 0) & np.isfinite(errors)
+        self._limits["expected"][at_zero] = errors[at_zero]
+
+    def set_round_off(self, errors: np.ndarray, size: float) -> None:
+        """Allow the errors that round-off makes in a step of this size."""
+        is_limit = (
+            self._limits["automatic"] & self._differential & (errors > self.rtol * np.sqrt(self._of_result.sum(axis=1)))
+        )
+        self._limits["round_off"], self.round_off_size = errors * is_limit, size * bool(is_limit.any())
+
+    def state_dict(self) -> StateDict:
+        sizes = {name: self._limits[name].tolist() for name in ("peak", "expected", "round_off")}
+        return {**sizes, "round_off_size": self.round_off_size}
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        for name in ("peak", "expected", "round_off"):
+            self._limits[name] = saved[name]
+        self.round_off_size = saved["round_off_size"]
 
     def pace(self, step: Step) -> float:
         """How far the fastest variable moves in the step. Below 1, a step that only accuracy limits is far longer.
@@ -72,16 +117,23 @@ class Tolerance:
 
 @Kernel
 def _compare(
-    start: np.ndarray, result: np.ndarray, errors: np.ndarray, rtol: float, atol: np.ndarray, ratios: np.ndarray
+    start: np.ndarray, result: np.ndarray, errors: np.ndarray, rtol: float, limits: np.ndarray, ratios: np.ndarray
 ) -> None:
     """For each row of errors, the worst ratio to the tolerance over the variables. All inputs are mean squares."""
     for row in range(len(errors)):
         worst = 0.0
-        for v in range(len(atol)):
+        for v in range(len(limits)):
+            limit = limits[v]
+            size = math.sqrt(start[v, MEAN] + start[v, DEVIATION])
+            if size < np.inf:
+                limit.peak = max(limit.peak, size)
+            atol = limit.atol if limit.counts else np.inf
+            if limit.automatic:
+                atol += _OF_PEAK * limit.peak + _OF_EXPECTED * rtol * limit.expected + limit.round_off
             mean = math.sqrt(max(start[v, MEAN], result[v, MEAN]))
             spread = math.sqrt(max(start[v, DEVIATION], result[v, DEVIATION]))
             floor = max(_ROUND_OFF * (mean + spread), 1e-300)
-            of_mean = math.sqrt(errors[row, v, MEAN]) / max(atol[v] + rtol * max(mean, spread), floor)
-            of_rest = math.sqrt(errors[row, v, DEVIATION]) / max(atol[v] + rtol * spread, floor)
+            of_mean = math.sqrt(errors[row, v, MEAN]) / max(atol + rtol * max(mean, spread), floor)
+            of_rest = math.sqrt(errors[row, v, DEVIATION]) / max(atol + rtol * spread, floor)
             worst = max(worst, of_mean, of_rest) if of_mean + of_rest + mean + spread < np.inf else np.inf
         ratios[row] = worst

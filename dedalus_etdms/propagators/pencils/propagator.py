@@ -142,6 +142,16 @@ class PencilPropagator(Propagator):
         for stack in self._modal:
             stack.apply_function(function, vector, out)
 
+    def typical_rate(self) -> float:
+        """The ratio of L to M in the columns of each variable that has a time derivative, within its own equation."""
+        rates = [0.0]
+        for block in self._blocks:
+            for variable in np.unique(block.variables[block.differential]):
+                mass, stiffness = (abs(x[:, block.variables == variable]) for x in (block.mass, block.stiffness))
+                rows = np.flatnonzero(np.diff(mass.indptr))
+                rates.append(stiffness[rows].max() / mass.max())
+        return float(max(rates))
+
     def fastest_frequency(self) -> float:
         return max((stack.fastest_frequency() for stack in self._modal), default=0.0)
 

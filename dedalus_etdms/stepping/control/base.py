@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class TrialController(ABC):
     """Finds an acceptable step by trials."""
 
     checkpoint_key: str
+    negligible = 0.0
 
     def __init__(self, integrator: Integrator, min_dt: float, max_dt: float) -> None:
         self.min_dt, self.max_dt = min_dt, max_dt
@@ -27,6 +29,8 @@ class TrialController(ABC):
         self.orders: Counter[int] = Counter()
         self._integrator, self._ranks = integrator, integrator.equation.ranks
         self._offered: Step | None = None
+        #: The time of the latest trials, and the objects that decide on steps, each with its attributes from before those.
+        self._before: tuple[float, list[tuple[object, dict[str, object]]]] = math.nan, []
         self._next_size: float | None = None
         self._warned_at_minimum = False
         self._failed_checks = 0
@@ -39,6 +43,7 @@ class TrialController(ABC):
     def offer(self, stop: float) -> Step:
         step = self._offered
         if step is None or step.expired or step.end_time > stop:
+            self._remember()
             with np.errstate(all="ignore"):  # A trial that overflows is only a rejection.
                 step = self._offered = self._find_step(stop)
         return step
@@ -47,6 +52,7 @@ class TrialController(ABC):
         step = self._offered
         if step is not None and step.size == size and not step.expired:
             return step
+        self._remember()
         with np.errstate(all="ignore"):
             step, fault = self._check(size)
         if fault and step.finite:
@@ -59,6 +65,22 @@ class TrialController(ABC):
                     "controller, call its detach()."
                 )
         return step
+
+    def _deciders(self) -> Sequence[object]:
+        return (self,)
+
+    def _remember(self) -> None:
+        self._before = math.nan, []  # Otherwise each copy would hold the one before it.
+        self._before = self._integrator.time, [(part, vars(part).copy()) for part in self._deciders()]
+
+    def take_back(self) -> None:
+        time, parts = self._before
+        for part, attributes in parts if time == self._integrator.time else ():
+            vars(part).update(attributes)
+        self._offered = None
+
+    def is_negligible(self, change: np.ndarray) -> bool:
+        return False
 
     def observe(self, step: Step) -> None:
         self._offered = None
@@ -82,11 +104,15 @@ class TrialController(ABC):
                 "blow up there, or its forcing jump. Loosen rtol or atol, or set min_dt to go on regardless."
             )
         size, end_time = approach(size, integrator.time, stop)
+        self._confine(end_time)
         step = integrator.propose(size, order, method)
         step.end_time = end_time
         if not step.finite and not integrator.present_is_finite():
             raise integrator.non_finite_error(size)
         return step
+
+    def _confine(self, end_time: float) -> None:  # noqa: B027
+        """Called before each trial, with the time at which it ends."""
 
     def _accept_at_minimum(self, step: Step, error: float) -> None:
         if not math.isfinite(error):

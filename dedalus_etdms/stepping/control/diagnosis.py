@@ -28,7 +28,7 @@ _REACH = 2.5
 class _Linearization:
     """The change of F with a small disturbance of a frozen state."""
 
-    volatile = False
+    volatile = depends_on_time = False
 
     def __init__(self, equation: Equation, state: np.ndarray, time: float, values: np.ndarray) -> None:
         self._right_side, self._state, self._time, self._values = equation.right_side, state, time, values
@@ -38,6 +38,9 @@ class _Linearization:
         self.evaluations += 1
         self._right_side.evaluate(self._state + disturbance, self._time, out)
         out -= self._values
+
+    def confine(self, earliest: float, latest: float) -> None:
+        """The time is frozen."""
 
     def scalars(self) -> dict[str, float]:
         return {}

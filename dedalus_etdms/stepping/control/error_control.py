@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from ...errors import StepSizeError
 from ..integrator import Integrator
 from ..methods import Corrector, Method, Multistep
+from ..methods.runge_kutta import HIGHEST_ORDER
 from ..saving import Checkpointed, StateDict
 from ..step import Step
 from ..tolerance import Tolerance
 from .base import TrialController
 from .crawl import CrawlWatch, Limit
 from .energy_guard import EnergyGuard
+from .jumps import Jumps
+from .scales import first_size, relax, round_off_of
 from .slow_modes import SlowModeCheck
 from .subdivision import ControllerFactory, Subdivision
 from .switching import Switch
 
 _SAFETY, _GROWTH = 0.8, 1.5
-#: Growing from a small first step costs a few dozen steps, and keeps down the errors that instabilities amplify most.
-_FIRST_TRIAL = 1e-6
+#: An edit of this part of the tolerance keeps the past.
+_NEGLIGIBLE = 0.01
 
 
 def _factor(step: Step, order: int) -> float:
@@ -53,6 +58,7 @@ class ErrorControl(TrialController):
         vary_order: bool = True,
         implicit: bool | None = None,
         guard: EnergyGuard | None = None,
+        stops: Sequence[float] = (),
         final_time: Callable[[], float] | None = None,
     ) -> None:
         super().__init__(integrator, min_dt, max_dt)
@@ -68,6 +74,8 @@ class ErrorControl(TrialController):
         self._crawl = (
             CrawlWatch(integrator, tolerance, final_time, may_correct=implicit is not False) if final_time else None
         )
+        self._jumps, self._final_time = Jumps(integrator, tolerance, stops, final_time), final_time
+        self.negligible = _NEGLIGIBLE * tolerance.rtol
         self._growth = min(_GROWTH, self._damping.max_ratio) if self._damping else _GROWTH
         self._sizes_per_octave = max(8, math.ceil(2 / math.log2(self._growth)))
         self._next_size = initial_dt
@@ -76,16 +84,68 @@ class ErrorControl(TrialController):
         self._planned: float | None = None
         self._may_grow = True
         self._warned_about_tau = False
+        self._decision_makers = [
+            self,
+            self._jumps,
+            self._corrector,
+            *filter(None, (self._switch, self._slow_modes, guard)),
+        ]
+
+    def _deciders(self) -> Sequence[object]:
+        return self._decision_makers
+
+    def is_negligible(self, change: np.ndarray) -> bool:
+        return self._tolerance.ratio(change, self._integrator.state) < _NEGLIGIBLE
 
     def _use(self, method: Method) -> None:
         self._method, self._varies = method, self._vary_order and method.varies_order
 
     def _find_step(self, stop: float) -> Step:
-        size = self._bounded(self._next_size or self._rounded(max(_FIRST_TRIAL, 1e3 * math.ulp(self._integrator.time))))
+        try:
+            return self._try_sizes(self._opening_size(stop), stop)
+        finally:
+            self._jumps.release()
+
+    def _opening_size(self, stop: float) -> float:
+        integrator = self._integrator
+        if integrator.past.last_step is None:
+            self._tolerance.forget()
         if self._next_size is None:
-            self._integrator.equation.propagator.prepare(30 * size)  # One set-up should outlast the first steps.
+            end = self._final_time() if self._final_time else math.inf
+            self._jumps.confine(stop)
+            self._next_size = self._rounded(
+                first_size(integrator, (end if end > integrator.time else stop) - integrator.time)
+            )
+        size = self._bounded(self._next_size)
+        if self._jumps.has_landed():  # F was evaluated on the near side of a stop.
+            integrator.forget_present()
+        if not integrator.present_is_known:
+            integrator.equation.propagator.prepare(max(size, integrator.last_size))
+            if (longest := self._jumps.longest_step(size, stop, self._order)) < size:
+                size = self._bounded(self._rounded(longest))
+        return size
+
+    def _confine(self, end_time: float) -> None:
+        self._jumps.confine(end_time)
+
+    def _choice(self) -> tuple[int | None, Method]:
+        """The order and the method of the next trial."""
+        method, known = self._method, len(self._integrator.past.gaps) + 1
+        if known < method.order and self._integrator.last_size and not (method.implicit or self._damping):
+            # The past was lost to an edit or a jump. Climbing from order 1 again would never end if that recurs.
+            if self._varies and (known == 1 or known < self._order):
+                return None, method.without_past(min(method.order, HIGHEST_ORDER))
+            if not self._varies:
+                return None, method.without_past(method.order)
+        return self._order if self._varies else None, method
+
+    def _try_sizes(self, size: float, stop: float) -> Step:
+        integrator, tolerance, failures = self._integrator, self._tolerance, 0
         while True:
-            step = self._propose(size, stop, self._order if self._varies else None, self._method)
+            target = self._jumps.found if integrator.time < self._jumps.found < stop else stop
+            step = self._propose(size, target, *self._choice())
+            if tolerance.round_off_size and not 0.25 < step.size / tolerance.round_off_size < 2:
+                tolerance.set_round_off(round_off_of(integrator, step), step.size)
             energy_rose = self._assess(step)
             error, at_minimum = step.errors[step.order], min(size, step.size) <= self.min_dt
             if error <= 1 and not energy_rose:
@@ -98,7 +158,12 @@ class ErrorControl(TrialController):
             if at_minimum and not energy_rose:
                 self._accept_at_minimum(step, error)
                 break
-            size = self._bounded(self._rounded(step.size * self._reject(step, energy_rose, at_minimum)))
+            factor, failures = self._reject(step, energy_rose, at_minimum), failures + (error > 1)
+            if failures % 8 == 2 and error > 1:  # A shorter step has not helped, so its length may not be the cause.
+                if self._jumps.search(step):
+                    continue
+                relax(integrator, tolerance, step)
+            size = self._bounded(self._rounded(step.size * factor))
         self._planned = self._next_size = size
         return step
 
@@ -114,23 +179,27 @@ class ErrorControl(TrialController):
         if step.finite and not step.converged:
             return 0.5
         factor = min(max(_factor(step, order), 0.2), 0.9)
-        if self._varies and order > 1 and (energy_rose or step.errors[order - 1] <= error):
+        if order - 1 in step.errors and (energy_rose or step.errors[order - 1] <= error):
             self._order, self._steps_at_order = order - 1, 0
         if self._guard and energy_rose:
             if error <= 1 or at_minimum:
                 self.energy_rejections += 1
-                exhausted = at_minimum and not (self._varies and order > 1)
+                exhausted = at_minimum and order - 1 not in step.errors
                 self._guard.note_rejection(step, exhausted or step.size < 8 * math.ulp(step.end_time))
             factor = min(factor, 0.5)
         return factor
 
     def _check(self, size: float) -> tuple[Step, str | None]:
         integrator = self._integrator
-        step = integrator.propose(size, self._order if self._varies else None, self._method)
-        if not step.converged:
-            parts = Subdivision(integrator.equation, self._method.order, controller_for_parts(self._tolerance))
-            step = integrator.propose(size, None, parts)
-        energy_rose = self._assess(step)
+        try:
+            self._confine(integrator.time + size)
+            step = integrator.propose(size, *self._choice())
+            if not step.converged:
+                parts = Subdivision(integrator.equation, self._method.order, controller_for_parts(self._tolerance))
+                step = integrator.propose(size, None, parts)
+            energy_rose = self._assess(step)
+        finally:
+            self._jumps.release()
         if (error := step.errors[step.order]) > 1:
             self._planned = None
             return step, f"fails the tolerance by a factor of {error:.3g}"
@@ -140,7 +209,7 @@ class ErrorControl(TrialController):
         """Have the errors estimated for the order in use and its neighbours. Tell whether the energy rose."""
         order = step.order
         orders = [order]
-        if self._varies:
+        if self._varies and not step.estimates_lower_order:
             if order > 1:
                 orders.append(order - 1)
             if self._steps_at_order >= order and step.highest_estimate > order:
@@ -168,6 +237,7 @@ class ErrorControl(TrialController):
         if self._guard:
             self._guard.observe(step)
         limit = self._plan(step)
+        self._jumps.observe(step)
         if self._slow_modes and not step.implicit:
             self._slow_modes.observe(step)
         if self._crawl:
@@ -257,6 +327,8 @@ class ErrorControl(TrialController):
         """By their keys in a checkpoint. A run may be resumed with other options, and so with other parts."""
         return {
             "guard": self._guard,
+            "tolerance": self._tolerance,
+            "jumps": self._jumps,
             "corrector": self._corrector,
             "switch": self._switch,
             "slow_modes": self._slow_modes,

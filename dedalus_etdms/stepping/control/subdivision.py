@@ -94,6 +94,9 @@ class ImplicitSteps(Method):
                 return step
         return self._subdivision.step(state, time, past, size, None, out)
 
+    def without_past(self, order: int) -> Method:
+        return self._subdivision
+
     def state_dict(self) -> StateDict:
         return self._corrector.state_dict()
 

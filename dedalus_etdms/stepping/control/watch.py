@@ -50,7 +50,8 @@ class StabilityWatch:
         self._longest_interval = (_INTERVAL_IF_TINY if tiny else _INTERVAL) // min(method.stages, 2)
         #: The steps since the start or since they got longer, and those between the last two looks.
         self._steps, self._interval = 0, 0
-        self._motion = math.inf
+        #: The furthest that each variable has moved in a step.
+        self._motion: np.ndarray | None = None
         self._spent = 0
         #: Once the run has gone unstable: when, in which variable, and the remedy.
         self._finding: tuple[float, str, str] | None = None
@@ -58,7 +59,7 @@ class StabilityWatch:
     def look(self, step: Step) -> None:
         """Call it before the step is committed. Collective."""
         if step.size > self.longest:
-            self.longest, self._steps, self._motion = 1.2 * step.size, 0, math.inf
+            self.longest, self._steps, self._motion = 1.2 * step.size, 0, None
             self._equations["least"], self._equations["harmless"] = math.inf, 0
         self._steps += self._interval
         state = _QUIET
@@ -77,6 +78,8 @@ class StabilityWatch:
     def _samples(self, step: Step) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
         """F at three times, newest first, and the ratio of their two gaps. None if the past is too short or uneven."""
         past = self._integrator.past
+        if self._integrator.holding:  # The forcing itself is rough.
+            return None
         rows, slots, gaps, least = past.real_rows, past.slots, past.gaps, 0.01 * step.size
         # An unstable Runge-Kutta step can settle on a false steady state, in which only its stages show the fault.
         if step.end_stage is not None and gaps and gaps[0] > least:
@@ -86,13 +89,14 @@ class StabilityWatch:
         return None
 
     def _examine_motion(self, step: Step) -> None:
-        """Where the past is too short for differences, only a step that moves far more than the last one shows a fault."""
+        """Where the past is too short for differences, only a step that moves far more than any before shows a fault."""
         equation, motion = self._integrator.equation, step.result - step.start
         with np.errstate(all="ignore"):
-            moved = equation.root_mean_squares(motion)[0] * relative_weights(equation, step.start)
-        before, self._motion = self._motion, float(moved.max())
-        if self._motion > max(_GROWTH * before, _LARGE):
-            self._diagnose(step.size, motion, moved, math.log(_GROWTH) / self._interval, urgent=False)
+            (moved,) = equation.root_mean_squares(motion)
+            relative = moved * relative_weights(equation, step.start)
+        before, self._motion = self._motion, moved if self._motion is None else np.maximum(self._motion, moved)
+        if before is not None and ((moved > _GROWTH * before) & (relative > _LARGE)).any():
+            self._diagnose(step.size, motion, relative, math.log(_GROWTH) / self._interval, urgent=False)
 
     def _examine_roughness(self, step: Step, a: np.ndarray, b: np.ndarray, c: np.ndarray, ratio: float) -> None:
         """Measure the rough part as a part of the state, and have it diagnosed if it is large and has grown."""
@@ -121,7 +125,7 @@ class StabilityWatch:
         """Warn if the scheme is at fault. Tell whether the question could be afforded."""
         integrator, equation = self._integrator, self._integrator.equation
         before = equation.right_side.evaluations
-        if self._finding or not (urgent or self._spent < _ALLOWANCE + _SHARE * before):
+        if self._finding or not (urgent or (self._spent < _ALLOWANCE + _SHARE * before)):
             return False
         if (
             equation.right_side.volatile

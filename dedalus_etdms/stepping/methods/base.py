@@ -34,6 +34,10 @@ class Method(Protocol):
         method keeps its own order at any cost.
         """
 
+    def without_past(self, order: int) -> Method:
+        """A method of at most this order that extrapolates nothing, for a step whose past says nothing about it."""
+        return self
+
     def state_dict(self) -> StateDict:
         """Most methods remember nothing."""
         return {}

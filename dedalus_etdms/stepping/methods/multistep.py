@@ -12,6 +12,7 @@ from ..past import Past, Stencil
 from ..step import PolynomialStep, Step
 from .base import Method
 from .collocation import Collocation
+from .runge_kutta import HIGHEST_ORDER, RungeKutta
 
 
 class Multistep(Method):
@@ -21,6 +22,16 @@ class Multistep(Method):
         self.order, self._equation = order, equation
         self._starter = Collocation(equation, order)
         self._corrections = Corrections(order)
+        self._one_step: dict[int, Method] = {}
+
+    def without_past(self, order: int) -> Method:
+        if self.order == 1:
+            return self
+        if order > HIGHEST_ORDER or (order > 1 and self._equation.damping):
+            return self._starter
+        if order not in self._one_step:
+            self._one_step[order] = (RungeKutta if order > 1 else Multistep)(self._equation, order)
+        return self._one_step[order]
 
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         equation, stencil = self._equation, past.stencil(size)

@@ -15,6 +15,8 @@ from ..step import PolynomialStep, Step
 from .base import Method
 from .tableaux import tableau_for
 
+HIGHEST_ORDER = 4
+
 
 class RungeKutta(Method):
     """Stays stable when the left side turns a mode by a radian or more in a step, where a multistep method does not."""
@@ -88,14 +90,37 @@ class RungeKuttaStep(PolynomialStep):
         return self.method.run_stages(self)
 
     def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
-        past, values, stencil = self.past, self.method.values, self.past.stencil(self.size)
-        # Euler's rule, the trapezoidal rule, or Adams-Moulton's of order 3. F at the result shows what the stages missed.
-        nodes = (0.0, 1.0, *stencil.nodes[1:2])[: self.order - 1]
+        stencil, values, stages = self.past.stencil(self.size), self.method.values, self.method.stages
+        values[stages] = self.past.rows[self.past.spare_slot]
+        if self.order < HIGHEST_ORDER:  # Euler's rule, or the trapezoidal one.
+            self._measure_against((0.0, 1.0)[: self.order - 1], norm, scratch, squares[0])
+        elif len(stencil.slots) > 1:  # Adams-Moulton's rule of order 3.
+            values[stages + 1] = self.past.rows[stencil.slots[1]]
+            self._measure_against((0.0, 1.0, stencil.nodes[1]), norm, scratch, squares[0])
+        else:
+            self._measure_without_past(norm, scratch, squares[0])
+
+    def _measure_against(
+        self, nodes: tuple[float, ...], norm: MeanSquares, scratch: np.ndarray, out: np.ndarray
+    ) -> None:
+        """The distance to the solution for the polynomial through F at these nodes."""
         stages = self.method.stages
-        for row, slot in zip(values[stages:], (past.spare_slot, *stencil.slots[1:2])[: len(nodes) - 1]):
-            row[:] = past.rows[slot]
         taylor = np.zeros((3, stages + len(nodes) - 1))
         taylor[: len(nodes), [0, stages, stages + 1][: len(nodes)]] = interpolant(nodes).taylor
         taylor[: len(self.forcing.taylor), :stages] -= self.forcing.taylor
-        self.propagator.advance(self.size, 0.0, Forcing(taylor, values, tuple(range(taylor.shape[1]))), None, scratch)
-        norm(scratch, squares[0])
+        forcing = Forcing(taylor, self.method.values, tuple(range(taylor.shape[1])))
+        self.propagator.advance(self.size, 0.0, forcing, None, scratch)
+        norm(scratch, out)
+
+    def _measure_without_past(self, norm: MeanSquares, scratch: np.ndarray, out: np.ndarray) -> None:
+        """Continue the sequence of the errors of orders 1 and 2, and add what the stage at the end of the step missed."""
+        assert self.end_stage is not None
+        ranks, values = self.method.equation.ranks, self.method.values
+        first, second, of_stage = squares = np.zeros((3, *out.shape))
+        self._measure_against((0.0,), norm, scratch, first)
+        self._measure_against((0.0, 1.0), norm, scratch, second)
+        missed = (values[self.method.stages] - self.end_stage.view(values.dtype)) / 6
+        self.propagator.advance(self.size, 0.0, Forcing.constant(missed), None, scratch)
+        norm(scratch, of_stage)
+        ranks.sum(squares)
+        out[:] = ranks.is_root * (of_stage + second * np.minimum(1, second / np.maximum(first, 1e-300)))

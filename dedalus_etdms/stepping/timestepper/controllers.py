@@ -18,7 +18,6 @@ from ..tolerance import Tolerance
 from .schemes import STAYS_EXPLICIT
 from .timestepper import timestepper_of
 
-_DEFAULT_ATOL = 1e-12
 _T = TypeVar("_T")
 
 
@@ -104,8 +103,13 @@ class SolverController:
         if timestepper.controller is not self.controller:
             timestepper.attach(self.controller, self._scalars)
         timestepper.synchronize()
+        if timestepper.forcing.active:
+            timestepper.forcing.judge(self.controller.negligible, None)
         try:
             return self.controller.offer(next_stop(integrator.time, end, self._stops, adapter.output_intervals())).size
+        except KeyboardInterrupt:
+            self.controller.take_back()
+            raise
         finally:
             adapter.restore(integrator.state)
 
@@ -121,16 +125,17 @@ class Adaptive(SolverController):
         Built with a scheme of this package, whose order is the highest that is used.
     rtol : float
         The tolerance relative to each variable's size.
-    atol : float, or dict by variable or name
-        The absolute tolerance.
+    atol : float, or dict by variable or name, optional
+        The absolute tolerance. By default it is 1e-12 of the variable's largest size so far, or more for one that starts
+        at zero or is only round-off.
     initial_dt : float, optional
-        The first trial. By default the steps start at 1e-6, or as far below as the error demands, and grow.
+        The first trial. By default the steps start far below the problem's own time scales, and grow.
     min_dt, max_dt : float
         Bounds on the step. Set `max_dt` below the length of any pulse in the forcing: a step sees F only at its two ends.
     energy : Dedalus expression or GradientFlow, optional
         No accepted step raises this beyond round-off.
     stops : sequence of float
-        Times to land on, besides `solver.stop_sim_time` and the handlers' `sim_dt`.
+        Times to land on, besides `solver.stop_sim_time` and the handlers' `sim_dt`. The forcing may jump at them.
     vary_order : bool, optional
         By default the order varies unless the scheme is regularized or a Runge-Kutta one.
     implicit : bool, optional
@@ -169,7 +174,7 @@ class Adaptive(SolverController):
         solver: Solver,
         *,
         rtol: float = 1e-4,
-        atol: float | Sequence[float] | Mapping[Field | str, float] = _DEFAULT_ATOL,
+        atol: float | Sequence[float] | Mapping[Field | str, float] | None = None,
         initial_dt: float | None = None,
         min_dt: float = 0,
         max_dt: float = math.inf,
@@ -193,9 +198,9 @@ class Adaptive(SolverController):
             raise ValueError("vary_order=True needs a multistep scheme. A Runge-Kutta scheme has one order.")
         if damping and damping.max_ratio == 1:
             raise ValueError("With max_ratio = 1 no step could grow. Give DupontDouglas a larger one, such as 1.25.")
-        tolerance = Tolerance(integrator.equation, require_number("rtol", rtol, 0), _by_variable(atol, solver.state))
-        if not rtol and atol == 0:
+        if not require_number("rtol", rtol, 0) and atol == 0:
             raise ValueError("rtol and atol must not both be 0.")
+        tolerance = Tolerance(integrator.equation, float(rtol), _by_variable(atol, solver.state))
         if energy is not None:
             energy = require_scalar("energy", getattr(energy, "energy", energy), solver.dist)
         controller = ErrorControl(
@@ -205,11 +210,10 @@ class Adaptive(SolverController):
             min_dt=min_dt,
             max_dt=max_dt,
             vary_order=not damping if vary_order is None else vary_order,
-            guard=None if energy is None else EnergyGuard(integrator),
+            guard=None if energy is None else EnergyGuard(integrator, tolerance),
             implicit=_kind_of_steps(implicit, integrator),
-            final_time=lambda: (
-                solver.stop_sim_time if solver.stop_iteration == solver.stop_wall_time == math.inf else 0
-            ),
+            stops=stops,
+            final_time=lambda: solver.stop_sim_time,
         )
         super().__init__(solver, controller, stops, energy)
 
@@ -281,9 +285,12 @@ def _bounds(min_dt: float, max_dt: float) -> tuple[float, float]:
     return min_dt, max_dt
 
 
-def _by_variable(atol: float | Sequence[float] | Mapping[Field | str, float], variables: list[Field]) -> list[float]:
+def _by_variable(
+    atol: float | Sequence[float] | Mapping[Field | str, float] | None, variables: list[Field]
+) -> list[float | None]:
     given = atol if isinstance(atol, Mapping) else dict(zip(variables, one_for_each("atol", atol, variables)))
     names = [variable.name for variable in variables]
     if unknown := [str(key) for key in given if key not in variables and key not in names]:
         raise ValueError(f"atol names {', '.join(unknown)}, but the variables are {', '.join(map(str, variables))}.")
-    return [require_number(f"atol of {x}", given.get(x, given.get(x.name, _DEFAULT_ATOL)), 0) for x in variables]
+    values = [given.get(x, given.get(x.name)) for x in variables]
+    return [None if value is None else require_number(f"atol of {x}", value, 0) for x, value in zip(variables, values)]

@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+
+import numpy as np
 
 from ...adapter.solver import SolverAdapter
 from ...rhs.right_side import SolverRightSide
 from ..integrator import Integrator
-from ..saving import StateDict
+from .forcing import LoopForcing
 
 _STATE, _PARAMETERS, _LEFT_SIDE = 1, 2, 4
 
 
 class EditWatch:
-    """Brings the integrator up to date with the solver."""
+    """Brings the integrator up to date with the solver. `is_negligible` judges a change of the state."""
 
-    def __init__(self, adapter: SolverAdapter, right_side: SolverRightSide, integrator: Integrator) -> None:
+    def __init__(
+        self,
+        adapter: SolverAdapter,
+        right_side: SolverRightSide,
+        integrator: Integrator,
+        forcing: LoopForcing,
+        is_negligible: Callable[[np.ndarray], bool],
+    ) -> None:
         self._adapter, self._right_side, self._integrator = adapter, right_side, integrator
+        self._forcing, self._is_negligible = forcing, is_negligible
         self._started = False
-        #: The steps since a parameter last changed.
-        self.steady_steps = 0
 
     def synchronize(self) -> None:
         """Take over the user's changes since the last call. Collective."""
         adapter, parameters, integrator = self._adapter, self._right_side.parameters, self._integrator
+        if adapter.lent:  # An interrupt left a trial state in the fields.
+            adapter.restore(integrator.state)
         touched = _STATE if adapter.fingerprints.touched() else 0
         if parameters.fields and parameters.touched():
             touched |= _PARAMETERS
@@ -42,23 +53,23 @@ class EditWatch:
         adapter, integrator = self._adapter, self._integrator
         if not self._started:
             adapter.correct_start_time()
-        if touched & _STATE and adapter.read(integrator.state, compare=self._started):
-            integrator.restart()
-        self._started = True
-        if touched & _PARAMETERS and self._right_side.parameters.changed():
-            integrator.forget_present()
-            # A parameter that changes at every step is a smooth forcing. One that was steady has jumped.
-            if self.steady_steps > integrator.method.order:
+        if touched & _STATE:
+            # The state is replaced last, so that after an interrupt all this is simply done again.
+            state, edited = adapter.read(integrator.state if self._started else None)
+            if edited and self._started and self._is_negligible(state - integrator.state):
+                integrator.nudge()
+            elif edited:
                 integrator.restart()
-            self.steady_steps = 0
+            integrator.state[:], self._started = state, True
+            adapter.fingerprints.remember()
+        if touched & _PARAMETERS:
+            self._right_side.parameters.changed(self._note_change)
         if touched & _LEFT_SIDE and (changed := adapter.left_parameters.changed()):
             adapter.ranks.warn(
                 f"The left side keeps the values that {', '.join(map(str, changed))} had when the solver was built. "
                 "To change a parameter during a run, build a new solver or move its term to the right side."
             )
 
-    def state_dict(self) -> StateDict:
-        return {"steady_steps": self.steady_steps}
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self.steady_steps = saved["steady_steps"]
+    def _note_change(self) -> None:
+        self._integrator.forget_present()
+        self._forcing.note_change()

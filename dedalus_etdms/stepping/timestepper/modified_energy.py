@@ -85,6 +85,8 @@ class ModifiedEnergy:
         self._probe = Probe(timestepper, {"energy": require_scalar("energy", energy, solver.dist)})
         #: For each recent step, newest first: C₃ ∫‖u′‖² + C₄ τᵏ ∫‖𝓛^(p/2) u′‖².
         self._terms: deque[float] = deque(maxlen=order - 1)
+        #: The start of the latest step, and the terms before it.
+        self._seen = math.nan, list[float]()
         timestepper.observers.append(self)
         timestepper.companions.add(self)
 
@@ -117,7 +119,10 @@ class ModifiedEnergy:
         if step.order > 1:
             plain, stiff = self._integrator.equation.ranks.sum(self._integrals(step)).tolist()
             tau = self._tau or step.size
-            self._terms.appendleft(self._constants.C3 * plain + self._constants.C4 * tau**step.order * stiff)
+            term = self._constants.C3 * plain + self._constants.C4 * tau**step.order * stiff
+            if step.start_time != self._seen[0] or not self._terms:  # Otherwise an interrupt has undone this step once.
+                self._seen = step.start_time, list(self._terms)
+            self._terms = deque([term, *self._seen[1]][: step.order - 1], step.order - 1)
 
     def _integrals(self, step: Step) -> np.ndarray:
         """∫‖u′‖² and ∫‖𝓛^(p/2) u′‖², on panels that shrink toward the start until they resolve the stiffest mode."""
@@ -141,4 +146,4 @@ class ModifiedEnergy:
         return {"terms": list(self._terms)}
 
     def load_state_dict(self, saved: StateDict) -> None:
-        self._terms = deque(saved["terms"], self._terms.maxlen)
+        self._terms, self._seen = deque(saved["terms"], self._terms.maxlen), (math.nan, [])

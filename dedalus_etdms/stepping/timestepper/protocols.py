@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Protocol
 
+import numpy as np
+
 from ..saving import Checkpointed
 from ..step import Step
 
@@ -24,6 +26,15 @@ class Companion(Checkpointed, Protocol):
 
 class Controller(Observer, Companion, Protocol):
     """Chooses and checks the steps."""
+
+    #: A relative change of a parameter that is far below the tolerance.
+    negligible: float
+
+    def is_negligible(self, change: np.ndarray) -> bool:
+        """Whether a change of the state is far below the tolerance. Collective."""
+
+    def take_back(self) -> None:
+        """Return to the moment before the present step's first trial, because the step was interrupted."""
 
     def offer(self, stop: float) -> Step:
         """An acceptable step that ends no later than `stop`. Asking again costs nothing."""

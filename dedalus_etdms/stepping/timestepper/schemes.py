@@ -77,7 +77,7 @@ def _implicit_steps(equation: Equation, order: int) -> Method:
     if equation.right_side.volatile:
         equation.ranks.warn(STAYS_EXPLICIT)
         return Multistep(equation, order)
-    tolerance = Tolerance(equation, _RTOL_OF_PARTS, [1e-12] * len(equation.variables))
+    tolerance = Tolerance(equation, _RTOL_OF_PARTS, [None] * len(equation.variables))
     return ImplicitSteps(equation, order, controller_for_parts(tolerance))
 
 

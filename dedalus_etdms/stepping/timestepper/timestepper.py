@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 from typing import NamedTuple
 
+import numpy as np
+
 from ...adapter.norms import mean_squares
 from ...adapter.solver import connect
 from ...adapter.spectrum import spectrum_of
@@ -19,6 +21,7 @@ from ..methods import MethodFactory
 from ..saving import StateDict
 from .companions import Companions
 from .edits import EditWatch
+from .forcing import LoopForcing
 from .guarantee import GuaranteeWatch, bound_scalars, damping_of
 from .protocols import Controller, Observer
 from .regularization import DupontDouglas
@@ -60,9 +63,9 @@ class Timestepper:
         self.integrator = Integrator(equation, scheme.method(equation, order), on_projection=adapter.lend)
         self.stages = self.integrator.method.stages
         self._watch = StabilityWatch(self.integrator, scheme.method)
-        self._edits = EditWatch(adapter, self.rhs, self.integrator)
+        self.forcing = LoopForcing(self.rhs, self.integrator)
         #: Brings the integrator up to date with whatever the user did since the last call.
-        self.synchronize = self._edits.synchronize
+        self.synchronize = EditWatch(adapter, self.rhs, self.integrator, self.forcing, self._is_negligible).synchronize
         self.observers: list[Observer] = [GuaranteeWatch(regularization, self.integrator)] if regularization else []
         self.companions = Companions()
         #: The controller that was last asked for a step, until it is detached.
@@ -89,32 +92,46 @@ class Timestepper:
         if type(dt) is not float or not dt > 0:
             dt = require_positive("The timestep dt", dt)
         adapter, integrator, controller, watch = self.adapter, self.integrator, self.controller, self._watch
+        forcing, past, step = self.forcing, integrator.past, None
         try:
             self.synchronize()
-            step = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
+            if forcing.active:
+                forcing.judge(controller.negligible if controller else 0.0, dt)
+            proposal = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
             if self.propagator.constrained:
-                integrator.complete(step)
-            if not step.finite:
+                integrator.complete(proposal)
+            if not proposal.finite:
                 raise watch.explain(dt)
             if not controller:
                 watch.countdown -= 1
                 if watch.countdown <= 0 or dt > watch.longest:
-                    watch.look(step)
+                    watch.look(proposal)
             adapter.fire_handlers(integrator.state, dt, wall_time)
+            before, step = (past.slots, past.gaps, past.last_step), proposal
             for observer in self.observers:
                 observer.observe(step)
             if controller:
                 controller.observe(step)
+            integrator.commit(step)
+            adapter.write(step.result, step.end_time)
+            if self.rhs.parameters.fields:
+                self.rhs.parameters.leave_at_dealias_scales()
         except BaseException:
+            # Ctrl-C can come at any moment. Whatever was begun is undone, so that the step can be taken again.
+            if step:
+                integrator.take_back(step, before)
+                adapter.write(step.start, step.start_time)
+            if controller:
+                controller.take_back()
             adapter.restore(integrator.state)
             raise
-        integrator.commit(step)
-        adapter.write(step.result, step.end_time)
-        self._edits.steady_steps += 1
+        if forcing.active:
+            forcing.commit()
         if self.companions.loaded:
             self.companions.loaded = {}
-        if self.rhs.parameters.fields:
-            self.rhs.parameters.leave_at_dealias_scales()
+
+    def _is_negligible(self, change: np.ndarray) -> bool:
+        return self.controller is not None and self.controller.is_negligible(change)
 
     def round_clock(self, time: float) -> None:
         """Set the clock to the time that the latest step was meant to reach, of which a sum of steps falls just short."""
@@ -148,7 +165,7 @@ class Timestepper:
         self.synchronize()
         return {
             "integrator": self.integrator.state_dict(),
-            "edits": self._edits.state_dict(),
+            "forcing": self.forcing.state_dict(),
             "companions": self.companions.state_dict(),
             "solver": self.adapter.state_dict(),
         }
@@ -158,7 +175,7 @@ class Timestepper:
         self.integrator.load_state_dict(saved["integrator"])
         self.adapter.write(self.integrator.state, self.integrator.time)
         self.adapter.load_state_dict(saved["solver"])
-        self._edits.load_state_dict(saved["edits"])
+        self.forcing.load_state_dict(saved["forcing"])
         self.companions.load_state_dict(saved["companions"])
 
 

@@ -1,0 +1,57 @@
+"""The sizes of time and of error that a problem itself supplies, so that no default holds a unit."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...propagators import Forcing
+from ..integrator import Integrator
+from ..step import Step
+from ..stiffness import instant_response
+from ..tolerance import Tolerance
+
+#: The first trial is at most these parts of the whole run, of the left side's fastest time, and of F's time.
+#: Growing from there costs a few dozen steps, and keeps down the errors that instabilities amplify most.
+_OF_RUN, _OF_LEFT_SIDE, _OF_RIGHT_SIDE = 1e-8, 0.1, 1e-5
+#: For a problem at rest with no left side and no end, which has no time scale to go by.
+_LAST_RESORT = 1e-24
+#: An error estimate amplifies round-off by less than this.
+_ROUND_OFF_MARGIN = 100
+
+
+def first_size(integrator: Integrator, duration: float) -> float:
+    """The first trial for a run of this duration, which may be infinite. Collective."""
+    equation, least = integrator.equation, 1e3 * math.ulp(integrator.time)
+    rate = equation.ranks.max(equation.propagator.typical_rate())
+    size = min(_OF_RUN * duration, _OF_LEFT_SIDE / rate if rate else math.inf)
+    trial = max(size if size < math.inf else _LAST_RESORT, least)
+    equation.propagator.prepare(30 * trial)  # One set-up should outlast the first steps.
+    integrator.change_of_present()
+    sizes, speeds = equation.root_mean_squares(
+        integrator.state, instant_response(equation, integrator.past.present, trial)
+    )
+    moving = (sizes > 0) & (speeds > 0) & [variable.differential for variable in equation.variables]
+    if moving.any():  # A variable that is round-off changes at once, so the slowest one is taken.
+        size = min(size, _OF_RIGHT_SIDE * float((sizes[moving] / speeds[moving]).max()))
+    return max(size if size < math.inf else _LAST_RESORT, least)
+
+
+def round_off_of(integrator: Integrator, step: Step) -> np.ndarray:
+    """For each variable, the error that round-off in all of them can put into this step's estimate. Collective."""
+    equation, state = integrator.equation, integrator.state
+    # Any change in the last places makes every later rounding fall anew.
+    disturbed, values = state * (1 + 8 * np.finfo(float).eps), equation.zero_forcing()
+    equation.right_side.evaluate(disturbed, integrator.time, values)
+    results = equation.zero_state(), equation.zero_state()
+    for start, forcing, out in zip((state, disturbed), (integrator.past.present, values), results):
+        equation.propagator.advance(step.size, 0.0, Forcing.constant(forcing), start, out)
+    return _ROUND_OFF_MARGIN * np.nan_to_num(equation.root_mean_squares(results[0] - results[1])[0], posinf=0)
+
+
+def relax(integrator: Integrator, tolerance: Tolerance, step: Step) -> None:
+    """For a step that shortening does not help: find the variables whose own size is no measure for their error."""
+    tolerance.expect_growth()
+    if len(integrator.equation.variables) > 1:
+        tolerance.set_round_off(round_off_of(integrator, step), step.size)
