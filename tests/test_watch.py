@@ -126,3 +126,13 @@ def test_ranks_warn_alike(on_ranks):
     (message,), _, _ = watch_case("stiff")
     (parallel,), _, _ = on_ranks(2, watch_case, "stiff")[0]
     assert parallel == message
+
+
+@pytest.mark.parametrize("scheme", [etd.ETDMS2, etd.ETDRK2, etd.ETDRK4])
+def test_plain_growth_costs_no_diagnosis(scheme):
+    space = box((64,))
+    u = space.field()
+    solver = solver_for(space, [u], "dt(u) - 0.35*u - 0.01*lap(u) = -u*u*u", scheme)
+    u.fill_random("g", seed=0, distribution="normal", scale=1e-4)
+    march(solver, [1.0] * 22)
+    assert solver.timestepper.rhs.evaluations <= 22 * solver.timestepper.stages + 2

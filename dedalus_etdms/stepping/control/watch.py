@@ -28,6 +28,7 @@ _INTERVAL, _INTERVAL_IF_TINY, _TINY = 8, 32, 1024
 #: Diagnoses may take this many evaluations of F, and then this share of the run's.
 _ALLOWANCE, _SHARE = 500, 0.01
 _QUIET, _GROWING, _SUSPECT = range(3)
+_FIRST, _SECOND, _PRODUCT = range(3)
 
 
 class StabilityWatch:
@@ -41,7 +42,7 @@ class StabilityWatch:
         self._equations = np.array(
             [(numbers * x.start, numbers * x.stop, 0, 0, 0, 0) for x in equation.forcing_places], _EQUATION
         )
-        self._squares = np.zeros((len(self._equations), 2))
+        self._squares = np.zeros((len(self._equations), 3))
         self._measure = _measure.variants(self._equations, self._squares)
         method = integrator.method
         rough = _ROUGH if method.order < 3 else _ROUGH_IF_HIGH if method.stages == 1 else _ROUGH_IF_STAGED
@@ -159,15 +160,16 @@ class StabilityWatch:
 def _measure(
     equations: np.ndarray, squares: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, ratio: float
 ) -> None:
-    """The squared norms of the first and the second difference of F, for each equation."""
+    """For each equation: the squared norms of the first and the second difference of F, and their product."""
     for n in range(len(equations)):
-        of_first = of_second = 0.0
+        of_first = of_second = product = 0.0
         for i in range(equations[n].start, equations[n].stop):
             first = a[i] - b[i]
             second = first - ratio * (b[i] - c[i])
             of_first += first * first
             of_second += second * second
-        squares[n, 0], squares[n, 1] = of_first, of_second
+            product += first * second
+        squares[n, _FIRST], squares[n, _SECOND], squares[n, _PRODUCT] = of_first, of_second, product
 
 
 @Kernel
@@ -175,7 +177,11 @@ def _compare(equations: np.ndarray, squares: np.ndarray, rough: float, steps: in
     """Keep the records of each equation up to date, and tell the worst state that any is in."""
     state = _QUIET
     for n in range(len(equations)):
-        equation, of_first, of_second = equations[n], squares[n, 0], squares[n, 1]
+        equation, of_first, of_second = equations[n], squares[n, _FIRST], squares[n, _SECOND]
+        # Plain exponential growth keeps the two differences parallel. No scheme goes unstable in that way.
+        if squares[n, _PRODUCT] > 0.8 * math.sqrt(of_first * of_second) and of_second < 0.5 * of_first:
+            equation.least, equation.since, equation.last = of_second, steps, of_second
+            continue
         if (
             of_second > 4 * equation.last
             and of_second > 1e-3 * equation.harmless

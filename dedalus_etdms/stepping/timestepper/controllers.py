@@ -131,7 +131,7 @@ class Adaptive(SolverController):
     initial_dt : float, optional
         The first trial. By default the steps start far below the problem's own time scales, and grow.
     min_dt, max_dt : float
-        Bounds on the step. Set `max_dt` below the length of any pulse in the forcing: a step sees F only at its two ends.
+        Bounds on the step. A step sees F only at its two ends, so it can miss a pulse whose ends are not in `stops`.
     energy : Dedalus expression or GradientFlow, optional
         No accepted step raises this beyond round-off.
     stops : sequence of float
