@@ -12,6 +12,9 @@ logger = logging.getLogger("dedalus_etdms")
 
 _Value = TypeVar("_Value")
 
+#: Far above any useful order. Beyond it the start-up takes minutes, and the interpolation weights overflow.
+HIGHEST_ORDER = 100
+
 
 class UnsupportedProblemError(ValueError, NotImplementedError):
     """The problem, or the options chosen for it, cannot be stepped correctly.
@@ -31,7 +34,7 @@ class UnsupportedProblemError(ValueError, NotImplementedError):
 
 
 class NonFiniteStateError(FloatingPointError, RuntimeError):
-    """A step produced NaN or infinity. The fields still hold the state from before that step.
+    """A step produced NaN or infinity, or started from it. The fields still hold the state from before that step.
 
     Examples
     --------
@@ -47,7 +50,9 @@ class NonFiniteStateError(FloatingPointError, RuntimeError):
 
 
 class StepSizeError(RuntimeError):
-    """No step that the clock can resolve meets a controller's demands. The fields hold the last accepted state.
+    """The clock cannot resolve the step that was given, or any that meets a controller's demands.
+
+    The fields hold the last accepted state.
 
     Examples
     --------
@@ -101,6 +106,14 @@ def require_integer(name: str, value: object, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)
+
+
+def require_order(name: str, value: object) -> int:
+    """Return the order of a scheme as an int, or raise a ValueError that names it."""
+    order = require_integer(name, value, 1)
+    if order > HIGHEST_ORDER:
+        raise ValueError(f"{name} must be at most {HIGHEST_ORDER}, not {order}. Orders from 2 to 6 suit most problems.")
+    return order
 
 
 def require_number(name: str, value: object, minimum: float = -math.inf, *, infinite: bool = False) -> float:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from dedalus.core.evaluator import SystemHandler
 from dedalus.core.future import Future
 
+from ..machine.ranks import Ranks
 from .trees import fields_in, is_locked, subtrees
 from .types import Expression, Field, Solver
 
@@ -29,6 +31,15 @@ def preserving(fields: Iterable[Field]) -> Iterator[None]:
         for field, scales, layout, data in saved:
             field.preset_scales(scales)
             field[layout] = data
+
+
+def disturb(field: Field, generator: np.random.Generator, ranks: Ranks) -> None:
+    """Add noise of about a tenth of the field's size, even if it is locked. The noise is positive, to suit sqrt and log."""
+    copy = field.unlock() if is_locked(field) else field.copy()
+    values = copy["g"]
+    values += (ranks.max(np.abs(values).max(initial=0)) or 1) * generator.uniform(0.05, 0.15, values.shape)
+    copy.change_layout(field.layout if is_locked(field) else "c")
+    field[copy.layout] = copy.data
 
 
 class Evaluation:

@@ -12,7 +12,7 @@ as it is, but `-G*u` computes `-G` in sweep −1 and truncates it before multipl
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -21,6 +21,7 @@ import numpy as np
 from dedalus.core import arithmetic, operators
 from dedalus.core.coords import Coordinate
 
+from ..machine.recursion import deep_recursion
 from ..numerics.expressions import (
     MEAN,
     Call,
@@ -40,7 +41,7 @@ from ..numerics.expressions import (
 )
 from .evaluation import Evaluation
 from .periodic_box import PeriodicBox
-from .trees import is_expression, is_literal, is_locked, is_zero, tensor_shape
+from .trees import calls_user_code, fields_in, is_expression, is_literal, is_locked, is_zero, tensor_shape
 from .types import Expression, Field, Solver
 
 #: The two spaces. Each is the parity of the sweeps that end in it.
@@ -91,6 +92,8 @@ class Lowering:
     def __init__(self, solver: Solver, box: PeriodicBox, *, frozen: bool = False) -> None:
         self.graph = Graph()
         self.external: list[Expression] = []
+        #: The external expressions that could be compiled, but seldom change.
+        self.hoisted: dict[Expression, np.ndarray] = {}
         self._solver, self._box, self._frozen = solver, box, frozen
         self._done: dict[Expression, Tensor] = {}
         first = 0
@@ -103,11 +106,24 @@ class Lowering:
         time = self._uniform(self.graph.intern(Time()))
         self._done[solver.problem.time] = Tensor(_tensor((), lambda _: time), _STARTS_ON_GRID)
 
+    @deep_recursion()
     def spectra(self, expression: Expression, like: Expression) -> list[Spectrum]:
         """The modes of each component. `like` gives the number of components of a zero."""
         if is_zero(expression):
             return [{} for _ in np.ndindex(tensor_shape(like))]
-        return [self._truncate(value).spectrum for value in self._lower(expression).values.flat]
+        return [value.spectrum for value in self._truncated(expression).flat]
+
+    def _truncated(self, node: Expression) -> np.ndarray:
+        """The values of an expression that has passed through coefficient space.
+
+        One that is made of locked fields alone is left to Dedalus, so that it is transformed only when they change.
+        """
+        tensor = self._lower(node)
+        if tensor.locked_to is None and any(value.pointwise for value in tensor.values.flat) and _is_mask(node):
+            if node not in self.hoisted:
+                self.hoisted[node] = self._inputs(node, node, COEFFICIENTS)
+            return self.hoisted[node]
+        return _each(self._truncate, tensor.values)
 
     def _lower(self, node: Expression) -> Tensor:
         if node not in self._done:
@@ -169,20 +185,24 @@ class Lowering:
         sweep = self._sweep_of_external(node)
         space = sweep % 2
         needs_lock = space == GRID and node.domain.bases and not isinstance(node, Field)
-        position = len(self.external)
-        self.external.append(
-            d3.Grid(node) if needs_lock else node
-        )  # The lock stops Dedalus from truncating the result.
+        supplied = d3.Grid(node) if needs_lock else node  # The lock stops Dedalus from truncating the result.
+        return Tensor(self._inputs(node, supplied, space), sweep, locked_to=space if is_locked(node) else None)
+
+    def _inputs(self, node: Expression, supplied: Expression, space: int) -> np.ndarray:
+        """The components of `node`, which Dedalus delivers in this space by evaluating `supplied`."""
+        position, shape = len(self.external), tensor_shape(node)
+        self.external.append(supplied)
 
         def value(index: tuple[int, ...]) -> Value:
             def leaf(form: type[External]) -> Node:
-                return graph.intern(form(position, int(components[index]), _label(node, index)))
+                component = int(np.ravel_multi_index(index, shape)) if shape else 0
+                return self.graph.intern(form(position, component, _label(node, index)))
 
             if not node.domain.bases:
                 return self._uniform(leaf(ExternalScalar))
             return Value({}, leaf(ExternalGrid)) if space == GRID else Value({Term(leaf(ExternalModes)): 1})
 
-        return Tensor(_tensor(shape, value), sweep, locked_to=space if is_locked(node) else None)
+        return _tensor(shape, value)
 
     def _sweep_of_external(self, node: Expression) -> int:
         """The sweep in which its value is ready, if the fields start as `Evaluation.settle_layouts` leaves them."""
@@ -245,7 +265,7 @@ class Lowering:
         terms = [(term, c) for term, c in value.spectrum.items() if term.orders[place] != MEAN]
         return Value({_with_order(term, place, term.orders[place] + 1): c for term, c in terms})
 
-    def _meet(self, arguments: Iterable[Expression], space: int | None = None) -> tuple[list[np.ndarray], int]:
+    def _meet(self, arguments: Sequence[Expression], space: int | None = None) -> tuple[list[np.ndarray], int]:
         """The values that an operator receives, and the sweep in which it runs.
 
         That is the first sweep in which all arguments are ready and that ends in `space`, if the operator needs one
@@ -258,7 +278,7 @@ class Lowering:
         if space is not None:
             sweep = _next_sweep(sweep, space)
         intact = lambda tensor: tensor.sweep == sweep or tensor.locked_to == space == GRID
-        return [tensor.values if intact(tensor) else _each(self._truncate, tensor.values) for tensor in tensors], sweep
+        return [x.values if intact(x) else self._truncated(node) for node, x in zip(arguments, tensors)], sweep
 
     # Operators
 
@@ -369,6 +389,11 @@ class Lowering:
         space = GRID if node.layouts == [node.dist.grid_layout] else COEFFICIENTS
         (values,), sweep = self._meet([operand], space)
         return Tensor(values, sweep, locked_to=space)
+
+
+def _is_mask(node: Expression) -> bool:
+    """Whether it depends on nothing but numbers and locked fields."""
+    return all(is_locked(x) or is_literal(x) for x in fields_in([node])) and not calls_user_code([node])
 
 
 def _next_sweep(earliest: int, space: int) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field
 
+from ..machine.recursion import deep_recursion
 from .trees import is_expression, is_literal, split_number
 from .types import Expression
 
@@ -12,6 +13,7 @@ from .types import Expression
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
 
+@deep_recursion()
 def notation(node: Expression | complex, context: int = _SUM) -> str:
     """The expression as text, in parentheses if it binds less tightly than `context`."""
     text, precedence = _write(node)

@@ -9,6 +9,7 @@ import numpy as np
 from dedalus.core import arithmetic, operators
 from dedalus.core.basis import SphereBasis
 
+from ..machine.recursion import deep_recursion
 from .trees import is_expression
 from .types import Distributor, Expression
 
@@ -38,6 +39,7 @@ def excess_over(expression: Expression, limit: float) -> Expression:
     return (operators.Average if on_sphere else operators.Integrate)(margin * (1 + np.sign(margin)))
 
 
+@deep_recursion()
 def outer_arithmetic(expression: Expression, leaves: list[Expression]) -> Callable[[Sequence[float]], float]:
     """Split a scalar such as sqrt(ave(a))/ave(b) into integrals, which join `leaves`, and a function of their values."""
     if not is_expression(expression):
@@ -55,5 +57,6 @@ def outer_arithmetic(expression: Expression, leaves: list[Expression]) -> Callab
         if expression not in leaves:
             leaves.append(expression)
         return itemgetter(leaves.index(expression))
-    parts = [outer_arithmetic(argument, leaves) for argument in expression.original_args]
-    return lambda values: rule(*(part(values) for part in parts))
+    first, *rest = [outer_arithmetic(argument, leaves) for argument in expression.original_args]
+    # One frame for each level of the tree, which is no more than Dedalus needs.
+    return lambda values: rule(first(values), rest[0](values)) if rest else rule(first(values))

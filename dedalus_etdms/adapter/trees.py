@@ -62,11 +62,17 @@ def fields_in(expressions: Iterable[Expression | int]) -> list[Field]:
 
 def calls_user_code(expressions: Iterable[Expression | int]) -> bool:
     """Whether they call a user's Python function, whose value may change while its arguments do not."""
-    return any(
-        isinstance(node, operators.GeneralFunction)
-        or (isinstance(node, operators.UnaryGridFunction) and not isinstance(node.func, np.ufunc))
+    return bool(user_calls(expressions))
+
+
+def user_calls(expressions: Iterable[Expression | int]) -> list[Expression]:
+    """The subtrees that call a user's Python function."""
+    return [
+        node
         for node in subtrees(expressions)
-    )
+        if isinstance(node, operators.GeneralFunction)
+        or (isinstance(node, operators.UnaryGridFunction) and not isinstance(node.func, np.ufunc))
+    ]
 
 
 def split_number(expression: Expression) -> tuple[Any, Expression]:

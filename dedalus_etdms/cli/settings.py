@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from math import prod
 from pathlib import Path
 
-from ..errors import FileFormatError, require_integer, require_positive
+from ..errors import FileFormatError, require_integer, require_order, require_positive
 from ..machine.memory import available_bytes
 from ..machine.ranks import Ranks
 from ..runs.files import replacing
@@ -64,6 +64,8 @@ def parse_request(options: argparse.Namespace) -> Request:
     for flag, value in (("--dt", options.dt), ("--rtol", options.rtol), ("--stop-time", options.stop_time)):
         if value is not None:
             require_positive(flag, value)
+    if options.order is not None:
+        require_order("--order", options.order)
     if options.snapshots is not None:
         require_integer("--snapshots", options.snapshots, 1)
     return Request(

@@ -12,6 +12,7 @@ from ..adapter.trees import fields_in, is_expression, is_zero
 from ..adapter.types import Expression, Field
 from ..adapter.variation import integral, require_closed_domain, term_that_is_not_quadratic, variational_derivatives
 from ..errors import UnsupportedProblemError, logger, one_for_each, require_number, require_positive
+from ..machine.recursion import deep_recursion
 from .check import check_variation
 
 
@@ -70,6 +71,7 @@ class GradientFlow:
     >>> solver = flow.problem.build_solver(etd.ETDMS4)
     """
 
+    @deep_recursion()
     def __init__(
         self,
         fields: Field | list[Field] | tuple[Field, ...],

@@ -98,6 +98,22 @@ class Model(GradientFlow):
             self, u, quadratic=quadratic, nonlinear=nonlinear, mobility=self.mobility, conserved=self._is_conserved
         )
         self.diagnostics.update(self._diagnostics(u))
+        self._fixed = frozenset(field.name for field in dataclasses.fields(self))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._require_changeable(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        self._require_changeable(name)
+        super().__delattr__(name)
+
+    def _require_changeable(self, name: str) -> None:
+        if name in getattr(self, "_fixed", ()):
+            raise AttributeError(
+                f"{name} cannot be changed, because the model's equation and fields were built from it. Make a new "
+                f"model, with {type(self).__name__}({name}=...) or dataclasses.replace(model, {name}=...)."
+            )
 
     def _validate(self) -> None:
         if not isinstance(self.shape, list | tuple) or not 1 <= len(self.shape) <= 3:

@@ -197,17 +197,16 @@ def accumulate(terms: Iterable[tuple[Term, complex]]) -> Spectrum:
 def walk(roots: Iterable[Node], stop: tuple[type[Node], ...] = ()) -> Iterator[Node]:
     """Each node under `roots` once, operands first. Nodes of the classes in `stop` count as leaves."""
     seen: set[Node] = set()
-
-    def visit(node: Node) -> Iterator[Node]:
-        if node not in seen:
-            seen.add(node)
-            if not isinstance(node, stop):
-                for operand in node.operands:
-                    yield from visit(operand)
+    pending = [(root, False) for root in roots][::-1]
+    while pending:
+        node, expanded = pending.pop()
+        if expanded:
             yield node
-
-    for root in roots:
-        yield from visit(root)
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            if not isinstance(node, stop):
+                pending += [(operand, False) for operand in reversed(node.operands)]
 
 
 class Graph:
@@ -223,6 +222,7 @@ class Graph:
         key = (type(node), *(getattr(node, field.name) for field in fields(node)))
         known = self._nodes.setdefault(key, node)
         self._serials.setdefault(known, len(self._nodes))
+        _ = known.uniform  # Cached while the operands' answers are known, so that asking never recurses.
         return cast(_NodeT, known)
 
     def number(self, value: complex) -> Node:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ..adapter.solver import SolverAdapter
 from ..adapter.types import Expression
 from .base import Evaluator
-from .compiled import CompiledEvaluator
+from .compiled import CompiledEvaluator, TooLargeError
 from .stock import StockEvaluator
 
 __all__ = ["Evaluator", "build_evaluator"]
@@ -24,5 +24,8 @@ def build_evaluator(
     elif obstacle := adapter.box.transform_obstacle():
         reason = obstacle
     else:
-        return CompiledEvaluator(adapter, adapter.box, list(scalars), with_equations)
+        try:
+            return CompiledEvaluator(adapter, adapter.box, list(scalars), with_equations)
+        except (TooLargeError, RecursionError):
+            reason = "the expressions are too large to compile"
     return StockEvaluator(adapter, list(scalars), with_equations, reason)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
-from ..adapter.evaluation import preserving
+from ..adapter.evaluation import disturb, preserving
 from ..adapter.external import ExternalInput
 from ..adapter.lowering import Lowering
 from ..adapter.periodic_box import PeriodicBox
 from ..adapter.solver import SolverAdapter
-from ..adapter.trees import fields_in, is_locked
+from ..adapter.trees import fields_in, user_calls
 from ..adapter.types import Expression
+from ..adapter.watch import ParameterWatch
 from ..errors import logger
+from ..machine.recursion import deep_recursion
 from ..numerics.expressions import External
 from .base import Evaluator
 from .plan import Plan
@@ -22,6 +25,17 @@ from .stock import StockEvaluator
 
 #: The largest relative difference from Dedalus that passes the check.
 _AGREEMENT = 1e-9
+#: The check also looks this far ahead in time. The problem's time scale is unknown, so they lie far apart.
+_TIME_OFFSETS = (6.1e-7, 0.61, 613.0)
+#: Beyond these Numba would take minutes. Each level of nested functions is a kernel of its own.
+_MOST_OPERATIONS, _DEEPEST_FUNCTIONS = 2000, 40
+
+#: For each external expression, the nodes that read it, grouped by their class.
+_Readers = dict[type[External], list[External]]
+
+
+class TooLargeError(Exception):
+    """The expressions would take too long to compile."""
 
 
 class CompiledEvaluator(Evaluator):
@@ -30,6 +44,7 @@ class CompiledEvaluator(Evaluator):
     The first evaluation is compared with Dedalus's. If the two differ, Dedalus's evaluator is used from then on.
     """
 
+    @deep_recursion()
     def __init__(
         self, adapter: SolverAdapter, box: PeriodicBox, scalars: list[Expression], with_equations: bool
     ) -> None:
@@ -41,19 +56,23 @@ class CompiledEvaluator(Evaluator):
         ]
         scalar_spectra = [lowering.spectra(x, x)[0] for x in scalars]
         self.schedule = build_schedule(lowering.graph, outputs, scalar_spectra, [axis.name for axis in box.axes])
+        operations, depth = self.schedule.size
+        if operations > _MOST_OPERATIONS or depth > _DEEPEST_FUNCTIONS:
+            raise TooLargeError
         self._plan = Plan(box, self.schedule, self.scalars)
 
-        #: For each external expression, the nodes that read it, grouped by their class.
-        self._external: dict[ExternalInput, dict[type[External], list[External]]] = {}
+        self._readers: list[tuple[Expression, _Readers]] = []
         left_to_dedalus = []
         for index, expression in enumerate(lowering.external):
-            readers: dict[type[External], list[External]] = {}
+            readers: _Readers = {}
             for node in self.schedule.inputs:
                 if node.index == index:
                     readers.setdefault(type(node), []).append(node)
             if readers:
-                self._external[ExternalInput(expression, adapter, box, self.parameters)] = readers
-                left_to_dedalus += [] if expression in self.parameters.versions else [str(expression)]
+                self._readers.append((expression, readers))
+                if expression not in self.parameters.versions and expression not in lowering.hoisted:
+                    left_to_dedalus.append(str(expression))
+        self._external = self._inputs(self.parameters)
         self._follows_state = any(external.follows_state for external in self._external)
         self.description = f"compiled right side with {self.schedule.transform_count} transforms"
         if left_to_dedalus:
@@ -65,10 +84,13 @@ class CompiledEvaluator(Evaluator):
         self.evaluations += 1
         self._evaluate(state, time, out)
 
-    def _run_plan(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
+    def _inputs(self, parameters: ParameterWatch) -> dict[ExternalInput, _Readers]:
+        return {ExternalInput(x, self.adapter, self._box, parameters): readers for x, readers in self._readers}
+
+    def _run_plan(self, inputs: dict[ExternalInput, _Readers], state: np.ndarray, time: float, out: np.ndarray) -> None:
         if self._follows_state:
             self.adapter.lend(state, time)
-        for external, readers in self._external.items():
+        for external, readers in inputs.items():
             if external.update():
                 for form, nodes in readers.items():
                     values = external.values(form)
@@ -80,14 +102,21 @@ class CompiledEvaluator(Evaluator):
         stock = StockEvaluator(
             self.adapter, self.scalar_expressions, bool(self.sides), "the compiled plan failed its check"
         )
-        stock.parameters, stock.scalars = self.parameters, self.scalars
-        parameters = [x for x in fields_in([*self.sides, *self.scalar_expressions]) if x in self.parameters.versions]
-        with preserving(x for x in parameters if not is_locked(x)), np.errstate(all="ignore"):
-            complaint = self._compare(stock, state, time)
-        self.parameters.remember()
+        stock.scalars = self.scalars
+        if not self.adapter.ranks.all(np.isfinite(state).all()):  # The fault is in the data, so the check can wait.
+            with preserving(stock.parameters.fields), np.errstate(all="ignore"):
+                return stock.evaluate(state, time, out)
+        with preserving(stock.parameters.fields), np.errstate(all="ignore"):
+            try:
+                complaint = self._compare(stock, state, time)
+            except RecursionError:
+                complaint = "The right side is nested too deeply to compile."
+            finally:
+                self.adapter.lend(state, time)
+        stock.parameters = self.parameters
         if complaint is None:
             stock.evaluation.release_memory()
-            self._evaluate = self._run_plan if self._external else self._plan.run
+            self._evaluate = partial(self._run_plan, self._external) if self._external else self._plan.run
         else:
             self._evaluate, self.description = stock.evaluate, stock.description
             if complaint:
@@ -103,8 +132,11 @@ class CompiledEvaluator(Evaluator):
         The text is empty if the right side is random, so that two evaluations by Dedalus differ as well.
         """
         ranks = self.adapter.ranks
+        # The plan reads the parameters through the check's own watch, so that the real one never sees them disturbed.
+        stock.parameters.changed()
+        run_plan = partial(self._run_plan, self._inputs(stock.parameters))
 
-        def results(evaluate: Callable[..., None], probe: np.ndarray) -> list[np.ndarray]:
+        def results(evaluate: Callable[..., None], time: float) -> list[np.ndarray]:
             out = self.adapter.equations.zeros()
             evaluate(probe, time, out)
             out = out.reshape(-1, *self._box.shape) * self._box.carried() if out.size else out
@@ -119,18 +151,47 @@ class CompiledEvaluator(Evaluator):
             floor = 1e-3 * max(*sizes, ranks.max(np.abs(probe).max(initial=0)), 1e-300)
             return max(error / max(size, floor) for error, size in zip(errors, sizes))
 
+        def finite(parts: list[np.ndarray]) -> bool:
+            return ranks.all(all(np.isfinite(part).all() for part in parts))
+
         # Try a state with noise first, because the state itself may be too simple to show a fault. If the noise takes
         # it out of the domain of a function such as log, use the state itself.
-        for probe in (self._disturbed(state), state):
-            expected = results(stock.evaluate, probe)
-            if ranks.all(all(np.isfinite(part).all() for part in expected)):
-                error = mismatch(results(self._run_plan, probe), expected)
-                if error <= _AGREEMENT:
-                    return None
-                if self.volatile and mismatch(results(stock.evaluate, probe), expected) > _AGREEMENT:
-                    return ""
-                return f"The compiled right side differs from Dedalus's by {error:.1e}, relative to its size."
-        return "The right side is not finite at the initial state, so the compiled plan cannot be checked."
+        for probe in (self._disturbed(state), state):  # noqa: B007
+            if finite(expected := results(stock.evaluate, time)):
+                break
+        else:
+            return "The right side is not finite at the initial state, so the compiled plan cannot be checked."
+        with deep_recursion():  # Numba recurses over the kernels that it compiles.
+            self._plan.bind_kernels(state, self.adapter.equations.zeros())
+        differs = "The compiled right side differs from Dedalus's by {:.1e}, relative to its size."
+        if (error := mismatch(results(run_plan, time), expected)) > _AGREEMENT:
+            random = self.volatile and mismatch(results(stock.evaluate, time), expected) > _AGREEMENT
+            return "" if random else differs.format(error)
+
+        for other in self._other_conditions(stock.parameters, time):
+            if finite(expected := results(stock.evaluate, other)):
+                error = mismatch(results(run_plan, other), expected)
+                # A difference shows nothing if round-off in the time makes as much, as in sin(ωt) after many periods.
+                if error > _AGREEMENT and error > mismatch(results(stock.evaluate, other * (1 + 1e-14)), expected):
+                    return differs.format(error)
+        return None
+
+    def _other_conditions(self, parameters: ParameterWatch, time: float) -> Iterator[float]:
+        """Times to check at, first with the parameters as they are and then disturbed, to wake terms that start as zero.
+
+        A user's function may hold a table or a memory, so it is shown no made-up time or parameter.
+        """
+        adapter, expressions = self.adapter, [*self.sides, *self.scalar_expressions]
+        reads_time = adapter.solver.problem.time in fields_in(expressions) and not self.volatile
+        later = [time + offset * max(1, abs(time)) for offset in _TIME_OFFSETS] if reads_time else []
+        yield from later
+        spared = fields_in(user_calls(expressions))
+        if fields := [field for field in parameters.fields if field not in spared]:
+            generator = np.random.default_rng([1, adapter.ranks.comm.rank])
+            for field in fields:
+                disturb(field, generator, adapter.ranks)
+            parameters.changed()
+            yield from later or [time]
 
     def _disturbed(self, state: np.ndarray) -> np.ndarray:
         variables, ranks = self.adapter.variables, self.adapter.ranks

@@ -72,7 +72,7 @@ class Plan:
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         if not self._bound:
-            self._bind_kernels(state, out)
+            self.bind_kernels(state, out)
         for constants in self._varying:
             constants.update(time, self._numbers)
         for call, takes_vectors in self._program:
@@ -85,7 +85,7 @@ class Plan:
                 sum(c * self._mean(term, state, time) for term, c in terms).real for terms in self._scalars
             ]
 
-    def _bind_kernels(self, state: np.ndarray, out: np.ndarray) -> None:
+    def bind_kernels(self, state: np.ndarray, out: np.ndarray) -> None:
         """Compile the kernels. This waits for the first run, because a controller may replace the plan before that."""
         for index, (call, takes_vectors) in enumerate(self._program):
             if isinstance(call, partial) and isinstance(call.func, Kernel):

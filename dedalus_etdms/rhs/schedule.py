@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
 
+from ..machine.recursion import deep_recursion
 from ..numerics.expressions import (
     MEAN,
     Add,
@@ -66,6 +67,18 @@ class Schedule:
     def transform_count(self) -> int:
         return sum(len(stage.backward) + len(stage.forward) for stage in self.stages)
 
+    @property
+    def size(self) -> tuple[int, int]:
+        """The number of operations, and the deepest nesting of functions of grid values."""
+        terms = [term for spectrum in self.outputs + self.scalars for term in spectrum]
+        operations, depths = len(terms), dict[Node, int]()
+        for node in walk(nodes_of(terms)):
+            operations += len(node.terms) if isinstance(node, Backward) else not node.uniform
+            is_function = isinstance(node, Power | Call) and not node.uniform
+            depths[node] = is_function + max((depths[operand] for operand in node.operands), default=0)
+        return operations, max(depths.values(), default=0)
+
+    @deep_recursion()
     def __str__(self) -> str:
         return "\n".join(_Listing(self).lines)
 

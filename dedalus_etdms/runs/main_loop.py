@@ -125,7 +125,7 @@ def evolve(
             timestepper.release_controller()
         if isinstance(rule, StepSequence):
             stop = rule.start_at(recorder.start_time, stop)
-        if stop < integrator.time and not same_time(stop, integrator.time):
+        if stop < integrator.time and not same_time(stop, integrator.time, timestepper.adapter.last_step):
             raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {integrator.time:g}.")
         solver.stop_sim_time = stop
         recorder.open_files(resumed)
@@ -137,7 +137,7 @@ def evolve(
                     recorder.write_history()  # It shows what led to the failure. The last checkpoint stays as it is.
                 raise
             shown.show(integrator.time, solver.iteration, timestepper.adapter.last_step, last=True)
-        finished = integrator.time >= stop or same_time(integrator.time, stop)
+        finished = integrator.time >= stop or same_time(integrator.time, stop, timestepper.adapter.last_step)
         if finished or not flags:
             recorder.snapshot()
             timestepper.adapter.fire_handlers(integrator.state, timestepper.adapter.last_step, solver.wall_time)
@@ -167,19 +167,28 @@ def _march(
     if recorder.is_empty:
         recorder.snapshot()
     checkpoint_due, target = timestepper.adapter.wall_time() + interval, -math.inf
-    while integrator.time < stop and not same_time(integrator.time, stop) and solver.iteration < solver.stop_iteration:
+    step = timestepper.adapter.last_step
+    while (
+        integrator.time < stop
+        and not same_time(integrator.time, stop, step)
+        and solver.iteration < solver.stop_iteration
+    ):
         if integrator.time >= target:
-            snapshot_time, record_time = (next_stop(integrator.time, stop, x.listed, x.intervals) for x in schedules)
-            target = next_stop(integrator.time, snapshot_time, [record_time], timestepper.adapter.output_intervals())
+            snapshot_time, record_time = (
+                next_stop(integrator.time, stop, x.listed, x.intervals, step) for x in schedules
+            )
+            target = next_stop(
+                integrator.time, snapshot_time, [record_time], timestepper.adapter.output_intervals(), step
+            )
         step, end_time = rule(integrator.time, target)
         solver.step(step)
         if end_time is not None and end_time != integrator.time:
             timestepper.round_clock(end_time)
-        if same_time(integrator.time, target):
+        if same_time(integrator.time, target, step):
             target = -math.inf
-        if same_time(integrator.time, snapshot_time):
+        if same_time(integrator.time, snapshot_time, step):
             recorder.snapshot()
-        elif same_time(integrator.time, record_time) or (stride and is_recorded(solver.iteration, stride)):
+        elif same_time(integrator.time, record_time, step) or (stride and is_recorded(solver.iteration, stride)):
             recorder.record()
         progress.show(integrator.time, solver.iteration, step)
 

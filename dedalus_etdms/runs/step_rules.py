@@ -11,11 +11,13 @@ import numpy as np
 
 from ..adapter.solver import SolverAdapter
 from ..errors import require_positive
-from ..stepping.control.stops import approach
+from ..stepping.control.stops import approach, require_resolved
 from ..stepping.timestepper.controllers import SolverController
 
 #: From the present time and the time to hit: the step, and the time at its end unless a controller sees to that.
 StepRule = Callable[[float, float], tuple[float, float | None]]
+#: No run takes this many steps, and counting back from a target so far away would lose the digits of the time.
+_MOST_STEPS = 1e10
 
 
 class StepChooser(Protocol):
@@ -45,7 +47,9 @@ def rule_for(timestep: Timestep, adapter: SolverAdapter) -> StepRule:
         return lambda _, target: (chooser.step_toward(target), None)
     function = getattr(timestep, "compute_timestep", timestep)
     if callable(function):
-        return lambda time, target: approach(require_positive("timestep", function()), time, target)
+        return lambda time, target: approach(
+            require_resolved("a step", require_positive("timestep", function()), time), time, target
+        )
     steps = np.asarray(timestep)
     return StepSequence(steps) if steps.ndim else _equal_steps(require_positive("timestep", timestep), adapter)
 
@@ -54,9 +58,10 @@ def _equal_steps(longest: float, adapter: SolverAdapter) -> StepRule:
     """Equal steps that end on the target: the given one if it fits, and otherwise slightly shorter ones."""
 
     def rule(time: float, target: float) -> tuple[float, float]:
-        if target == math.inf:
-            return longest, time + longest
+        require_resolved("a step", longest, time)
         distance = target - time
+        if distance > _MOST_STEPS * longest:
+            return approach(longest, time, math.inf)
         slack = 1e-9 * longest + 8 * math.ulp(max(abs(target), abs(time)))
         count = max(1, math.ceil((distance - slack) / longest))
         # Repeating a step bit for bit lets the propagator keep its weights.
@@ -81,6 +86,8 @@ class StepSequence:
     def start_at(self, time: float, stop: float) -> float:
         """Lay the steps out from `time`, and return the time at which the run stops."""
         self._ends = (time + np.cumsum(self._steps, dtype=np.longdouble)).astype(float)
+        coarsest = int(np.argmax(np.spacing(abs(self._ends)) / self._steps * (self._ends - self._steps < stop)))
+        require_resolved("a step", float(self._steps[coarsest]), float(self._ends[coarsest]))
         if self._ends[-1] + 1e-9 * self._steps[-1] + 8 * math.ulp(self._ends[-1]) < stop < math.inf:
             raise ValueError(
                 f"The steps in timestep end at t = {self._ends[-1]:.12g}, before the stop time {stop:.12g}."

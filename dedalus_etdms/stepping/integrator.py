@@ -70,6 +70,8 @@ class Integrator:
         if self._latest:
             self._latest.expired = True
         self._repeatable = None
+        if not self._consistent:
+            self.require_finite_state()
         equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
         if not self._present_known:
             self._evaluate_present()
@@ -148,6 +150,16 @@ class Integrator:
         self.equation.right_side.evaluate(state, self.time, self.equation.zero_forcing())
         return self.equation.right_side.scalars()
 
+    def require_finite_state(self) -> None:
+        """Raise if the state that the user gave holds NaN or infinity, which no step size can mend."""
+        ranks, variables = self.equation.ranks, self.equation.variables
+        if not ranks.all(np.isfinite(self.state).all()):
+            names = [x.name for x in variables if not ranks.all(np.isfinite(self.state[x.place]).all())]
+            raise NonFiniteStateError(
+                f"The state at t = {self.time:.10g} is not finite in {', '.join(names)}, before any step from it. "
+                "Check the initial data and any edits."
+            )
+
     def present_is_finite(self) -> bool:
         """Whether F at the present state is finite. If not, no step size can help."""
         return self.equation.ranks.all(np.isfinite(self.past.present).all())
@@ -161,8 +173,6 @@ class Integrator:
 
     def _cause(self) -> str:
         ranks, kept = self.equation.ranks, "The fields hold the state from before this step"
-        if not ranks.all(np.isfinite(self.state).all()):
-            return "The state was not finite before it: check the initial data and any edits."
         peaks = [ranks.max(abs(self.state[variable.place]).max(initial=0)) for variable in self.equation.variables]
         if max(peaks) > _BLOWN_UP:
             return (

@@ -94,15 +94,44 @@ def decompose(block: Block, sigma: float, condition_limit: float) -> Modes:
     return modes
 
 
-def _field_scales(block: Block, sizes: np.ndarray) -> np.ndarray:
-    """Powers of two for the columns, one for each variable, that make the result independent of the fields' units."""
+def rates_of(block: Block, sigma: float) -> np.ndarray:
+    """The λ of all the finite modes of a block, or none if they cannot be found."""
+    try:
+        modes = decompose(block, sigma, 1e3)
+    except np.linalg.LinAlgError:
+        return np.zeros(0)
+    return np.concatenate([modes.rates, (1 / np.diag(modes.cluster) - 1) / sigma])
+
+
+def own_time_scale(block: Block) -> float | None:
+    """The σ at which M and σL are of one size, in any units of the fields. None if those units can absorb any σ."""
+    (of_mass, mass_logs, _), (of_stiffness, stiffness_logs, _) = (
+        _couplings(block, abs(matrix.toarray())) for matrix in (block.mass, block.stiffness)
+    )
+    incidence, logs = np.vstack([of_mass, of_stiffness]), np.concatenate([mass_logs, stiffness_logs])
+    in_stiffness = 1.0 * (np.arange(len(logs)) >= len(mass_logs))
+    unabsorbed = in_stiffness - incidence @ np.linalg.lstsq(incidence, in_stiffness, rcond=None)[0]
+    weight = unabsorbed @ unabsorbed
+    return float(np.exp2(-(unabsorbed @ logs) / weight)) if weight > 1e-9 else None
+
+
+def _couplings(block: Block, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each equation and variable that meet, a row that marks the two, and log₂ of their largest entry.
+
+    The third array tells where in such a row the variable of each of the block's columns is.
+    """
     equations, first_rows = np.unique(block.equations, return_index=True)
     variables, first_columns, owners = np.unique(block.variables, return_index=True, return_inverse=True)
     largest = np.maximum.reduceat(np.maximum.reduceat(sizes, first_rows, axis=0), first_columns, axis=1)
     rows, columns = np.nonzero(largest)
     incidence = np.hstack([np.eye(len(equations))[rows], np.eye(len(variables))[columns]])
-    exponents = np.linalg.lstsq(incidence, -np.log2(largest[rows, columns]), rcond=None)[0]
-    return np.exp2(np.round(exponents[len(equations) :]))[owners]
+    return incidence, np.log2(largest[rows, columns]), len(equations) + owners
+
+
+def _field_scales(block: Block, sizes: np.ndarray) -> np.ndarray:
+    """Powers of two for the columns, one for each variable, that make the result independent of the fields' units."""
+    incidence, logs, owners = _couplings(block, sizes)
+    return np.exp2(np.round(np.linalg.lstsq(incidence, -logs, rcond=None)[0]))[owners]
 
 
 def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:

@@ -88,11 +88,14 @@ class ModalStack:
             self._powers = operator_powers(np.where(displaced, abs(self._rates), self._rates), damping_operator, noise)
         self._weights = functools.lru_cache(maxsize=16)(self._compute_weights)
 
-    def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> None:
+    def advance(
+        self, step: float, damping: float, reach: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+    ) -> None:
+        """`reach` is the time over which F may be extrapolated. It is σ, unless the steps are too short to tell so much."""
         stack, solve = self._stack, self._solve
         polynomial, start = stack.residual_polynomial(forcing, state)
         rows, occurrences, terms = polynomial.shape
-        weights = self._weights(step, damping, terms)
+        weights = self._weights(step, damping, reach, terms)
         p = np.moveaxis((polynomial.reshape(-1, terms) @ weights.solves.T).reshape(rows, occurrences, _SOLVES), 2, 0)
 
         amplitudes = self._project(polynomial.reshape(rows, -1)).reshape(self._count, occurrences, terms)
@@ -132,14 +135,14 @@ class ModalStack:
             values = vectors @ (amplitudes if np.iscomplexobj(vectors) or not real else amplitudes.real)
             total[block.differential_rows] += values.real if real else values
 
-    def _compute_weights(self, step: float, damping: float, terms: int) -> _Weights:
+    def _compute_weights(self, step: float, damping: float, reach: float, terms: int) -> _Weights:
         sigma, mu = self._sigma, self._inverse_rates
         # Row i of `derivatives` gives σ (1 − σ d/dt)ⁱ P at the end of the step, which is the right side of solve i.
         # The solves also change the finite modes, so the weights of those modes subtract that change again.
         derivatives = np.zeros((_SOLVES, terms))
         for i, j in np.ndindex(derivatives.shape):
             for n in range(min(i, j) + 1):
-                derivatives[i, j] += sigma * comb(i, n) * ((-sigma / step) ** n if n else 1) / factorial(j - n)
+                derivatives[i, j] += sigma * comb(i, n) * ((-reach / step) ** n if n else 1) / factorial(j - n)
 
         weights = np.zeros((self._count, terms), self._dtype)
         with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from ...machine.memory import available_bytes
 from ...machine.ranks import Ranks
 from ...numerics.systems import PencilSystem
 from ..base import DampingOperator, Forcing, ModeFunction, Propagator
-from .decomposition import PROBE_LIMIT, Modes, bytes_needed, decompose
+from .decomposition import PROBE_LIMIT, Modes, bytes_needed, decompose, own_time_scale, rates_of
 from .modal import ModalStack
 from .partition import Block, Stack, distinct_blocks
 from .rational import RationalStack
@@ -21,6 +23,8 @@ from .rational import RationalStack
 _SIGMA_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 91.37, 0.03, 1e4
 #: A set-up in which a block fails its check is tried once more, with σ this much larger.
 _RETRY_FACTOR = 47.3
+#: Further than this factor from a block's own time scale, round-off may hide its modes or make it look singular.
+_SAFE_FACTOR = 1.37e4
 _LARGEST_DENSE_BLOCK = 4000
 
 
@@ -29,6 +33,8 @@ class _Failure(NamedTuple):
 
     reason: str
     depends_on_sigma: bool = True
+    #: The nearest σ that suits the block, if this one is too far from the block's own time scale.
+    safe_sigma: float | None = None
 
 
 class PencilPropagator(Propagator):
@@ -46,28 +52,44 @@ class PencilPropagator(Propagator):
         self._modal: list[ModalStack] = []
         self._rational: list[RationalStack] = []
         self._stacks: list[Stack] = []
-        self._built_for = 0.0
+        self._built_for = self._reach = 0.0
+        #: The bounds on σ that the blocks have turned out to need.
+        self._lowest, self._highest = 0.0, math.inf
+        self._time_scale = functools.cache(lambda index: own_time_scale(self._blocks[index]))
+        self._own_rates: dict[int, np.ndarray] = {}
 
     def prepare(self, span: float) -> None:
-        if not self.sigma or self.sigma > _HIGHEST_RATIO * span:
-            self.sigma = _SIGMA_RATIO * span
-        elif self.sigma < _LOWEST_RATIO * span:
-            self.sigma = 3 * _SIGMA_RATIO * span  # The steps are growing, and a set-up is dear.
+        if not self.sigma or self.sigma > max(_HIGHEST_RATIO * span, _RETRY_FACTOR * self._lowest):
+            self.sigma = self._bounded(_SIGMA_RATIO * span)
+        elif self.sigma < min(_LOWEST_RATIO * span, self._highest):
+            self.sigma = self._bounded(3 * _SIGMA_RATIO * span)  # The steps are growing, and a set-up is dear.
         if self._built_for != self.sigma:
             self._modal, self._rational, self._built_for = [], [], 0.0
-            self._set_up(may_retry=_RETRY_FACTOR * self.sigma < _HIGHEST_RATIO * span)
+            self._set_up(span)
             self._built_for = self.sigma
+        self._reach = min(self.sigma, _HIGHEST_RATIO * span)
 
-    def _set_up(self, may_retry: bool) -> None:
+    def _bounded(self, sigma: float) -> float:
+        return max(min(sigma, self._highest), self._lowest)
+
+    def _set_up(self, span: float, may_bound: bool = True, may_retry: bool = True) -> None:
         ranks, sigma = self._ranks, self.sigma
         budget = available_bytes(ranks.comm) / 2
         with ranks.sharing_errors():
             found, failures = self._decompose(budget)
-        if may_retry and ranks.any(any(failure.depends_on_sigma for failure in failures)):
+        failures = [failure for of_rank in ranks.comm.allgather(failures) for failure in of_rank]
+        safe = [failure.safe_sigma for failure in failures if failure.safe_sigma]
+        if safe and may_bound:
+            found.clear()
+            self._lowest = max([self._lowest, *(x for x in safe if x > sigma)])
+            self._highest = min([self._highest, *(x for x in safe if x < sigma)])
+            self.sigma = self._bounded(sigma)
+            return self._set_up(span, may_bound=False)
+        may_retry = may_retry and (_RETRY_FACTOR * sigma < _HIGHEST_RATIO * span or sigma == self._lowest)
+        if may_retry and any(failure.depends_on_sigma for failure in failures):
             found.clear()
             self.sigma *= _RETRY_FACTOR
-            return self._set_up(may_retry=False)
-        failures = [failure for of_rank in ranks.comm.allgather(failures) for failure in of_rank]
+            return self._set_up(span, may_bound, may_retry=False)
         if failures and self._operator:
             raise UnsupportedProblemError(
                 f"Regularization needs every mode of the left side, but {failures[0].reason}. "
@@ -102,17 +124,40 @@ class PencilPropagator(Propagator):
     def _decompose(self, budget: float) -> tuple[dict[int, Modes], list[_Failure]]:
         """The modes of each block for which they fit and pass the probe, and what is wrong with the others."""
         found, failures = {}, []
-        for block in self._blocks:
+        for index, block in enumerate(self._blocks):
             kept, transient = bytes_needed(block)
             if kept + transient > budget or block.size > _LARGEST_DENSE_BLOCK:
                 reason = f"{block.name} is too large: it needs {(kept + transient) / 2**20:.3g} MB of memory"
                 failures.append(_Failure(reason, depends_on_sigma=False))
-            elif isinstance(outcome := self._sound_modes(block), Modes):
+            elif isinstance(outcome := self._checked_modes(index), Modes):
                 found[id(block)] = outcome
                 budget -= outcome.vectors.nbytes + outcome.projections.nbytes + 16 * outcome.cluster.nbytes
             else:
-                failures.append(_Failure(f"{block.name} {outcome}"))
+                failures.append(outcome)
         return found, failures
+
+    def _checked_modes(self, index: int) -> Modes | _Failure:
+        """The modes of a block at σ. Far from its own time scale, they are compared with those at that scale."""
+        block, sigma = self._blocks[index], self.sigma
+        scale = self._time_scale(index) or sigma
+        safe = min(max(sigma, scale / _SAFE_FACTOR), scale * _SAFE_FACTOR)
+        try:
+            outcome = self._sound_modes(block)
+        except UnsupportedProblemError:
+            if safe == sigma:
+                raise
+            outcome = "is singular to round-off"
+        if safe != sigma:
+            if index not in self._own_rates:  # This raises if the block is truly singular.
+                self._own_rates[index] = rates_of(block, _SIGMA_RATIO * scale)
+            rates = self._own_rates[index]
+            # A mode that dies within the shortest step may count as a constraint.
+            lasting = np.count_nonzero((rates.real - 1e-6 * abs(rates)) * sigma < 40 * _HIGHEST_RATIO)
+            if isinstance(outcome, Modes) and len(outcome.projections) < lasting:
+                outcome = "loses modes to round-off"
+        if isinstance(outcome, Modes):
+            return outcome
+        return _Failure(f"{block.name} {outcome}", safe_sigma=None if safe == sigma else safe)
 
     def _sound_modes(self, block: Block) -> Modes | str:
         try:
@@ -127,7 +172,7 @@ class PencilPropagator(Propagator):
         out[:] = 0
         with np.errstate(over="ignore", invalid="ignore"):
             for stack in self._modal:
-                stack.advance(step, damping, forcing, state, out)
+                stack.advance(step, damping, self._reach, forcing, state, out)
             for fallback in self._rational:
                 fallback.advance(step, damping, forcing, state, out)
         return bool(np.isfinite(out).all())

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from ...adapter.types import Expression
-from ...errors import require_integer, require_number, require_positive
+from ...errors import require_number, require_order, require_positive
 from ...numerics.energy_theorem import TheoremConstants, theorem_constants
 
 
@@ -85,7 +89,7 @@ class DupontDouglas:
         >>> round(etd.DupontDouglas(epsilon=1, lipschitz=1, beta=0.5, gamma=0.5, max_ratio=1).coefficient(2), 3)
         0.622
         """
-        require_integer("order", order, 1)
+        require_order("order", order)
         return constants_of(self, order).A if self.A is None else self.A
 
     def power(self, order: int) -> float:
@@ -106,7 +110,7 @@ class DupontDouglas:
         >>> etd.DupontDouglas(epsilon=1, lipschitz=1, beta=0.5, gamma=0.5).power(3)
         1.5
         """
-        require_integer("order", order, 1)
+        require_order("order", order)
         return hypothesis_of(self).power(order) if self.p is None else self.p
 
 
@@ -136,4 +140,10 @@ def hypothesis_of(given: DupontDouglas, remedy: str = "The modified energy is bu
 
 def constants_of(given: DupontDouglas, order: int) -> TheoremConstants:
     """The theorem's constants for the user's hypothesis and limits on the steps."""
-    return theorem_constants(order, *hypothesis_of(given), given.max_ratio, given.tau is not None)
+    with suppress(OverflowError, ZeroDivisionError), np.errstate(all="ignore"):
+        constants = theorem_constants(order, *hypothesis_of(given), given.max_ratio, given.tau is not None)
+        if math.isfinite(constants.A):
+            return constants
+    raise ValueError(
+        f"At order {order} the theorem's A is too large for a float. Lower the order or max_ratio, or give both A and p."
+    )

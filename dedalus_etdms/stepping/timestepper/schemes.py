@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ...adapter.solver import register_scheme
 from ...adapter.types import Solver
-from ...errors import UnsupportedProblemError, logger, require_integer
+from ...errors import UnsupportedProblemError, logger, require_order
 from ..control.error_control import controller_for_parts
 from ..control.subdivision import ImplicitSteps
 from ..equation import Equation
@@ -31,6 +31,7 @@ class ETDMS:
     ----------
     order : int
         The order of accuracy, which is also the number of values of the right side that a step interpolates.
+        At most 100.
     regularization : DupontDouglas, optional
         The term that makes a gradient flow energy stable at any step size.
     compile : bool
@@ -49,7 +50,7 @@ class ETDMS:
     def __init__(
         self, order: int, *, regularization: DupontDouglas | None = None, compile: bool = True, implicit: bool = False
     ) -> None:
-        self.order = require_integer("order", order, 1)
+        self.order = require_order("order", order)
         if regularization is not None:
             if not isinstance(regularization, DupontDouglas):
                 raise ValueError(f"regularization must be a DupontDouglas or None, not {regularization!r}.")
