@@ -15,6 +15,7 @@ from random_trees import build, trees, unlocked
 import dedalus_etdms as etd
 from dedalus_etdms.adapter.lowering import Lowering
 from dedalus_etdms.adapter.periodic_box import PeriodicBox
+from dedalus_etdms.numerics.expressions import Forward
 from dedalus_etdms.rhs import schedule
 from dedalus_etdms.rhs.columns import ColumnTransforms
 
@@ -132,6 +133,80 @@ def test_fields_locked_to_the_grid_are_truncated_where_dedalus_truncates_them():
     G, W = locked_mask(space.field("G")), locked_mask(space.vector("W"))
     sides = [G * u, -G * u, u * (1 - G), -W @ d3.grad(u), -100 * np.tanh(t) * G * u, (G + u) * u, c * G * u, -G]
     stock_and_compiled(space, [u, c], sides)
+
+
+def masked_runs():
+    """The largest difference from Dedalus's evaluator, with a mask that moves in the middle of the run."""
+    results = []
+    for compile in (True, False):
+        space = box((8, 12), dealias=1.5)
+        u = space.field()
+        G, W = locked_mask(space.field("G")), locked_mask(space.vector("W"))
+        side = -100 * np.tanh(space.t) * G * u + -G * u + u * (1 - G) + -W @ d3.grad(u)
+        solver = solver_for(space, [u], [(d3.dt(u), side)], etd.ETDMS(1, compile=compile))
+        u.fill_random("g", seed=1)
+        march(solver, [0.02] * 3)
+        G.data[...] = 1 - G.data
+        march(solver, [0.02] * 3)
+        assert ("Dedalus" in solver.timestepper.rhs.description) != compile
+        results.append(grid(u))
+    return relative_error(*results)
+
+
+def test_masks_on_one_and_two_ranks(on_ranks):
+    assert max(masked_runs(), *on_ranks(2, masked_runs)) < 1e-13
+
+
+def test_a_mask_is_not_transformed_at_each_evaluation():
+    space = box((8, 8), dealias=1.5)
+    u, G = space.field(), locked_mask(space.field("G"))
+    assert "with 2 transforms" in stock_and_compiled(space, [u], [-G * u + u * (1 - G)])
+
+
+def sleeping_term(factor):
+    """A solver whose term `factor`*u² is zero at the start, and its parameters."""
+    space = box((8, 8), dealias=1.5)
+    u = space.field()
+    names = {"f": space.field("f"), "a": space.field("a", ()), "G": d3.Grid(space.field("G")).evaluate()}
+    names["C"] = d3.Coeff(space.field("C")).evaluate()
+    u.fill_random("g", seed=1)
+    return solver_for(space, [u], f"dt(u) = {factor}*u*u - u", etd.ETDMS1, **names), names
+
+
+@pytest.mark.parametrize("factor", ["tanh(t)", "tanh(t/1e7)", "f", "a", "G", "dx(f)", "(-G)", "t*a*G"])
+def test_a_fault_in_a_term_that_starts_as_zero_is_caught(factor, monkeypatch, warnings_logged):
+    def wrong(graph, outputs):
+        return [{x: c * (2 if isinstance(x.source, Forward) else 1) for x, c in terms.items()} for terms in outputs]
+
+    sleeping_term(factor)[0].step(0.1)
+    assert not warnings_logged()
+    monkeypatch.setattr(schedule, "merge_transforms", wrong)
+    sleeping_term(factor)[0].step(0.1)
+    assert len(warnings_logged()) == 1 and "differs from Dedalus's" in warnings_logged()[0]
+
+
+def test_the_check_leaves_no_trace():
+    solver, names = sleeping_term("(t + a + f + G + dx(C))")
+    names["f"].fill_random("g", seed=2)
+    timestepper = solver.timestepper
+    timestepper.synchronize()
+    watch = timestepper.rhs.parameters
+
+    def looks():
+        fields = [*names.values(), *watch.copies.values(), solver.problem.time]
+        return [(x.layout, x.scales, x.data.tobytes()) for x in fields], dict(watch.versions), solver.sim_time
+
+    before, state = looks(), timestepper.integrator.state.copy()
+    etd.Adaptive(solver).compute_timestep()
+    assert looks() == before and not watch.touched() and (timestepper.integrator.state == state).all()
+    assert timestepper.rhs.description.startswith("compiled")
+
+
+@pytest.mark.parametrize("factor", ["sin(3e9*(t*7)/0.7 + u)", "exp(1e9*t)", "sqrt(1e-9 - t)", "sqrt(1e-3 - a)"])
+def test_the_check_is_not_misled_at_times_that_the_run_never_reaches(factor, warnings_logged):
+    solver, _ = sleeping_term(factor)
+    solver.step(1e-10)
+    assert solver.timestepper.rhs.description.startswith("compiled") and not warnings_logged()
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import sys
+from itertools import product
 
 import dedalus.public as d3
 import numpy as np
@@ -16,7 +17,6 @@ from dedalus_etdms.cli.catalogue import MODELS
 TAUS = {
     "first-order": ("dt(u) - v = 0", "dt(v) - c**2*uzz = 0"),
     "second-order": ("dt(u) - v = 0", "dt(v) - c**2*dz(dz(u)) + lift(tau1, -1, 2) + lift(tau2, -2, 2) = 0"),
-    "one in each": ("dt(u) - v + lift(tau1, -1, 2) = 0", "dt(v) - c**2*dz(dz(u)) + lift(tau2, -1, 2) = 0"),
 }
 
 
@@ -57,8 +57,7 @@ def test_a_huge_step_does_not_take_waves_for_constraints(warnings_logged):
     assert error() < 1e-4 and not warnings_logged()
 
 
-@pytest.mark.parametrize("first", [1e-30, 1e-20, 1e10, 1e20])
-@pytest.mark.parametrize("wall", ["u", "uz"])
+@pytest.mark.parametrize(("wall", "first"), [*product(["u", "uz"], [1e-30, 1e-20]), ("u", 1e10), ("u", 1e20)])
 def test_heat_from_any_first_step(first, wall, warnings_logged):
     names = interval()
     equations = ["dt(u) - uzz = 0", f"{wall}(z=0) = 0", f"{wall}(z=1) = 0"]

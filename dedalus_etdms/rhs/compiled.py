@@ -61,6 +61,8 @@ class CompiledEvaluator(Evaluator):
             raise TooLargeError
         self._plan = Plan(box, self.schedule, self.scalars)
 
+        #: This leaves out the unit vectors with which Dedalus builds a curl.
+        self._supplied_fields = fields_in(lowering.external)
         self._readers: list[tuple[Expression, _Readers]] = []
         left_to_dedalus = []
         for index, expression in enumerate(lowering.external):
@@ -186,7 +188,7 @@ class CompiledEvaluator(Evaluator):
         later = [time + offset * max(1, abs(time)) for offset in _TIME_OFFSETS] if reads_time else []
         yield from later
         spared = fields_in(user_calls(expressions))
-        if fields := [field for field in parameters.fields if field not in spared]:
+        if fields := [field for field in parameters.fields if field in self._supplied_fields and field not in spared]:
             generator = np.random.default_rng([1, adapter.ranks.comm.rank])
             for field in fields:
                 disturb(field, generator, adapter.ranks)

@@ -43,7 +43,8 @@ class Modes:
         The last condition spares a true instability that is barely resolved, because that has a smaller eigenvalue.
         """
         top = abs(self.rates).max(initial=0)
-        return self.tau_driven & (-self.rates.real > 0.01 * top) & (abs(self.rates) > 0.2 * top)
+        resolved = abs(1 - self.inverse_rates) > 1e-10  # At a tiny σ the rates are only round-off.
+        return self.tau_driven & resolved & (-self.rates.real > 0.01 * top) & (abs(self.rates) > 0.2 * top)
 
 
 class _Spectrum(NamedTuple):
