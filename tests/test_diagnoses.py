@@ -8,6 +8,7 @@ from itertools import product
 import dedalus.public as d3
 import numpy as np
 import pytest
+from conftest import run_python
 from problems import box, grid, march, nss_stabilizer, run_to, solver_for
 from walls import build, interval
 
@@ -79,6 +80,16 @@ def test_a_forced_string_is_not_spoiled_by_tiny_steps():
     assert abs(grid(names["u"]) - np.exp(names["z"] + solver.sim_time)).max() < 1e-10
 
 
+@pytest.mark.parametrize(("end", "resolution"), [("np.sin(t)", 1e-2), ("1 - np.cos(t)", 1e-4), ("np.sin(t)**4", 1e-5)])
+def test_a_string_at_rest_whose_end_starts_to_move(end, resolution, warnings_logged):
+    """The front of the wave is not smooth, so the basis limits the accuracy."""
+    names = {**interval(), "c": 1}
+    solver = build(names, "u v tau1 tau2", [*TAUS["second-order"], f"u(z=0) = {end}", "u(z=1) = 0"], etd.ETDMS4)
+    assert len(run_to(0.5, etd.Adaptive(solver))) < 300
+    exact = eval(end, {"np": np, "t": np.maximum(0.5 - names["z"], 0)})
+    assert abs(grid(names["u"]) - exact).max() < resolution and not warnings_logged()
+
+
 @pytest.mark.parametrize("step", [1e-20, 1, 1e20])
 def test_a_singular_problem_is_named_at_any_step(step):
     equations = ["dt(u) - v = 0", "dt(v) - uzz = 0", "u(z=0) = 0", "3*u(z=0) = 0"]
@@ -137,6 +148,11 @@ def test_a_coefficient_that_overflows_is_refused(order):
     assert etd.ETDMS(order).order == order
     with pytest.raises(ValueError, match="Lower the order"):
         etd.ETDMS(order, regularization=nss_stabilizer(1))
+
+
+def test_the_command_refuses_such_an_order(tmp_path):
+    result = run_python("-m", "dedalus_etdms", "run", "nss", "--order", "200", cwd=tmp_path, check=False)
+    assert result.returncode and "--order must be at most 100" in result.stderr and not list(tmp_path.iterdir())
 
 
 def decay(start, unit=1.0):

@@ -83,6 +83,10 @@ class Propagator(ABC):
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         """Write the solution after `step` to `out`, and tell whether it is finite on this rank. None is a zero state."""
 
+    def lasting_error(self, step: float, damping: float, error: Forcing, out: np.ndarray) -> None:
+        """Write what this error in F does to the result of a step, apart from any part that the next step forgets."""
+        self.advance(step, damping, error, None, out)
+
     def solution(self, step: float, responses: list[Response], values: np.ndarray) -> Solution:
         """The sum of these responses to whatever the first rows of `values` hold. The first one starts from the state."""
         parts = [(x.length * step, Forcing(x.taylor, values, tuple(range(x.taylor.shape[1])))) for x in responses]
@@ -112,7 +116,7 @@ class Propagator(ABC):
         for polynomial, difference, row in zip(corrections.polynomials, corrections.differences, squares):
             if count := np.count_nonzero(difference):
                 part = Forcing(np.outer(polynomial[:count], difference[:count]), values, slots[:count])
-                self.advance(step, damping, part, None, scratch)
+                self.lasting_error(step, damping, part, scratch)
                 norm(scratch, row)
 
     def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:

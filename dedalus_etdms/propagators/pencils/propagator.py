@@ -169,10 +169,20 @@ class PencilPropagator(Propagator):
         return "has no sound eigenvectors" if self._operator and modes.cluster.size else modes
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
+        return self._advance(step, damping, self._reach, forcing, state, out)
+
+    def lasting_error(self, step: float, damping: float, error: Forcing, out: np.ndarray) -> None:
+        # The speed of a string's moving end is a derivative of F. Its error is not carried on, and its round-off grows
+        # as the step shrinks, so a controller that saw it would shrink the step for ever.
+        self._advance(step, damping, 0.0, error, None, out)
+
+    def _advance(
+        self, step: float, damping: float, reach: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+    ) -> bool:
         out[:] = 0
         with np.errstate(over="ignore", invalid="ignore"):
             for stack in self._modal:
-                stack.advance(step, damping, self._reach, forcing, state, out)
+                stack.advance(step, damping, reach, forcing, state, out)
             for fallback in self._rational:
                 fallback.advance(step, damping, forcing, state, out)
         return bool(np.isfinite(out).all())
