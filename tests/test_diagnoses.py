@@ -212,6 +212,7 @@ def chain(start, link, count):
 DEEP = {
     "sum": lambda u, t, n: (0, chain(u, lambda x, k: x + np.sin(k / n * u), n)),
     "sum in time": lambda u, t, n: (0, u * chain(t, lambda x, k: x + np.cos(k * t), n)),
+    "powers in time": lambda u, t, n: (0, u * chain(t + 0.5, lambda x, k: np.cos(x) ** 2, n // 2)),
     "product": lambda u, t, n: (0, chain(u, lambda x, k: x * (1 + u / n), n)),
     "functions": lambda u, t, n: (0, chain(u, lambda x, k: np.sin(x), n)),
     "left side": lambda u, t, n: (chain(u, lambda x, k: x + k / n * u, n // 2), u * u),

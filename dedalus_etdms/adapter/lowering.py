@@ -30,6 +30,7 @@ from ..numerics.expressions import (
     ExternalModes,
     ExternalScalar,
     Graph,
+    Multiply,
     Node,
     Power,
     Spectrum,
@@ -38,6 +39,7 @@ from ..numerics.expressions import (
     Time,
     UnitModes,
     accumulate,
+    walk,
 )
 from .evaluation import Evaluation
 from .periodic_box import PeriodicBox
@@ -328,7 +330,9 @@ class Lowering:
         return Tensor(_each(lambda value: self._from_grid(function(self._on_grid(value))), values), sweep)
 
     def _raise(self, base: Node, exponent: float) -> Node:
-        if np.iscomplexobj(exponent) or exponent % 1 or not 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
+        # A uniform node is evaluated once for each use, so nested powers of it would take exponential time if unrolled.
+        nested = base.uniform and any(isinstance(node, Multiply) for node in walk([base]))
+        if nested or np.iscomplexobj(exponent) or exponent % 1 or not 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
             return self.graph.intern(Power(base, exponent))
         if exponent < 0:
             return self.graph.intern(Power(self._raise(base, -exponent), -1.0))
