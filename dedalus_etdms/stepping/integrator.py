@@ -87,8 +87,6 @@ class Integrator:
         if self._latest:
             self._latest.expired = True
         self._repeatable = None
-        if not self._consistent:
-            self.require_finite_state()
         equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
         if not self.present_is_known:
             self._evaluate_present()
@@ -116,6 +114,8 @@ class Integrator:
 
     def _evaluate_present(self) -> None:
         right_side = self.equation.right_side
+        if not self._consistent:
+            self._require_finite_state()
         right_side.evaluate(self.state, self.time, self.past.present)
         if self._constraints and not self._consistent:
             self._constraints.project(self.state, self.time, self.past.present)
@@ -200,7 +200,7 @@ class Integrator:
         change, size = (ranks.max(float(abs(x).max(initial=0))) for x in (again - self.past.present, again))
         return change > 1e-9 * size
 
-    def require_finite_state(self) -> None:
+    def _require_finite_state(self) -> None:
         """Raise if the state that the user gave holds NaN or infinity, which no step size can mend."""
         ranks, variables = self.equation.ranks, self.equation.variables
         if not ranks.all(np.isfinite(self.state).all()):

@@ -65,6 +65,10 @@ class Tolerance:
         """Drop what was learnt about the sizes, because the state has been replaced."""
         self._limits["peak"] = self._limits["expected"] = self._limits["round_off"] = self.round_off_size = 0
 
+    def expect(self, sizes: np.ndarray) -> None:
+        """Measure each variable that starts at zero by the size that it is about to reach."""
+        self._limits["expected"] = sizes
+
     def expect_growth(self) -> None:
         """Let each variable that is still at zero be measured by the error of the step that was measured last."""
         errors = np.sqrt(self._of_orders[0].sum(axis=1))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from ...errors import StepSizeError
 from ...numerics.norms import DEVIATION
 from ...propagators import Forcing
 from ..equation import Equation
@@ -30,14 +32,19 @@ class _Linearization:
 
     volatile = depends_on_time = False
 
-    def __init__(self, equation: Equation, state: np.ndarray, time: float, values: np.ndarray) -> None:
-        self._right_side, self._state, self._time, self._values = equation.right_side, state, time, values
+    def __init__(self, integrator: Integrator, norm: Callable[[np.ndarray], float]) -> None:
+        equation, self._state, self._time = integrator.equation, integrator.state, integrator.time
+        self._right_side, self._values = equation.right_side, integrator.past.present
         self.reads_algebraic, self.evaluations = equation.right_side.reads_algebraic, 0
+        self._norm = norm
 
     def evaluate(self, disturbance: np.ndarray, time: float, out: np.ndarray) -> None:
         self.evaluations += 1
-        self._right_side.evaluate(self._state + disturbance, self._time, out)
+        # A disturbance that has decayed would drown in round-off.
+        scale = min(self._norm(disturbance) / _DISTURBANCE, 1) or 1
+        self._right_side.evaluate(self._state + disturbance / scale, self._time, out)
         out -= self._values
+        out *= scale
 
     def confine(self, earliest: float, latest: float) -> None:
         """The time is frozen."""
@@ -51,7 +58,7 @@ class Diagnosis:
 
     def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float) -> None:
         equation, state = integrator.equation, integrator.state
-        linearization = _Linearization(equation, state, integrator.time, integrator.past.present)
+        linearization = _Linearization(integrator, lambda disturbance: self._norms(disturbance)[0])
         self._equation = replace(equation, right_side=linearization)
         self._method, self._size = make_method(self._equation, integrator.method.order), size
         self._weights = relative_weights(equation, state)
@@ -87,7 +94,10 @@ class Diagnosis:
                 states = list(np.diff(states, _DIFFERENCES, axis=0))
             if remedy := self._judge(states, observed_growth):
                 return remedy
-        states = self._march(Integrator(self._equation, self._method), seed, self._size, _STEPS, _COMPARED + 1)
+        try:
+            states = self._march(Integrator(self._equation, self._method), seed, self._size, _STEPS, _COMPARED + 1)
+        except StepSizeError:  # An implicit step of the disturbance failed, which says nothing about the run.
+            return None
         return self._judge(states, observed_growth)
 
     def _judge(self, states: list[np.ndarray], observed_growth: float) -> str | None:
@@ -112,10 +122,11 @@ class Diagnosis:
             )
             growth = math.log(last / first) / steps
             excess = growth - math.log(max(self._norms(better)[0] / _DISTURBANCE, 1e-300)) / steps
-            if (
-                self._cosine(states[-2], states[-1]) < 0
-            ):  # A mode that flips is unresolved, even if it should grow faster.
+            # A mode that flips is unresolved, even if it should grow faster.
+            if self._cosine(states[-2], states[-1]) < 0:
                 excess = abs(excess)
+            if equation.damping:  # The regularization slows decay down on purpose.
+                excess = min(excess, growth)
             if not excess > max(growth / 2, observed_growth / 4, _LEAST_EXCESS):
                 return None
         elif self._cosine(latest, once) > 0.5:  # The equation itself grows this fast.

@@ -18,7 +18,7 @@ from .base import TrialController
 from .crawl import CrawlWatch, Limit
 from .energy_guard import EnergyGuard
 from .jumps import Jumps
-from .scales import first_size, relax, round_off_of
+from .scales import first_size, relax, round_off_of, size_ahead
 from .slow_modes import SlowModeCheck
 from .subdivision import ControllerFactory, Subdivision
 from .switching import Switch
@@ -112,10 +112,10 @@ class ErrorControl(TrialController):
             self._tolerance.forget()
         if self._next_size is None:
             end = self._final_time() if self._final_time else math.inf
+            duration = (end if end > integrator.time else stop) - integrator.time
             self._jumps.confine(stop)
-            self._next_size = self._rounded(
-                first_size(integrator, (end if end > integrator.time else stop) - integrator.time)
-            )
+            self._next_size = self._rounded(first_size(integrator, duration))
+            self._tolerance.expect(size_ahead(integrator, duration))
         size = self._bounded(self._next_size)
         if self._jumps.has_landed():  # F was evaluated on the near side of a stop.
             integrator.forget_present()

@@ -9,12 +9,13 @@ import numpy as np
 from ...propagators import Forcing
 from ..integrator import Integrator
 from ..step import Step
-from ..stiffness import instant_response
 from ..tolerance import Tolerance
 
 #: The first trial is at most these parts of the whole run, of the left side's fastest time, and of F's time.
 #: Growing from there costs a few dozen steps, and keeps down the errors that instabilities amplify most.
 _OF_RUN, _OF_LEFT_SIDE, _OF_RIGHT_SIDE = 1e-8, 0.1, 1e-5
+#: A variable that starts at zero is measured by its size after this part of the run.
+_AHEAD = 0.01
 #: For a problem at rest with no left side and no end, which has no time scale to go by.
 _LAST_RESORT = 1e-24
 #: An error estimate amplifies round-off by less than this.
@@ -29,13 +30,34 @@ def first_size(integrator: Integrator, duration: float) -> float:
     trial = max(size if size < math.inf else _LAST_RESORT, least)
     equation.propagator.prepare(30 * trial)  # One set-up should outlast the first steps.
     integrator.change_of_present()
-    sizes, speeds = equation.root_mean_squares(
-        integrator.state, instant_response(equation, integrator.past.present, trial)
-    )
+    # The difference of two responses leaves out the jump with which constraints answer F.
+    near, far = (_advanced(integrator, n * trial, integrator.past.present, None) for n in (1, 2))
+    sizes, speeds = equation.root_mean_squares(integrator.state, (far - near) / trial)
     moving = (sizes > 0) & (speeds > 0) & [variable.differential for variable in equation.variables]
     if moving.any():  # A variable that is round-off changes at once, so the slowest one is taken.
         size = min(size, _OF_RIGHT_SIDE * float((sizes[moving] / speeds[moving]).max()))
     return max(size if size < math.inf else _LAST_RESORT, least)
+
+
+def size_ahead(integrator: Integrator, duration: float) -> np.ndarray:
+    """A rough size of each variable early in the run, for one that a forcing drives from zero. Collective."""
+    equation = integrator.equation
+    right_side, rate = equation.right_side, equation.ranks.max(equation.propagator.typical_rate())
+    ahead = _AHEAD * duration if duration < math.inf else 1 / rate if rate else 0
+    at_zero = equation.root_mean_squares(integrator.state)[0] == 0
+    at_zero &= [variable.differential for variable in equation.variables]
+    if not (ahead and at_zero.any() and right_side.depends_on_time) or right_side.volatile:
+        return np.zeros(len(at_zero))
+    right_side.evaluate(integrator.state, integrator.time + ahead, values := equation.zero_forcing())
+    sizes = equation.root_mean_squares(_advanced(integrator, ahead, values, integrator.state))[0]
+    return at_zero * np.nan_to_num(sizes, posinf=0)
+
+
+def _advanced(integrator: Integrator, size: float, values: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+    """The result of a step in which F keeps these values."""
+    result = integrator.equation.zero_state()
+    integrator.equation.propagator.advance(size, 0.0, Forcing.constant(values), start, result)
+    return result
 
 
 def round_off_of(integrator: Integrator, step: Step) -> np.ndarray:
@@ -44,10 +66,9 @@ def round_off_of(integrator: Integrator, step: Step) -> np.ndarray:
     # Any change in the last places makes every later rounding fall anew.
     disturbed, values = state * (1 + 8 * np.finfo(float).eps), equation.zero_forcing()
     equation.right_side.evaluate(disturbed, integrator.time, values)
-    results = equation.zero_state(), equation.zero_state()
-    for start, forcing, out in zip((state, disturbed), (integrator.past.present, values), results):
-        equation.propagator.advance(step.size, 0.0, Forcing.constant(forcing), start, out)
-    return _ROUND_OFF_MARGIN * np.nan_to_num(equation.root_mean_squares(results[0] - results[1])[0], posinf=0)
+    change = _advanced(integrator, step.size, integrator.past.present, state)
+    change -= _advanced(integrator, step.size, values, disturbed)
+    return _ROUND_OFF_MARGIN * np.nan_to_num(equation.root_mean_squares(change)[0], posinf=0)
 
 
 def relax(integrator: Integrator, tolerance: Tolerance, step: Step) -> None:

@@ -52,30 +52,27 @@ class Switch:
         self._suspects += suspect
         if self._steps < (_IMPLICIT_WINDOW if self.implicit else _EXPLICIT_WINDOW):
             return
-        size, cost, mostly_suspect = (
-            self._time / self._steps,
-            self._cost / self._steps,
-            2 * self._suspects > self._steps,
-        )
-        order = self._orders / self._steps
+        size, cost, order = (total / self._steps for total in (self._time, self._cost, self._orders))
+        mostly_suspect = 2 * self._suspects > self._steps
         (older, newer), self._sizes = self._sizes, [self._sizes[-1], size]
         self._steps_to_wait = max(self._steps_to_wait - self._steps, 0)
         self._steps, self._time, self._cost, self._orders, self._suspects = 0, 0.0, 0, 0, 0
         if self.implicit:
             self._reconsider(size, cost * _ITERATION_COST, stagnant=size < _IMPLICIT_GROWTH * newer)
         elif size < _EXPLICIT_GROWTH * older and mostly_suspect and not self._steps_to_wait:
-            self._consider(step, size / cost, order)
+            self._consider(step, size, cost, order)
 
-    def _consider(self, step: Step, rate: float, order: float) -> None:
+    def _consider(self, step: Step, size: float, cost: float, order: float) -> None:
+        """Decide on the window's means, because its last step may be unusually short."""
         # If this order meets the tolerance at this size, the highest one meets it at least so much further.
         gain = (self._tolerance.rtol or 1) ** (1 / (self._corrector.order + 1) - 1 / (order + 1))
-        if gain < _SURE_GAIN and not self._tolerance.pace(step) < _SLOW_PACE:
+        if gain < _SURE_GAIN and not self._tolerance.pace(step) * size / step.size < _SLOW_PACE:
             return
         present = self._integrator.past.present
         stiffness = self._corrector.measure_stiffness(step.start, step.start_time, present, step.size).rate
         if stiffness * step.size > STIFF:
             self.implicit, self._sizes, self._lead = True, [0.0, 0.0], 0.0
-            self._explicit_rate, self._stiffness = rate, stiffness
+            self._explicit_rate, self._stiffness = size / cost, stiffness
             self._integrator.past.keep_states(step.start)
         else:
             self._steps_to_wait = _PATIENCE

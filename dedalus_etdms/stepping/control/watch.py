@@ -128,9 +128,8 @@ class StabilityWatch:
         before = equation.right_side.evaluations
         if self._finding or not (urgent or (self._spent < _ALLOWANCE + _SHARE * before)):
             return False
-        if (
-            equation.right_side.volatile
-        ):  # Further calls could disturb the user's function, so only an explosion counts.
+        # Further calls could disturb the user's function, so only an explosion counts.
+        if equation.right_side.volatile:
             if not (urgent and growth > 0.1):
                 return False
             remedy: str | None = "Take a shorter step, or let Adaptive choose it. For waves or advection, use ETDRK4."
