@@ -104,7 +104,8 @@ class Diagnosis:
         """Compare some successive states of the scheme with an accurate solution from the first of them."""
         equation, size = self._equation, self._size
         first, last = self._norms(states[0], states[-1])
-        if not math.inf > last > first > 0:
+        steps = len(states) - 1
+        if not math.inf > last > first > 0 or (growth := math.log(last / first) / steps) < _LEAST_EXCESS:
             return None
         latest, echo = states[-1] * (_DISTURBANCE / last), equation.zero_state()
         change, once = self._act_on(latest)
@@ -114,13 +115,12 @@ class Diagnosis:
         if not gain:
             return None
         if filtered < 4:
-            parts, steps = max(2, math.ceil(1.2 * filtered)), len(states) - 1
+            parts = max(2, math.ceil(1.2 * filtered))
             accurate = replace(equation, damping=None)
             start = states[0] * (_DISTURBANCE / first)
             (better,) = self._march(
                 Integrator(accurate, RungeKutta(accurate, 4)), start, size / parts, parts * steps, 1
             )
-            growth = math.log(last / first) / steps
             excess = growth - math.log(max(self._norms(better)[0] / _DISTURBANCE, 1e-300)) / steps
             # A mode that flips is unresolved, even if it should grow faster.
             if self._cosine(states[-2], states[-1]) < 0:
