@@ -2,7 +2,7 @@
 
 from . import models
 from .errors import EnergyRiseError, FileFormatError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
-from .flows import GradientFlow
+from .flows import Box, GradientFlow
 from .runs import evolve, load_checkpoint, plot, read_history, save_checkpoint
 from .stepping.timestepper import (
     ETDMS,
@@ -35,6 +35,7 @@ __all__ = [
     "ETDRK3",
     "ETDRK4",
     "Adaptive",
+    "Box",
     "DupontDouglas",
     "EnergyRiseError",
     "EulerComparison",

@@ -30,7 +30,7 @@ def environment(**extra):
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
-    return {**os.environ, **mpi, "PYTHONPATH": str(TESTS), **extra}
+    return {**os.environ, **mpi, "PYTHONPATH": f"{TESTS.parent}{os.pathsep}{TESTS}", **extra}
 
 
 def run_python(*arguments, ranks=1, cwd=None, check=True, **variables):

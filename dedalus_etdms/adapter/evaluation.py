@@ -10,6 +10,7 @@ from dedalus.core.evaluator import SystemHandler
 from dedalus.core.future import Future
 
 from ..machine.ranks import Ranks
+from .mirror import restore_symmetry
 from .trees import fields_in, is_locked, subtrees
 from .types import Expression, Field, Solver
 
@@ -33,11 +34,18 @@ def preserving(fields: Iterable[Field]) -> Iterator[None]:
             field[layout] = data
 
 
-def disturb(field: Field, generator: np.random.Generator, ranks: Ranks) -> None:
-    """Add noise of about a tenth of the field's size, even if it is locked. The noise is positive, to suit sqrt and log."""
+def disturb(field: Field, generator: np.random.Generator, ranks: Ranks, spared: np.ndarray | None) -> None:
+    """Add noise of about a tenth of the field's size, even if it is locked, to all but the `spared` components.
+
+    The noise is positive, to suit sqrt and log.
+    """
     copy = field.unlock() if is_locked(field) else field.copy()
-    values = copy["g"]
-    values += (ranks.max(np.abs(values).max(initial=0)) or 1) * generator.uniform(0.05, 0.15, values.shape)
+    values, noise = copy["g"], copy.copy()
+    noise["g"] = (ranks.max(np.abs(values).max(initial=0)) or 1) * generator.uniform(0.05, 0.15, values.shape)
+    if spared is not None:
+        noise.data[spared] = 0
+    restore_symmetry(noise, ranks)
+    values += noise["g"]
     copy.change_layout(field.layout if is_locked(field) else "c")
     field[copy.layout] = copy.data
 

@@ -8,7 +8,7 @@ from dedalus.core.field import Field
 
 from ..numerics.expressions import External, ExternalGrid, ExternalModes
 from .evaluation import Evaluation
-from .packing import ModePacking
+from .mirrored_packing import mode_packing
 from .periodic_box import PeriodicBox
 from .solver import SolverAdapter
 from .trees import calls_user_code, fields_in
@@ -28,7 +28,7 @@ class ExternalInput:
         #: Whether it can change with no change to a parameter.
         self.follows_state = calls_user_code([expression]) or any(field in adapter.live for field in self._fields)
         self._versions: list[int] | None = None
-        self._packing = ModePacking([expression], box)
+        self._packing = mode_packing([expression], box)
         self._ghosts: GhostBroadcaster | None = None
         self._result: Field = None  # Set by `update`.
 
@@ -64,4 +64,8 @@ class ExternalInput:
         field.change_layout("g")
         if self._ghosts is None:
             self._ghosts = GhostBroadcaster(field.domain, dist.grid_layout, self._box.domain.nonconstant)
-        return self._box.three_axes(self._ghosts.cast(field))
+        places = [slice(None)] * 3
+        for basis in field.domain.bases:
+            place = self._box.places[dist.get_basis_axis(basis)]
+            places[place] = self._box.axes[place].points
+        return self._box.three_axes(self._ghosts.cast(field))[(slice(None), *places)]

@@ -21,6 +21,7 @@ import numpy as np
 from dedalus.core import arithmetic, operators
 from dedalus.core.coords import Coordinate
 
+from ..errors import UnsupportedProblemError
 from ..machine.recursion import deep_recursion
 from ..numerics.expressions import (
     MEAN,
@@ -29,7 +30,6 @@ from ..numerics.expressions import (
     ExternalGrid,
     ExternalModes,
     ExternalScalar,
-    Graph,
     Multiply,
     Node,
     Power,
@@ -41,7 +41,10 @@ from ..numerics.expressions import (
     accumulate,
     walk,
 )
+from ..numerics.graph import Graph
 from .evaluation import Evaluation
+from .mirror import is_odd, walls_of, zero_components
+from .notation import notation
 from .periodic_box import PeriodicBox
 from .trees import calls_user_code, fields_in, is_expression, is_literal, is_locked, is_zero, tensor_shape
 from .types import Expression, Field, Solver
@@ -85,28 +88,31 @@ def _each(function: Callable[..., Value], *arrays: np.ndarray) -> np.ndarray:
 
 
 class Lowering:
-    """Lowers expressions of one solver into one graph.
+    """Lowers expressions of one solver into one graph. Without a solver, all fields count as parameters.
 
     With `frozen`, constant fields count as numbers and only linear operators with a symbol are accepted, as the left side
     needs. Otherwise parameter fields and unknown subtrees are listed in `external`, for Dedalus to supply.
     """
 
-    def __init__(self, solver: Solver, box: PeriodicBox, *, frozen: bool = False) -> None:
-        self.graph = Graph()
+    def __init__(self, box: PeriodicBox, solver: Solver | None = None, *, frozen: bool = False) -> None:
+        self.graph = Graph(box.walls, box.real)
         self.external: list[Expression] = []
         #: The external expressions that could be compiled, but seldom change.
         self.hoisted: dict[Expression, np.ndarray] = {}
         self._solver, self._box, self._frozen = solver, box, frozen
+        self._state = solver.state if solver else []
         self._done: dict[Expression, Tensor] = {}
         first = 0
-        for variable in solver.state:
+        for variable in self._state:
             sources = np.empty(tensor_shape(variable), object)
             for component, index in enumerate(np.ndindex(sources.shape), start=first):
-                sources[index] = Value({Term(self.graph.intern(StateModes(component, _label(variable, index)))): 1})
+                source = StateModes(component, _label(variable, index), parity=box.parity(variable, index))
+                sources[index] = Value({Term(self.graph.intern(source)): 1})
             self._done[variable] = Tensor(sources, 0)
             first += sources.size
-        time = self._uniform(self.graph.intern(Time()))
-        self._done[solver.problem.time] = Tensor(_tensor((), lambda _: time), _STARTS_ON_GRID)
+        if solver:
+            time = self._uniform(self.graph.intern(Time()))
+            self._done[solver.problem.time] = Tensor(_tensor((), lambda _: time), _STARTS_ON_GRID)
 
     @deep_recursion()
     def spectra(self, expression: Expression, like: Expression) -> list[Spectrum]:
@@ -114,6 +120,10 @@ class Lowering:
         if is_zero(expression):
             return [{} for _ in np.ndindex(tensor_shape(like))]
         return [value.spectrum for value in self._truncated(expression).flat]
+
+    def parities(self, expression: Expression) -> list[set[int]]:
+        """For each component, the parities of its terms."""
+        return [{*map(self.graph.parities.of_term, spectrum)} for spectrum in self.spectra(expression, expression)]
 
     def _truncated(self, node: Expression) -> np.ndarray:
         """The values of an expression that has passed through coefficient space.
@@ -135,7 +145,7 @@ class Lowering:
     def _dispatch(self, node: Expression) -> Tensor:
         if isinstance(node, Field):
             return self._external(node)
-        if self._frozen and not node.has(*self._solver.state):
+        if self._frozen and not node.has(*self._state):
             return self._external(node)
         if not all(self._box.holds(x) for x in node.original_args if is_expression(x)):
             return self._external(node)
@@ -150,6 +160,7 @@ class Lowering:
         return {
             operators.Convert: self._copy,
             operators.Copy: self._copy,
+            operators.TimeDerivative: self._copy,  # Only the check of the symmetry meets one.
             # Dedalus builds these two as sums of derivatives, and makes that sum their argument.
             operators.CartesianDivergence: self._copy,
             operators.CartesianLaplacian: self._copy,
@@ -178,7 +189,7 @@ class Lowering:
         """A parameter field, or a subtree that is left to Dedalus."""
         graph, shape = self.graph, tensor_shape(node)
         components = np.arange(int(np.prod(shape))).reshape(shape)
-        if self._frozen and (node.domain.bases or node.has(*self._solver.state)):
+        if self._frozen and (node.domain.bases or node.has(*self._state)):
             raise NotASymbolError(str(node))
         if self._frozen or (isinstance(node, Field) and is_literal(node)):
             constants = self._constant(node)
@@ -194,17 +205,35 @@ class Lowering:
         """The components of `node`, which Dedalus delivers in this space by evaluating `supplied`."""
         position, shape = len(self.external), tensor_shape(node)
         self.external.append(supplied)
+        zeros = self._zero_components(node)
 
         def value(index: tuple[int, ...]) -> Value:
-            def leaf(form: type[External]) -> Node:
+            def leaf(form: type[External]) -> External:
                 component = int(np.ravel_multi_index(index, shape)) if shape else 0
-                return self.graph.intern(form(position, component, _label(node, index)))
+                return self.graph.intern(
+                    form(position, component, _label(node, index), parity=self._box.parity(node, index))
+                )
 
+            if zeros[index]:
+                return Value()
             if not node.domain.bases:
                 return self._uniform(leaf(ExternalScalar))
             return Value({}, leaf(ExternalGrid)) if space == GRID else Value({Term(leaf(ExternalModes)): 1})
 
         return _tensor(shape, value)
+
+    def _zero_components(self, node: Expression) -> np.ndarray:
+        """The components to leave out of a tensor that is constant across some wall, such as a unit vector."""
+        box, shape = self._box, tensor_shape(node)
+        lacking = [basis for basis in walls_of(box) if basis not in node.domain.bases]
+        if not (shape and lacking and isinstance(node, Field)) or node in self._state:
+            return np.zeros(shape, bool)
+        if node not in box.zero_components:
+            zeros = zero_components(node)
+            if zeros.all():  # It has not been given its values yet.
+                zeros = np.reshape([any(is_odd(node, i, x) for x in lacking) for i in np.ndindex(shape)], shape)
+            box.zero_components[node] = zeros
+        return box.zero_components[node]
 
     def _sweep_of_external(self, node: Expression) -> int:
         """The sweep in which its value is ready, if the fields start as `Evaluation.settle_layouts` leaves them."""
@@ -363,6 +392,12 @@ class Lowering:
 
         def integrate(value: Value) -> Value:
             terms = [(term, c) for term, c in value.spectrum.items() if term.orders[place] <= 0]
+            if any(self.graph.parities.of_term(term) >> place & 9 for term in value.spectrum):
+                raise UnsupportedProblemError(
+                    f"The integrand of {notation(node)} is not even about the no-flux walls across "
+                    f"{self._box.axes[place].name}, so its cosine series does not give the integral. Integrate its square, "
+                    "or sum box.values(...) yourself."
+                )
             return Value(accumulate((_with_order(term, place, MEAN), c * length) for term, c in terms))
 
         return Tensor(_each(integrate, values), sweep)

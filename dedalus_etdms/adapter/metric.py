@@ -39,7 +39,7 @@ def _by_parseval(adapter: SolverAdapter, index: int, conserved: bool) -> Squared
     if box := adapter.box:
         x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
         laplacian = x[:, None, None] + y[:, None] + z
-        volumes = box.domain.volume * np.where(box.real & (x > 0), 2.0, 1.0)[:, None, None] * np.ones(box.shape)
+        volumes = box.domain.volume * np.where(box.halved & (x > 0), 2.0, 1.0)[:, None, None] * np.ones(box.shape)
     else:
         field = adapter.solver.state[index]
         (sphere,) = field.domain.bases

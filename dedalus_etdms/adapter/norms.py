@@ -20,7 +20,7 @@ def mean_squares(adapter: SolverAdapter) -> MeanSquares:
     """The norm for the solver's packed state. Collective."""
     places = adapter.variables.slices
     if adapter.box:
-        return ModeSquares(_segments(adapter.box, places))
+        return ModeSquares(_segments(adapter.box, places), adapter.box.dtype)
     return CoefficientSquares([_expansion(x, place, adapter.ranks) for x, place in zip(adapter.solver.state, places)])
 
 
@@ -28,7 +28,7 @@ def _segments(box: PeriodicBox, places: list[slice]) -> np.ndarray:
     after_mean, after_plane = int(all(box.origin)), box.shape[1] * box.shape[2] * box.origin[0]
     # Of a real field only the modes with kx ≥ 0 are stored. Those with kx > 0 stand for two.
     parts = [(MEAN, 0, after_mean, 1), (DEVIATION, after_mean, after_plane, 1)]
-    parts.append((DEVIATION, after_plane, box.size, 1 + box.real))
+    parts.append((DEVIATION, after_plane, box.size, 1 + box.halved))
     segments = [
         (variable, column, first + start, first + stop, weight)
         for variable, place in enumerate(places)

@@ -39,7 +39,7 @@ class Packing:
         data.ravel()[:] = vector[self.slices[index]]
 
     def coefficients(self, index: int, vector: np.ndarray) -> np.ndarray:
-        data = np.empty(self.shapes[index], self.operands[index].dtype)
+        data = np.zeros(self.shapes[index], self.operands[index].dtype)
         self.unpack(index, vector, data)
         return data
 
@@ -61,7 +61,7 @@ class ModePacking(Packing):
     def __init__(self, operands: list[Expression], box: PeriodicBox) -> None:
         self.box = box
         self.components = [prod(tensor_shape(operand)) for operand in operands]
-        super().__init__(operands, np.complex128)
+        super().__init__(operands, np.dtype(box.dtype).type)
         self._mode_shapes = [(count, *box.shape) for count in self.components]
         self._data_shapes = [box.three_axes(np.empty(shape, bool)).shape for shape in self.shapes]
         self._missing = [

@@ -1,8 +1,8 @@
-"""The geometry of a periodic box: which Fourier modes and grid points this rank holds."""
+"""The geometry of a periodic or mirrored box: which modes and grid points this rank holds."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import prod
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from dedalus.core.domain import Domain
 from dedalus.tools.config import config
 from mpi4py import MPI
 
-from .types import Basis, Distributor, Expression
+from .mirror import MirroredFourier, is_odd, walls_of
+from .types import Basis, Distributor, Expression, Field
 
 
 class Band(NamedTuple):
@@ -40,6 +41,15 @@ class Axis:
     grid_size: int = 1
     grid_range: tuple[int, int] = (0, 1)
     comm: MPI.Intracomm | None = None  # The ranks among which the wavenumbers are divided, if they are.
+    #: A no-flux axis holds one parity of the wavenumbers k ≥ 0, and works on every other point of Dedalus's grid.
+    mirrored: bool = False
+    points: slice = field(default_factory=lambda: slice(None))  # Which of this rank's points of that grid.
+
+    @property
+    def opposites(self) -> np.ndarray:
+        """For a real field, on an axis other than the first: where the mode −k of each mode is."""
+        places = np.arange(len(self.indices), dtype=np.uint64)
+        return places if self.mirrored else np.where(self.indices == 0, places, places[::-1])
 
     @property
     def wavenumbers(self) -> np.ndarray:
@@ -53,7 +63,7 @@ class Axis:
 
 
 class PeriodicBox:
-    """A product of one to three Fourier bases.
+    """A product of one to three Fourier bases, some of which may be mirrored.
 
     Arrays of modes always have three axes. A 2D box uses the first and the last, a 1D box the first.
     """
@@ -74,6 +84,15 @@ class PeriodicBox:
             self.axes[0] = Axis(np.zeros(0, int), np.zeros(0, bool))
         self.shape = tuple(len(axis.indices) for axis in self.axes)
         self.size = prod(self.shape)
+        mirrored = [isinstance(basis, MirroredFourier) for basis in self.domain.bases]
+        #: Bit a is set if axis a has no-flux walls.
+        self.walls = sum(1 << place for place, wall in zip(places, mirrored) if wall)
+        #: Whether the modes with kx < 0 are left out, as the conjugates of others.
+        self.halved = real and not mirrored[0]
+        #: The type of the modes.
+        self.dtype: type = float if real and all(mirrored) else complex
+        #: The components of constant tensors that are taken to stay zero, because the symmetry depends on that.
+        self.zero_components: dict[Field, np.ndarray] = {}
         self.origin = tuple(bool(axis.indices.size and axis.indices[0] == 0) for axis in self.axes)
         self.grid_points = prod(axis.grid_size for axis in self.axes)
         self.local_grid = tuple(axis.grid_range[1] - axis.grid_range[0] for axis in self.axes)
@@ -89,7 +108,10 @@ class PeriodicBox:
         kind = RealFourier if real else ComplexFourier
         if (
             1 <= len(bases) <= 3
-            and all(type(basis) is kind and basis.size > 1 and not (real and basis.size % 2) for basis in bases)
+            and all(
+                type(basis) in (kind, MirroredFourier) and basis.size > 1 and not (real and basis.size % 2)
+                for basis in bases
+            )
             and len({basis.coord for basis in bases}) == len(bases)
             and all(operand.dtype == dtype for operand in operands)
         ):
@@ -100,6 +122,11 @@ class PeriodicBox:
         """A mask of the modes that are transformed. The others are always zero in a product."""
         x, y, z = (axis.carried for axis in self.axes)
         return x[:, None, None] & y[:, None] & z
+
+    def parity(self, operand: Expression, index: tuple[int, ...]) -> int:
+        """The parity that a component has if the operand continues beyond the walls as its mirror image."""
+        odd = [basis for basis in walls_of(operand) if is_odd(operand, index, basis)]
+        return sum(1 << self.places[self.dist.get_basis_axis(basis)] for basis in odd)
 
     def holds(self, operand: Expression) -> bool:
         return all(basis in self.domain.bases for basis in operand.domain.bases)
@@ -127,12 +154,14 @@ class PeriodicBox:
         indices = basis.native_wavenumbers[self.dist.coeff_layout.local_elements(self.domain, 1)[axis]]
         highest = (basis.size - 1) // 2
         carried = abs(indices) <= highest
-        if self.real:
+        mirrored = isinstance(basis, MirroredFourier)
+        if self.real or mirrored:
             indices, carried = indices[::2], carried[::2]
-            if place > 0:
+            if place > 0 and not mirrored:
                 carried = np.concatenate([carried, indices[::-1] > 0])
                 indices = np.concatenate([indices, -indices[::-1]])
         points = self.dist.grid_layout.slices(self.domain, dealias)[axis]
+        stride = 2 if mirrored else 1
         comms = [path.comm_sub for path in self.dist.paths if isinstance(path, Transpose) and path.axis == axis]
         return Axis(
             indices,
@@ -140,7 +169,9 @@ class PeriodicBox:
             name=basis.coord.name,
             spacing=1 / basis.COV.stretch,
             highest=highest,
-            grid_size=int(basis.grid_shape((dealias[axis],))[0]),
-            grid_range=(int(points.start), int(points.stop)),
+            grid_size=int(basis.grid_shape((dealias[axis],))[0]) // stride,
+            grid_range=(-(-int(points.start) // stride), -(-int(points.stop) // stride)),
             comm=comms[0] if comms else None,
+            mirrored=mirrored,
+            points=slice(points.start % stride, None, stride),
         )

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+
 import dedalus.public as d3
 import numpy as np
 from dedalus.core import arithmetic, operators
 from dedalus.core.basis import RealFourier
 
+from ..errors import UnsupportedProblemError
 from .evaluation import preserving
 from .trees import fields_in, is_expression
 from .types import Expression, Field, Solver
@@ -31,12 +35,19 @@ class QuickIVP(d3.InitialValueProblem):
 
     #: The gradient flow that this problem was derived from.
     flow: object = None
+    #: What a timestepper of ours must do beyond the equations, by the argument that asks for it. Each takes the timestepper.
+    equipment: Mapping[str, Callable[..., None]] = MappingProxyType({})
 
     def build_solver(self, *arguments: object, **options: object) -> Solver:
         periodic = all(isinstance(basis, RealFourier) for field in self.variables for basis in field.domain.bases)
         if periodic and self.dist.dim > 2 and not self.matrix_coupling.any():
             options.setdefault("matrix_coupling", [False, *self.dist.coeff_layout.local[1:]])
-        return super().build_solver(*arguments, **options)
+        solver = super().build_solver(*arguments, **options)
+        if self.equipment and not hasattr(solver.timestepper, "integrator"):
+            raise UnsupportedProblemError(
+                f"Dedalus's own schemes would ignore the flow's {' and '.join(self.equipment)}. Use an ETDMS or ETDRK scheme."
+            )
+        return solver
 
 
 class Miniature:
@@ -64,7 +75,7 @@ class Miniature:
             return node.new_operands(*map(self, node.original_args))
         # What is left is a field, or a subtree that acts as a parameter. A new field replaces it, with positive
         # values so that functions such as log and sqrt are defined.
-        shrink = lambda x: RealFourier(x.coord, min(x.size, 12), x.bounds, 2) if isinstance(x, RealFourier) else x
+        shrink = lambda x: x.clone_with(size=min(x.size, 12), dealias=2) if isinstance(x, RealFourier) else x
         field = node.dist.Field(bases=[*map(shrink, node.domain.bases)], tensorsig=node.tensorsig, dtype=node.dtype)
         field["g", field.domain.dealias] = 0.7 + 0.1 * smooth_noise(field, 100 + len(self._copies))
         return field

@@ -20,9 +20,12 @@ from ..numerics.systems import BlockSystem, PencilSystem, Translation
 from .evaluation import coefficient_copy
 from .lowering import NotASymbolError
 from .matrices import left_side_pencils
-from .packing import ModePacking, Packing
+from .mirror import require_symmetric, restore_symmetry, zero_components
+from .mirrored_packing import mode_packing
+from .packing import Packing
 from .periodic_box import PeriodicBox
 from .symbols import left_side_symbols
+from .symmetry import require_symmetry
 from .trees import differential_variables, fields_in, is_expression, is_literal, is_zero
 from .types import Expression, Field, Solver
 from .watch import Fingerprints, ParameterWatch, within_round_off
@@ -42,9 +45,14 @@ def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSys
     variables, equations = Packing(solver.state, solver.dtype), Packing(outputs, solver.dtype)
     pencils = partial(left_side_pencils, solver, variables, equations, operator, ranks)
     box = PeriodicBox.around([*solver.state, *outputs], solver.dtype)
+    sides = [equation[side] for equation in solver.problem.equations for side in ("LHS", "RHS")]
+    require_symmetry([*sides, *(operator or ())], box)
+    for field in fields_in(sides[::2]):
+        if field not in solver.state:
+            require_symmetric(field, ranks)
     if box is None:
         return SolverAdapter(solver, ranks, variables, equations, None), pencils()
-    adapter = SolverAdapter(solver, ranks, ModePacking(solver.state, box), ModePacking(outputs, box), box)
+    adapter = SolverAdapter(solver, ranks, mode_packing(solver.state, box), mode_packing(outputs, box), box)
 
     def translated_pencils() -> PencilSystem:
         of_state, of_forcing = (
@@ -110,6 +118,9 @@ class SolverAdapter:
         self.differential = differential_variables(solver)
         closed = (RealFourier, ComplexFourier, SphereBasis)
         self.has_walls = not all(isinstance(basis, closed) for field in solver.state for basis in field.domain.bases)
+        self._mirrored = bool(box and box.walls)
+        #: Whether the fields' coefficients of the other parity, which the packing does not write, may be other than 0.
+        self._stray = self._mirrored
         self.live = [*solver.state, solver.problem.time]
         self.right_sides = [0 if is_zero(eq["RHS"]) else eq["F"] for eq in solver.problem.equations]
         self.left_parameters = self.watch([eq["LHS"] for eq in solver.problem.equations])
@@ -129,7 +140,16 @@ class SolverAdapter:
     def watch(self, expressions: list[Expression]) -> ParameterWatch:
         """A watch on the fields in the expressions that a user may change."""
         fields = [field for field in fields_in(expressions) if field not in self.live and not is_literal(field)]
-        return ParameterWatch(fields, self.ranks)
+        return ParameterWatch(fields, self.ranks, self._admit if self._mirrored else None)
+
+    def _admit(self, field: Field) -> None:
+        restore_symmetry(field, self.ranks)
+        zeros = self.box.zero_components.get(field) if self.box else None
+        if zeros is not None and (zeros & ~zero_components(field)).any():
+            raise UnsupportedProblemError(
+                f"A component of {field} that was zero when the solver was built is not zero now, and may break the "
+                "mirror symmetry of the no-flux walls. Give it its values before you build the solver."
+            )
 
     @property
     def last_step(self) -> float:
@@ -174,7 +194,9 @@ class SolverAdapter:
     def read(self, known: np.ndarray | None) -> tuple[np.ndarray, bool]:
         """The fields as a state, and whether that differs from the `known` one by more than transforms explain."""
         state, edited = self.variables.zeros(), False
+        self._stray = self._mirrored
         for index, field in enumerate(self.solver.state):
+            restore_symmetry(field, self.ranks)
             data = field.data if field.layout is self._layout else coefficient_copy(field).data
             edited = (
                 edited or known is None or not self._explained(field, data, self.variables.coefficients(index, known))
@@ -207,6 +229,7 @@ class SolverAdapter:
         if self.lent is None:
             self.lent = _Shown(self.solver.sim_time, [field.scales for field in self.solver.state])
         self._fill(state, time, self._dealias)
+        self._stray = self._mirrored
 
     def restore(self, state: np.ndarray) -> None:
         if self.lent is not None:
@@ -216,11 +239,14 @@ class SolverAdapter:
 
     def _fill(self, state: np.ndarray, time: float, scales: list[tuple[float, ...]]) -> None:
         for index, field in enumerate(self.solver.state):
-            if field.layout is not self._layout:
+            if field.layout is not self._layout or field.scales != scales[index]:
                 field.preset_layout(self._layout)
-            if field.scales != scales[index]:
                 field.preset_scales(scales[index])
+                self._stray = self._mirrored
+            if self._stray:
+                field.data.fill(0)
             self.variables.unpack(index, state, field.data)
+        self._stray = False
         self.set_time(time)
 
     def set_time(self, time: float) -> None:
@@ -243,4 +269,5 @@ class SolverAdapter:
         ]
         if due:
             self.restore(state)
+            self._stray = self._mirrored
             solver.evaluator.evaluate_handlers(due, **now)

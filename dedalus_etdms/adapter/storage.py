@@ -9,6 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from .mirror import cropped, physical_twin
 from .trees import tensor_shape
 from .types import Expression, Field, Solver
 
@@ -39,17 +40,20 @@ def local_part(operand: Expression) -> tuple[slice, ...]:
     return (slice(None),) * len(operand.tensorsig) + operand.dist.coeff_layout.slices(operand.domain, 1)
 
 
-def load_coefficients(field: Field, data: h5py.Dataset, leading: tuple[int, ...]) -> None:
-    """Set the field from the global coefficients `data[leading]`, of any resolution. Each rank reads its own part."""
-    field.load_from_global_coeff_data(data, leading)
+def load_coefficients(field: Field, data: h5py.Dataset, leading: tuple[int, ...]) -> Field:
+    """The field's physical twin, from the global coefficients `data[leading]`. Each rank reads its own part."""
+    twin = physical_twin(field)
+    twin.load_from_global_coeff_data(data, leading)
+    return twin
 
 
-def load_grid_values(field: Field, data: h5py.Dataset | np.ndarray, leading: tuple[int, ...]) -> None:
-    """Set the field from the global values `data[leading]`, on a grid of any size. Each rank reads its own part."""
-    shape = data.shape[len(leading) :]
+def load_grid_values(field: Field, data: h5py.Dataset | np.ndarray, leading: tuple[int, ...]) -> Field:
+    """The same from the global values `data[leading]`, on a grid of any size."""
+    shape, field = data.shape[len(leading) :], physical_twin(field)
     # Dedalus rounds scale * size up, so a scale just above the true ratio would give one point too many.
     field.preset_scales([(size - 1e-6) / basis.size for size, basis in zip(shape, field.domain.bases)])
     field["g"] = data[(*leading, *field.dist.grid_layout.slices(field.domain, field.scales))]
+    return field
 
 
 def is_locally_finite(field: Field) -> bool:
@@ -84,7 +88,9 @@ class SnapshotWriter:
         self._handler.set_num, self._handler.total_write_num = count + 1, count
         names = [field.name for field in solver.state]
         for index, (name, field) in enumerate(zip(names, solver.state)):
-            self._handler.add_task(field, name=name if name and names.index(name) == index else f"variable_{index}")
+            self._handler.add_task(
+                cropped(field), name=name if name and names.index(name) == index else f"variable_{index}"
+            )
 
     def write(self, step: float) -> None:
         self._solver.evaluate_handlers([self._handler], dt=step)

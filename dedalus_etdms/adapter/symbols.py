@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..numerics.expressions import StateModes, Time, evaluate_symbol, walk
+from ..numerics.parity import wall_phase
 from ..numerics.systems import BlockSystem, Entries
 from .lowering import Lowering, NotASymbolError
-from .packing import ModePacking
+from .mirrored_packing import mode_packing
 from .periodic_box import PeriodicBox
 from .types import Expression, Solver
 
@@ -21,8 +22,8 @@ from .types import Expression, Solver
 def left_side_symbols(solver: Solver, box: PeriodicBox, operator: list[Expression] | None) -> BlockSystem:
     """M and L, and the regularizing operator if there is one. Raises NotASymbolError if they couple modes."""
     problem = solver.problem
-    variables, equations = ModePacking(solver.state, box), ModePacking([eq["F"] for eq in problem.equations], box)
-    lowering = Lowering(solver, box, frozen=True)
+    variables, equations = mode_packing(solver.state, box), mode_packing([eq["F"] for eq in problem.equations], box)
+    lowering = Lowering(box, solver, frozen=True)
     mass, stiffness = (
         _entries(lowering, box, [equation[side] for equation in problem.equations], equations.operands) for side in "ML"
     )
@@ -54,7 +55,9 @@ def _entries(lowering: Lowering, box: PeriodicBox, expressions: list[Expression]
             if term.factor and any(isinstance(node, Time) for node in walk([term.factor])):
                 raise NotASymbolError("the time")
             factor = term.factor.evaluate(0, {}) if term.factor else 1
-            polynomials[row, term.source.component].append((term.orders, complex(coefficient * factor)))
+            polynomials[row, term.source.component].append(
+                (term.orders, complex(coefficient * factor * wall_phase(term, box.walls)))
+            )
     wavenumbers = [axis.wavenumbers for axis in box.axes]
     return {place: evaluate_symbol(terms, wavenumbers).ravel() for place, terms in polynomials.items()}
 

@@ -46,9 +46,10 @@ def within_round_off(new: np.ndarray, old: np.ndarray, ranks: Ranks) -> bool:
 class ParameterWatch(Fingerprints):
     """Detects changes to parameter fields, and keeps a copy and a version number of each for the compiled plan."""
 
-    def __init__(self, fields: list[Field], ranks: Ranks) -> None:
+    def __init__(self, fields: list[Field], ranks: Ranks, admit: Callable[[Field], None] | None = None) -> None:
+        """`admit` may refuse or mend each field that was touched, before it is copied."""
         super().__init__(fields)
-        self._ranks = ranks
+        self._ranks, self._admit = ranks, admit
         self.copies: dict[Field, Field] = {}
         self.versions = dict.fromkeys(fields, 0)
 
@@ -64,6 +65,8 @@ class ParameterWatch(Fingerprints):
         changed = []
         for field, now, before in zip_longest(self.fields, current, self._known or ()):
             if self._ranks.any(now != before):
+                if self._admit:
+                    self._admit(field)
                 copy = field.unlock() if is_locked(field) else coefficient_copy(field)
                 if field not in self.copies or not within_round_off(copy.data, self.copies[field].data, self._ranks):
                     if announce:
@@ -71,7 +74,7 @@ class ParameterWatch(Fingerprints):
                     self.versions[field] += 1
                     self.copies[field] = copy
                     changed.append(field)
-        self._known = current
+        self._known = self._current() if self._admit and changed else current
         return changed
 
     @contextmanager

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 
+from ..adapter.mirror import set_from_twin
 from ..adapter.problems import dimension_count
 from ..adapter.storage import is_locally_finite, load_coefficients, load_grid_values
 from ..adapter.types import Field
@@ -73,7 +74,8 @@ def load_into(field: Field, path: Path, ranks: Ranks) -> None:
         if len(stored.shape) != dimension_count(field):
             raise ValueError(f"{path} has {len(stored.shape)} axes, but the resolution has {dimension_count(field)}.")
         load = load_grid_values if stored.on_grid else load_coefficients
-        load(field, stored.data, stored.leading)
-        if not is_locally_finite(field):
+        twin = load(field, stored.data, stored.leading)
+        if not is_locally_finite(twin):
             raise ValueError(f"{path} holds values that are not finite.")
+    set_from_twin(field, twin)
     field.change_scales(1)

@@ -8,12 +8,14 @@ import dedalus.public as d3
 
 from ..adapter.notation import notation
 from ..adapter.problems import QuickIVP, equation_sides, largest_value, share_bases, tensor_rank, varies_in_space
+from ..adapter.symmetry import require_symmetry
 from ..adapter.trees import fields_in, is_expression, is_zero
 from ..adapter.types import Expression, Field
 from ..adapter.variation import integral, require_closed_domain, term_that_is_not_quadratic, variational_derivatives
 from ..errors import UnsupportedProblemError, logger, one_for_each, require_number, require_positive
 from ..machine.recursion import deep_recursion
 from .check import check_variation
+from .thermal import thermal_equipment
 
 
 class Metric(NamedTuple):
@@ -41,6 +43,10 @@ class GradientFlow:
     reference_mobility : float, or a list with one for each field, optional
         For a mobility that is an expression, the constant that stands in for it on the left. Long steps need about its
         largest value. The default is the largest value that it has now, or 1 if that is 0.
+    temperature : float
+        Adds the white noise with which the fields come to the Boltzmann distribution exp(−E/temperature).
+    seed : int
+        One seed gives one path of that noise, on any number of ranks.
 
     Attributes
     ----------
@@ -81,6 +87,8 @@ class GradientFlow:
         mobility: Expression | float | list[Expression | float] = 1,
         conserved: bool | list[bool] = False,
         reference_mobility: float | list[float | None] | None = None,
+        temperature: float = 0,
+        seed: int = 0,
     ) -> None:
         self.fields = fields = list(fields) if isinstance(fields, list | tuple) else [fields]
         _validate(fields, quadratic, nonlinear)
@@ -90,11 +98,13 @@ class GradientFlow:
             raise ValueError(f"conserved must be True or False, or a list of them, not {conserved!r}.")
         references = one_for_each("reference_mobility", reference_mobility, fields)
 
+        require_symmetry([quadratic, nonlinear, *self._mobilities])
         linear, rest = (variational_derivatives(density, fields) for density in (quadratic, nonlinear))
         self.energy = integral(quadratic + nonlinear, fields[0])
         check_variation(quadratic + nonlinear, [a + b for a, b in zip(linear, rest)], fields)
         self.problem = QuickIVP(fields)
         self.problem.flow = self
+        self.problem.equipment = thermal_equipment(fields, self._mobilities, self._conserved, temperature, seed)
         self.diagnostics = {"energy": self.energy}
         for parts in zip(fields, linear, rest, self._mobilities, references, self._conserved):
             self.problem.add_equation(_equation(*parts))

@@ -188,16 +188,31 @@ def for_two(_: object, first: types.Type, second: types.Type) -> _Definition:
     return _TWO(types.float64, types.float64), generate
 
 
-def _rearrangement(picks: list[int]) -> Callable[..., Vector]:
+def _rearrangement(part: int) -> Callable[..., Vector]:
     @intrinsic
-    def rearrange(_: object, first: types.Type, second: types.Type) -> _Definition:
-        return _ONE(_ONE, _ONE), lambda _, builder, signature, arguments: _shuffle(builder, arguments, picks)
+    def rearrange(_: object, first: VectorType, second: VectorType) -> _Definition:
+        picks = [lane + part + vector * first.count for lane in range(0, first.count, 2) for vector in (0, 1)]
+        return first(first, second), lambda _, builder, signature, arguments: _shuffle(builder, arguments, picks)
 
     return rearrange
 
 
-#: Of two complex numbers a and b: a.real + i b.real, and a.imag + i b.imag.
-real_parts, imaginary_parts = _rearrangement([0, 2]), _rearrangement([1, 3])
+#: Of two complex numbers a and b: a.real + i b.real, and a.imag + i b.imag. Vectors of two go number by number.
+real_parts, imaginary_parts = _rearrangement(0), _rearrangement(1)
+
+
+@intrinsic
+def as_entry(_: object, array: types.Array, number: types.Type) -> _Definition:
+    """A plain number as the array can hold it: a real array takes the real part."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        if isinstance(number, types.Complex) and array.dtype == types.float64:
+            return builder.extract_value(arguments[1], 0)
+        return context.cast(builder, arguments[1], number, array.dtype)
+
+    return array.dtype(array, number), generate
 
 
 def _times_i(builder: ir.IRBuilder, vector_type: VectorType, value: ir.Value) -> ir.Value:

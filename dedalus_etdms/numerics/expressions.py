@@ -1,16 +1,15 @@
 """Scalar expressions on a periodic box, in the two forms that a spectral code can evaluate.
 
 A *node* is either an array of Fourier modes, called a *source*, or a value at each grid point. A *spectrum* is a linear
-combination of derivatives of sources. `Forward` and `Backward` transforms connect the two forms. A `Graph` makes equal
-nodes one object, so that nothing is computed twice.
+combination of derivatives of sources. `Forward` and `Backward` transforms connect the two forms. `graph.py` builds them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +30,7 @@ class Node:
     @cached_property
     def uniform(self) -> bool:
         """Whether this is a grid value that is the same at every point."""
-        if isinstance(self, Add | Multiply | Power | Call):
+        if isinstance(self, Operation):
             return all(operand.uniform for operand in self.operands)
         return isinstance(self, Number | Time | ExternalScalar)
 
@@ -41,7 +40,24 @@ class Node:
 
 
 @dataclass(frozen=True, eq=False)
-class StateModes(Node):
+class Source(Node):
+    """A node that is, or can be had as, an array of modes. `parity` is as in `parity.py`, and 0 without walls."""
+
+    parity: int = field(default=0, kw_only=True)
+
+
+class Operation(Node):
+    """A function of grid values, point by point."""
+
+    def apply(self, *operands: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return self.apply(*(np.asarray(operand.evaluate(time, scalars)) for operand in self.operands)).flat[0]
+
+
+@dataclass(frozen=True, eq=False)
+class StateModes(Source):
     """The modes of one component of the state. Components are counted through all variables."""
 
     component: int
@@ -49,12 +65,12 @@ class StateModes(Node):
 
 
 @dataclass(frozen=True, eq=False)
-class UnitModes(Node):
+class UnitModes(Source):
     """The modes of the constant function 1."""
 
 
 @dataclass(frozen=True, eq=False)
-class External(Node):
+class External(Source):
     """One component of a parameter field, or of an expression that Dedalus evaluates. `index` tells which one."""
 
     index: int
@@ -106,34 +122,35 @@ class _Unary(Node):
         return (self.operand,)
 
 
-class Forward(_Unary):
+@dataclass(frozen=True, eq=False)
+class Forward(_Unary, Source):
     """The modes of a grid value, truncated to the basis."""
 
 
 @dataclass(frozen=True, eq=False)
-class Power(_Unary):
+class Power(_Unary, Operation):
     """A grid value raised to a constant exponent."""
 
     exponent: complex
 
-    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
-        return np.power(self.operand.evaluate(time, scalars), self.exponent)
+    def apply(self, *operands: np.ndarray) -> np.ndarray:
+        return np.power(operands[0], self.exponent)
 
 
 @dataclass(frozen=True, eq=False)
-class Call(_Unary):
+class Call(_Unary, Operation):
     """A NumPy function of a grid value."""
 
     function: np.ufunc
 
-    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
-        argument = np.array([self.operand.evaluate(time, scalars)])
+    def apply(self, *operands: np.ndarray) -> np.ndarray:
+        argument = np.array(operands)
         self.function(argument, out=argument)  # The form in which Dedalus calls a grid function.
         return argument[0]
 
 
 @dataclass(frozen=True, eq=False)
-class _Binary(Node):
+class _Binary(Operation):
     """An operation on two grid values."""
 
     left: Node
@@ -147,12 +164,18 @@ class _Binary(Node):
 class Add(_Binary):
     """The sum of two grid values."""
 
+    def apply(self, *operands: np.ndarray) -> np.ndarray:
+        return operands[0] + operands[1]
+
     def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
         return self.left.evaluate(time, scalars) + self.right.evaluate(time, scalars)
 
 
 class Multiply(_Binary):
     """The product of two grid values. A numeric factor is always `left`."""
+
+    def apply(self, *operands: np.ndarray) -> np.ndarray:
+        return operands[0] * operands[1]
 
     def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
         return self.left.evaluate(time, scalars) * self.right.evaluate(time, scalars)
@@ -172,13 +195,12 @@ class Backward(Node):
 class Term(NamedTuple):
     """A derivative of a source, times a uniform factor that is known only at run time."""
 
-    source: Node
+    source: Source
     orders: tuple[int, ...] = UNDIFFERENTIATED
     factor: Node | None = None
 
 
 Spectrum = dict[Term, complex]
-_NodeT = TypeVar("_NodeT", bound=Node)
 
 
 def nodes_of(terms: Iterable[Term]) -> list[Node]:
@@ -207,98 +229,6 @@ def walk(roots: Iterable[Node], stop: tuple[type[Node], ...] = ()) -> Iterator[N
             pending.append((node, True))
             if not isinstance(node, stop):
                 pending += [(operand, False) for operand in reversed(node.operands)]
-
-
-class Graph:
-    """Builds nodes, simplifying as it goes."""
-
-    def __init__(self) -> None:
-        self._nodes: dict[tuple[object, ...], Node] = {}
-        self._serials: dict[Node | None, int] = {None: -1}  # The order of creation, which fixes the order of operands.
-        self.unit = Term(self.intern(UnitModes()), (MEAN,) * 3)
-
-    def intern(self, node: _NodeT) -> _NodeT:
-        """The graph's one node with this class and these fields. It is `node` itself if there was none."""
-        key = (type(node), *(getattr(node, field.name) for field in fields(node)))
-        known = self._nodes.setdefault(key, node)
-        self._serials.setdefault(known, len(self._nodes))
-        _ = known.uniform  # Cached while the operands' answers are known, so that asking never recurses.
-        return cast(_NodeT, known)
-
-    def number(self, value: complex) -> Node:
-        value = complex(value)
-        return self.intern(Number(value if value.imag else value.real))
-
-    def add(self, left: Node, right: Node) -> Node:
-        if isinstance(left, Number) and isinstance(right, Number):
-            return self.number(left.value + right.value)
-        if left is self.number(0) or right is self.number(0):
-            return right if left is self.number(0) else left
-        return self.intern(Add(*sorted((left, right), key=self._serials.__getitem__)))
-
-    def multiply(self, left: Node, right: Node) -> Node:
-        """The product. Numeric factors are collected in front, so that they can be moved out of a transform."""
-        (a, x), (b, y) = self.split(left), self.split(right)
-        if x is None or y is None:
-            return self.scale(a * b, x or y)
-        return self.scale(a * b, self.intern(Multiply(*sorted((x, y), key=self._serials.__getitem__))))
-
-    def scale(self, coefficient: complex, core: Node | None) -> Node:
-        """coefficient * core, where None stands for 1."""
-        if core is None or coefficient == 0:
-            return self.number(coefficient)
-        return core if coefficient == 1 else self.intern(Multiply(self.number(coefficient), core))
-
-    @staticmethod
-    def split(node: Node) -> tuple[complex, Node | None]:
-        """The inverse of `scale`: a node's numeric factor, and the rest."""
-        match node:
-            case Number(value=value):
-                return value, None
-            case Multiply(left=Number(value=value), right=rest):
-                return value, rest
-        return 1, node
-
-    def scale_spectrum(self, uniform: Node, spectrum: Spectrum) -> Spectrum:
-        terms = []
-        for term, coefficient in spectrum.items():
-            number, factor = self.split(self.multiply(uniform, self.scale(coefficient, term.factor)))
-            terms.append((term._replace(factor=factor), number))
-        return accumulate(terms)
-
-    def forward(self, node: Node) -> Spectrum:
-        """The modes of a grid value."""
-        if node.uniform:
-            return self.scale_spectrum(node, {self.unit: 1})
-        coefficient, core = self.split(node)
-        assert core is not None
-        return {Term(self.intern(Forward(core))): coefficient}
-
-    def backward(self, spectrum: Spectrum) -> Node:
-        """The grid values of a spectrum. Spectra that differ by a factor or a constant share one transform."""
-        total = self.number(0)
-        varying = []
-        for term, coefficient in spectrum.items():
-            if term.source is self.unit.source:
-                total = self.add(total, self.scale(coefficient, term.factor))
-            else:
-                varying.append((term, coefficient))
-        if not varying:
-            return total
-
-        def position(item: tuple[Term, complex]) -> tuple[int, tuple[int, ...], int]:
-            term, _ = item
-            return self._serials[term.source], term.orders, self._serials[term.factor]
-
-        varying.sort(key=position)
-        first, leading = varying[0]
-        common = first.factor if all(term.factor is first.factor for term, _ in varying) else None
-        terms = tuple((term._replace(factor=None) if common else term, c / leading) for term, c in varying)
-        source = first.source
-        core: Node = Backward(terms)
-        if len(terms) == 1 and isinstance(source, ExternalModes) and first.orders == UNDIFFERENTIATED:
-            core = ExternalGrid(source.index, source.component, source.label)  # Transformed only when it changes.
-        return self.add(total, self.multiply(self.scale(leading, common), self.intern(core)))
 
 
 def evaluate_symbol(terms: Iterable[tuple[tuple[int, ...], complex]], wavenumbers: list[np.ndarray]) -> np.ndarray:

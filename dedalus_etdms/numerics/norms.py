@@ -18,7 +18,7 @@ SEGMENT = np.dtype([(name, uint) for name in ("variable", "column", "start", "st
 class MeanSquares(Protocol):
     """The norm in which errors are measured."""
 
-    #: The layout of the vector, if it is made of Fourier modes. Kernels then measure what they compute in one pass.
+    #: The layout of the vector, if it is made of complex modes. Kernels then measure what they compute in one pass.
     segments: np.ndarray | None
 
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
@@ -29,12 +29,15 @@ class MeanSquares(Protocol):
 
 
 class ModeSquares:
-    """Parseval's identity for complex Fourier modes, laid out as `segments` says."""
+    """Parseval's identity for modes of this type, laid out as `segments` says."""
 
     segments: np.ndarray | None
 
-    def __init__(self, segments: np.ndarray) -> None:
-        self.segments = segments
+    def __init__(self, segments: np.ndarray, dtype: type = complex) -> None:
+        self.segments = segments if dtype is complex else None
+        segments = segments.copy()  # The kernels here see real numbers.
+        for end in ("start", "stop") if dtype is complex else ():
+            segments[end] *= 2
         self._sum = _sum_squares.bind(segments, then=(np.zeros(2), np.zeros((1, 2))))
         self._sum_three = _sum_three_squares.variants(segments)
 
@@ -51,7 +54,7 @@ def _sum_squares(segments: np.ndarray, numbers: np.ndarray, out: np.ndarray) -> 
         out[variable, MEAN] = out[variable, DEVIATION] = 0.0
     for n in range(len(segments)):
         segment, total = segments[n], 0.0
-        for m in range(uint(2) * segment.start, uint(2) * segment.stop):
+        for m in range(segment.start, segment.stop):
             total += numbers[m] * numbers[m]
         out[segment.variable, segment.column] += segment.weight * total
 
@@ -62,7 +65,7 @@ def _sum_three_squares(
 ) -> None:
     for n in range(len(segments)):
         segment, first, second, third = segments[n], 0.0, 0.0, 0.0
-        for m in range(uint(2) * segment.start, uint(2) * segment.stop):
+        for m in range(segment.start, segment.stop):
             a = b = c = 0.0
             for i in range(len(slots)):
                 value = numbers[slots[i], m]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import UnsupportedProblemError
 from ..machine.jit import Kernel, summing_kernel
+from ..machine.simd import as_entry
 from ..numerics.phi import matrix_phi, phi
 from ..numerics.systems import BlockSystem, Entries, distinct
 from ..numerics.weierstrass import SingularPencilError, split
@@ -238,6 +239,6 @@ def _combine(
             for i in range(len(slots)):
                 for column in range(equations):
                     total += weights[i + 1, kind, row, column] * values[slots[i], column * modes + m]
-            out[row * modes + m] = total
+            out[row * modes + m] = as_entry(out, total)
             check += abs(total.real) + abs(total.imag)
     return check < np.inf

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..adapter.solver import SolverAdapter
+from ..adapter.symmetry import require_symmetry
 from ..adapter.types import Expression
 from .base import Evaluator
 from .compiled import CompiledEvaluator, TooLargeError
@@ -17,6 +18,7 @@ def build_evaluator(
     adapter: SolverAdapter, compile: bool, scalars: Sequence[Expression] = (), with_equations: bool = True
 ) -> Evaluator:
     """The fastest evaluator that the problem allows."""
+    require_symmetry(scalars, adapter.box)
     if not compile:
         reason = "compile=False"
     elif adapter.box is None:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..adapter.periodic_box import PeriodicBox
 from ..machine import simd
 from ..numerics.expressions import (
     MEAN,
@@ -27,6 +28,7 @@ from ..numerics.expressions import (
     imaginary_power,
     walk,
 )
+from ..numerics.parity import wall_phase
 from .schedule import GRID_LEAVES
 
 #: Source text "array, index" that names one entry of an array in a mode kernel.
@@ -125,10 +127,9 @@ class Constants:
         return value.real if self._dtype is float else value
 
 
-def mode_kernel(
-    targets: Assignments, locate: Callable[[Node], Address], real: bool, one_dimensional: bool
-) -> tuple[str, Constants]:
+def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: PeriodicBox) -> tuple[str, Constants]:
     """A loop over modes that assigns a spectrum to each target. `locate` tells where a source is."""
+    real, (zero, one) = box.real, ("0.0", "1.0") if box.dtype is float else ("parts(0.0, 0.0)", "parts(1.0, 0.0)")
     constants = Constants(float)
     names: dict[Node, str] = {}
     loads, stores = [], []
@@ -136,7 +137,7 @@ def mode_kernel(
         # For each source, the monomials of the real part and of the imaginary part of its symbol.
         polynomials: dict[Node, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
         for term, coefficient in terms:
-            coefficient *= imaginary_power(term.orders)
+            coefficient *= imaginary_power(term.orders) * wall_phase(term, box.walls)
             # The real part of −i z is the imaginary part of z.
             for rotated, polynomial in zip((coefficient, -1j * coefficient), polynomials[term.source]):
                 if rotated.real or (term.factor and not real):
@@ -145,13 +146,13 @@ def mode_kernel(
         for source, (real_part, imaginary_part) in polynomials.items():
             if source not in names:
                 names[source] = f"x{len(names)}"
-                value = "parts(1.0, 0.0)" if isinstance(source, UnitModes) else f"load({locate(source)})"
+                value = one if isinstance(source, UnitModes) else f"load({locate(source)})"
                 loads.append(f"{names[source]} = {value}")
             plain += [f"({' + '.join(real_part)}) * {names[source]}"] if real_part else []
             times_i += [f"({' + '.join(imaginary_part)}) * {names[source]}"] if imaginary_part else []
         plain += [f"times_i({' + '.join(times_i)})"] if times_i else []
-        stores.append(f"store({target}, {' + '.join(plain) or 'parts(0.0, 0.0)'})")
-    loop, indent = (_MODE_LOOP_1D, 8) if one_dimensional else (_MODE_LOOP, 24)
+        stores.append(f"store({target}, {' + '.join(plain) or zero})")
+    loop, indent = (_MODE_LOOP_1D, 8) if len(box.places) == 1 else (_MODE_LOOP, 24)
     body = "\n".join(" " * indent + statement for statement in loads + stores)
     return _HEADER + loop.format(constants=constants.declarations(), body=body), constants
 

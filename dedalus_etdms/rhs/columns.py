@@ -34,7 +34,9 @@ def kernel(spectra, grid, roots, start, stride, first, width, highest):
 _FROM_SPECTRA = """\
             mean = load_four(spectra, (slot, 0, column))
             mean = 0.5 * (mean + conjugate(mean))
-            store(grid, base, mean + times_i(mean))
+            last = load_four(spectra, (slot, {half}, column)) if highest == {half} else 0.0 * mean
+            last = 0.5 * (last + conjugate(last))
+            store(grid, base, mean + last + times_i(mean - last))
             for k in range(1, {half} // 2 + 1):
                 low = high = 0.0 * mean
                 if k <= highest:
@@ -49,7 +51,9 @@ _FROM_SPECTRA = """\
 #: Both directions use the butterflies with exp(+2πijk/n), so the forward transform finds the wavenumber k at index −k.
 _TO_SPECTRA = """\
             mean = load_split(grid, base)
-            mean = mean - times_i(mean)
+            last, mean = mean + times_i(mean), mean - times_i(mean)
+            if highest == {half}:
+                store_four(spectra, (slot, {half}, column), 0.5 * (last + conjugate(last)))
             store_four(spectra, (slot, 0, column), 0.5 * (mean + conjugate(mean)))
             for k in range(1, min({half} // 2, highest) + 1):
                 low, high = load_split(grid, base + 8 * ({half} - k)), conjugate(load_split(grid, base + 8 * k))

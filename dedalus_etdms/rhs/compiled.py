@@ -50,7 +50,7 @@ class CompiledEvaluator(Evaluator):
     ) -> None:
         super().__init__(adapter, scalars, with_equations)
         self._box = box
-        lowering = Lowering(adapter.solver, box)
+        lowering = Lowering(box, adapter.solver)
         outputs = [
             x for side, like in zip(self.sides, adapter.equations.operands) for x in lowering.spectra(side, like)
         ]
@@ -191,7 +191,7 @@ class CompiledEvaluator(Evaluator):
         if fields := [field for field in parameters.fields if field in self._supplied_fields and field not in spared]:
             generator = np.random.default_rng([1, adapter.ranks.comm.rank])
             for field in fields:
-                disturb(field, generator, adapter.ranks)
+                disturb(field, generator, adapter.ranks, self._box.zero_components.get(field))
             parameters.changed()
             yield from later or [time]
 

@@ -23,6 +23,7 @@ from ..numerics.expressions import (
     Term,
     UnitModes,
 )
+from ..numerics.parity import term_parity
 from .codegen import Address, Assignments, Constants, PointKernels, mode_kernel
 from .schedule import Schedule, Stage
 from .transforms import Action, Chunk, Transforms, in_batch_order
@@ -45,7 +46,7 @@ class Plan:
             in_store += stage.kept_grids
         self._work_slots = {node: slot for slot, node in enumerate(in_work)}
         self._store_slots = {node: slot for slot, node in enumerate(in_store)}
-        self._work = np.zeros(len(in_work) * box.size, complex)
+        self._work: np.ndarray = np.zeros(len(in_work) * box.size, box.dtype)
         self._stored = np.zeros((len(in_store), prod(box.local_grid)), float if box.real else complex)
         self._sums = np.zeros(len(self._means))
         self._numbers: dict[Node, complex] = {}
@@ -108,7 +109,8 @@ class Plan:
         return factor * self._work[self._work_slots[source] * box.size]
 
     def _add_stage(self, stage: Stage, outputs: list[Spectrum]) -> None:
-        transforms = Transforms(self._box, len(stage.backward), len(stage.forward))
+        backward = [term_parity(node.terms[0][0], self._box.walls) for node in stage.backward]
+        transforms = Transforms(self._box, backward, [node.parity for node in stage.forward])
         if stage.backward:
             spectra = [(_in_buffer(slot), node.terms) for slot, node in enumerate(stage.backward)]
             self._add_mode_loop(spectra, {}, transforms.chunks(to_grid=True), transform_first=False)
@@ -143,7 +145,7 @@ class Plan:
         # FFTW does not normalize.
         scale = lambda term: 1 / self._box.grid_points if term.source in buffer_slots else 1
         targets = [(target, [(term, complex(c * scale(term))) for term, c in terms]) for target, terms in targets]
-        source, constants = mode_kernel(targets, locate, self._box.real, one_dimensional=len(self._box.places) == 1)
+        source, constants = mode_kernel(targets, locate, self._box)
         kernel = self._compile(source, constants)
         for chunk in chunks:
             self._add(chunk.actions if transform_first else [])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import NamedTuple
@@ -17,7 +17,6 @@ from ..numerics.expressions import (
     External,
     ExternalGrid,
     Forward,
-    Graph,
     Multiply,
     Node,
     Number,
@@ -30,6 +29,7 @@ from ..numerics.expressions import (
     nodes_of,
     walk,
 )
+from ..numerics.graph import Graph
 
 #: The inputs of pointwise work. A walk that stops at these visits only grid values.
 GRID_LEAVES = (Backward, ExternalGrid)
@@ -95,7 +95,7 @@ def build_schedule(graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum
     return Schedule(_stages(sources, list(dict.fromkeys(means))), outputs, scalars, inputs, axis_names)
 
 
-def _stages(sources: list[Node], means: list[Forward]) -> list[Stage]:
+def _stages(sources: Sequence[Node], means: list[Forward]) -> list[Stage]:
     depths: dict[Node, int] = {}  # The number of stages that it takes to compute each node.
     for node in walk([*sources, *means]):
         depth = max((depths[operand] for operand in node.operands), default=0)
@@ -155,7 +155,7 @@ def merge_transforms(graph: Graph, outputs: list[Spectrum]) -> list[Spectrum]:
     for weights in groups.values():
         if len(weights) > 1:
             parts = [graph.multiply(graph.number(weight), source.operand) for source, weight in weights.items()]
-            total = graph.intern(Forward(reduce(graph.add, parts)))
+            total = graph.transformed(reduce(graph.add, parts))
             first = next(iter(weights))
             for use in uses[first]:
                 spectrum = merged[use.row]

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from ..adapter.evaluation import Evaluation, coefficient_copy
+from ..adapter.mirror import asymmetry, walls_of
 from ..adapter.solver import SolverAdapter
 from ..adapter.trees import is_locked, is_zero
 from ..adapter.types import Expression
+from ..errors import UnsupportedProblemError
 from .base import Evaluator
 
 
@@ -18,6 +20,7 @@ class StockEvaluator(Evaluator):
         super().__init__(adapter, scalars, with_equations)
         self.description = f"Dedalus's evaluator ({reason})"
         self._forced = [i for i, side in enumerate(self.sides) if not is_zero(side)]
+        self._peaks = dict.fromkeys(self._forced, 0.0)
         self.evaluation = Evaluation(adapter.solver, [*(self.sides[i] for i in self._forced), *scalars])
 
     def evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
@@ -27,6 +30,19 @@ class StockEvaluator(Evaluator):
             self.evaluation.settle_layouts()
         results = self.evaluation()
         for index, field in zip(self._forced, results):
-            self.adapter.equations.pack(index, (coefficient_copy(field) if is_locked(field) else field).data, out)
+            data = (coefficient_copy(field) if is_locked(field) else field).data
+            if self.volatile and walls_of(field):
+                self._require_symmetry(index, data)
+            self.adapter.equations.pack(index, data, out)
         self.scalars[:] = [field["g"].real.sum() for field in results[len(self._forced) :]]
         self.parameters.remember()  # Dedalus moved them between layouts, which must not count as an edit.
+
+    def _require_symmetry(self, index: int, data: np.ndarray) -> None:
+        """Only its values show whether a user's function keeps the symmetry. The peak keeps round-off from counting."""
+        stray, largest = asymmetry(self.sides[index], data, self.adapter.ranks)
+        self._peaks[index] = max(self._peaks[index], largest)
+        if stray > 1e-6 * self._peaks[index]:
+            raise UnsupportedProblemError(
+                f"A function of yours in equation {index + 1} breaks the mirror symmetry of the no-flux walls. Put what "
+                "depends on the position in a field from box.field, and draw noise with WhiteNoise."
+            )

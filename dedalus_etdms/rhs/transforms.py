@@ -3,13 +3,13 @@
 Modes go to the grid in two passes. The first takes a *chunk* of wavenumbers of the first axis, and transforms the other
 axes. The second takes a *batch* of the resulting columns, and transforms the first axis. A batch is worked on and
 transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed.
-Modes and grid points are divided among the ranks as Dedalus divides them.
+Modes and grid points are divided among the ranks as Dedalus divides them. Along a no-flux axis the same
+transforms serve, with the steps of `folding.py` around them.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +19,8 @@ from ..adapter.periodic_box import Axis, Band, PeriodicBox
 from ..machine.memory import streaming_zeros
 from .columns import ColumnTransforms
 from .exchange import Exchange, Region, shared_zeros
+from .folding import Action, RowPairs, clear, fold
 
-Action = Callable[[], object]
 _CHUNK_MODES = 4096
 _BATCH_POINTS = 8192
 
@@ -58,11 +58,16 @@ class ColumnBatch(NamedTuple):
 
 
 class Transforms:
-    """The buffers and plans for `backward` transforms to the grid and `forward` transforms from it."""
+    """The buffers and plans for transforms to the grid and from it. `backward` and `forward` list their parities."""
 
-    def __init__(self, box: PeriodicBox, backward: int, forward: int) -> None:
-        self._box, self._counts = box, {True: backward, False: forward}
+    def __init__(self, box: PeriodicBox, backward: list[int], forward: list[int]) -> None:
+        self._box, self._parities = box, {True: backward, False: forward}
+        self._counts = {True: len(backward), False: len(forward)}
         x, y, z = box.axes
+        self._pairs = RowPairs(box) if box.real and x.mirrored else None
+        self._row_bands = self._pairs.bands if self._pairs else x.bands
+        # A distributed middle axis is padded only by the exchange.
+        self._line_bands = [band._replace(padded_start=band.start) if y.comm else band for band in y.bands]
         self._depth = z.grid_range[1] - z.grid_range[0] if y.comm else z.grid_size
         self._all_columns = y.grid_size * self._depth
         self._my_columns = self._column_range()
@@ -72,7 +77,9 @@ class Transforms:
         #: The distance between the slots of the grid buffer. Few values occur, so kernels are shared across sizes.
         self.stride = max(_BATCH_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
 
-        slots, rows = max(backward, forward), x.grid_size // 2 + 1 if box.real else x.grid_size
+        slots, rows = max(self._counts.values()), x.grid_size // 2 + 1 if box.real else x.grid_size
+        if self._pairs:
+            self._folded, rows = self._allocate(slots, rows, _pitch(self._width)), self._pairs.count
         # Between the passes the data is indexed by slot, wavenumber and column. The first pass sees it as `_rows`, the
         # second as `_spectra`. They are one array, unless messages must carry the data.
         shared = shared_zeros(x.comm, (slots, rows, _pitch(self._all_columns))) if x.comm else None
@@ -83,7 +90,7 @@ class Transforms:
             self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
             self._rows = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else self._spectra
         # FFTW reads the zero padding and destroys it. The column transforms never touch it.
-        padded = 0 if self._column_transforms else backward
+        padded = 0 if self._column_transforms or x.mirrored else len(backward)
         self._padding = self._spectra[:padded, x.highest + 1 : rows if box.real else rows - x.highest]
 
     @staticmethod
@@ -108,11 +115,24 @@ class Transforms:
         source[...] = target[...] = 0  # Planning writes to both.
         return [plan.execute]
 
+    def _odd(self, place: int, to_grid: bool) -> list[bool]:
+        return [bool(parity >> place & 1) for parity in self._parities[to_grid]]
+
+    def _transform(self, place: int, modes: np.ndarray, grid: np.ndarray, along: int, to_grid: bool) -> list[Action]:
+        """One of the first pass's transforms, in the order that leads to the grid. It keeps the zero padding."""
+        axis, actions = self._box.axes[place], self._fftw(modes, grid, along, to_grid, keep_input=to_grid)
+        return (
+            [fold(axis, modes, along, self._odd(place, to_grid), to_grid), *actions]
+            if actions and axis.mirrored
+            else actions
+        )
+
     def chunks(self, to_grid: bool) -> list[Chunk]:
         """The first pass, or its inverse."""
-        (x, y, z), count = self._box.axes, self._counts[to_grid]
+        (_, y, z), count = self._box.axes, self._counts[to_grid]
         if z.grid_size == 1:
-            return [Chunk(self._loop_bounds(band), self._spectra[:, :, :, None], []) for band in x.bands]
+            buffer = self._spectra[:, :, :, None]
+            return [chunk for band in self._row_bands for chunk in self._fill(band, buffer, None, [], to_grid)]
         height = max(1, self._box.shape[0] if y.comm else _CHUNK_MODES // self._all_columns)
         if y.comm:
             modes = self._allocate(count, height, self._box.shape[1], z.grid_size)
@@ -121,49 +141,61 @@ class Transforms:
             modes, halfway = (self._allocate(count, height, y.grid_size, _pitch(z.grid_size)) for _ in range(2))
         else:
             modes = halfway = self._allocate(count, height, 1, z.grid_size)
+        room = self._allocate(2, *modes.shape) if self._pairs and self._box.dtype is complex else None
         chunks = []
-        for piece in _pieces(x.bands, height):
+        for piece in _pieces(self._row_bands, height):
             rows = piece.stop - piece.start
             destination = self._rows[:count, piece.start if self._messages else piece.padded_start :]
             destination = destination[:, :rows, : self._all_columns].reshape(count, rows, y.grid_size, self._depth)
             actions = self._across_ranks(modes, halfway, rows, to_grid) if y.comm else []
             for band in z.bands if y.grid_size > 1 and not y.comm else ():
                 columns = np.s_[:, :rows, :, band.padded_start : band.padded_stop]
-                actions += self._fftw(modes[columns], halfway[columns], 2, to_grid, keep_input=to_grid)
-            actions += self._fftw(
-                halfway[:, :rows, :, : self._depth], destination, 2 if y.comm else 3, to_grid, keep_input=to_grid
-            )
-            chunks.append(
-                Chunk(self._loop_bounds(piece._replace(padded_start=0)), modes, actions if to_grid else actions[::-1])
-            )
+                actions += self._transform(1, modes[columns], halfway[columns], 2, to_grid)
+            place, along = (1, 2) if y.comm else (2, 3)
+            actions += self._transform(place, halfway[:, :rows, :, : self._depth], destination, along, to_grid)
+            chunks += self._fill(piece._replace(padded_start=0), modes, room, actions, to_grid)
         return chunks
+
+    def _fill(
+        self, band: Band, buffer: np.ndarray, room: np.ndarray | None, actions: list[Action], to_grid: bool
+    ) -> list[Chunk]:
+        """The chunks whose rows make up this band of the buffer. `actions` lead from the buffer toward the grid."""
+        if not self._pairs:
+            return [Chunk(self._loop_bounds(band), buffer, actions if to_grid else actions[::-1])]
+        (first, second), height = self._pairs.rows(band), band.stop - band.start
+        parts, pairing = self._pairs.parts(buffer[:, :height], room, self._line_bands, to_grid)
+        unpaired, actions = parts[1][:, second.stop - second.start : height], pairing + actions
+        lists = ([], clear(unpaired) + actions) if to_grid else (actions[::-1], [])
+        return [Chunk(self._loop_bounds(rows), part, x) for rows, part, x in zip((first, second), parts, lists)]
 
     def _across_ranks(self, modes: np.ndarray, halfway: np.ndarray, rows: int, to_grid: bool) -> list[Action]:
         """With a 2D process mesh: transform the last axis, then exchange data so that the middle axis is local."""
         _, y, z = self._box.axes
         transformed = self._allocate(*modes.shape)
-        actions = self._fftw(modes[:, :rows], transformed[:, :rows], 3, to_grid, keep_input=to_grid)
-        return [*actions, _exchange(y, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid)]
+        actions = self._transform(2, modes[:, :rows], transformed[:, :rows], 3, to_grid)
+        return [
+            *actions,
+            _exchange(y, y.bands, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid),
+        ]
 
     def _loop_bounds(self, rows: Band) -> np.ndarray:
-        _, y, z = self._box.axes
         bounds = np.zeros(1, _LOOP_BOUNDS)
         (record,) = bounds
         record["start"], record["stop"], record["first_row"] = rows.start, rows.stop, rows.padded_start
         _, record["n1"], record["n2"] = self._box.shape
         record["modes"] = self._box.size
-        # A distributed middle axis is padded only by the exchange.
-        middle = [band._replace(padded_start=band.start) if y.comm else band for band in y.bands]
-        for name, bands in (("middle_bands", middle), ("last_bands", z.bands)):
+        for name, bands in (("middle_bands", self._line_bands), ("last_bands", self._box.axes[2].bands)):
             record[name][: len(bands)] = np.array(bands, _BAND)
         return bounds
 
     def between_passes(self, to_grid: bool) -> list[Action]:
         """What must run between the two passes: clearing the zero padding, and the exchange among ranks."""
         x, count = self._box.axes[0], self._counts[to_grid]
-        actions: list[Action] = [partial(self._padding.fill, 0)] if to_grid and self._padding.size else []
+        actions = clear(self._padding) if to_grid else []
         if self._messages and count:
-            actions.append(_exchange(x, ((0, count),), self._my_columns, self._rows, self._spectra, to_grid))
+            actions.append(
+                _exchange(x, self._row_bands, ((0, count),), self._my_columns, self._rows, self._spectra, to_grid)
+            )
         elif x.comm and not self._messages:
             actions.append(x.comm.Barrier)
         return actions
@@ -174,22 +206,38 @@ class Transforms:
         Backward transforms write the first slots of `grid`, and forward ones read the slots from `first_output` on.
         """
         length, slots = self._box.axes[0].grid_size, grid.reshape(-1, self.stride)
-        for first in range(0, self.columns, self._width):
-            columns = range(first, min(first + self._width, self.columns))
-            both_ways = self._first_axis(columns, slots, 0, True), self._first_axis(columns, slots, first_output, False)
-            yield ColumnBatch(first * length, len(columns) * length, *both_ways)
+        ranges = [range(first, min(first + self._width, self.columns)) for first in range(0, self.columns, self._width)]
+        for columns, folding, unfolding in zip(ranges, self._folds(ranges, True), self._folds(ranges, False)):
+            to_grid, from_grid = (
+                self._first_axis(columns, slots, 0, True),
+                self._first_axis(columns, slots, first_output, False),
+            )
+            yield ColumnBatch(columns.start * length, len(columns) * length, folding + to_grid, from_grid + unfolding)
+
+    def _folds(self, ranges: list[range], to_grid: bool) -> list[list[Action]]:
+        x, odd = self._box.axes[0], self._odd(0, to_grid)
+        if not (x.mirrored and odd):
+            return [[] for _ in ranges]
+        if self._pairs:
+            return [[action] for action in self._pairs.folds(self._spectra, self._folded, ranges, odd, to_grid)]
+        return [[fold(x, self._spectra[: len(odd), :, part.start : part.stop], 1, odd, to_grid)] for part in ranges]
 
     def _first_axis(self, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool) -> list[Action]:
         length, count = self._box.axes[0].grid_size, self._counts[to_grid]
+        spectra, columns = (self._folded, range(len(columns))) if self._pairs else (self._spectra, columns)
         if self._column_transforms and count:
-            return [self._column_transforms.action(self._spectra[:count], columns, slots, first_slot, to_grid)]
+            return [self._column_transforms.action(spectra[:count], columns, slots, first_slot, to_grid)]
         points = slots[first_slot : first_slot + count, : len(columns) * length].reshape(count, len(columns), length)
-        return self._fftw(self._spectra[:count, :, columns.start : columns.stop], points.swapaxes(1, 2), 1, to_grid)
+        return self._fftw(spectra[:count, :, columns.start : columns.stop], points.swapaxes(1, 2), 1, to_grid)
 
 
 def _column_transforms_for(box: PeriodicBox) -> ColumnTransforms | None:
     x = box.axes[0]
-    return ColumnTransforms.if_possible(x.grid_size, box.columns, x.highest) if box.real else None
+    return (
+        ColumnTransforms.if_possible(x.grid_size, box.columns, x.grid_size // 2 if x.mirrored else x.highest)
+        if box.real
+        else None
+    )
 
 
 def in_batch_order(box: PeriodicBox, values: np.ndarray) -> np.ndarray:
@@ -212,7 +260,13 @@ def _pieces(bands: list[Band], height: int) -> Iterator[Band]:
 
 
 def _exchange(
-    axis: Axis, outer: Region, my_points: tuple[int, int], divided: np.ndarray, whole: np.ndarray, to_grid: bool
+    axis: Axis,
+    bands: list[Band],
+    outer: Region,
+    my_points: tuple[int, int],
+    divided: np.ndarray,
+    whole: np.ndarray,
+    to_grid: bool,
 ) -> Exchange:
     """The transpose between two distributions of an array, in the direction that `to_grid` gives.
 
@@ -220,10 +274,10 @@ def _exchange(
     `axis`, zero-padded, and this rank's points of the next.
     """
     assert axis.comm is not None
-    peers = axis.comm.allgather((axis.bands, my_points))
+    peers = axis.comm.allgather((bands, my_points))
     mine = (0, my_points[1] - my_points[0])
-    in_divided = [[(*outer, (band.start, band.stop), points) for band in axis.bands] for _, points in peers]
-    in_whole = [[(*outer, (band.padded_start, band.padded_stop), mine) for band in bands] for bands, _ in peers]
+    in_divided = [[(*outer, (band.start, band.stop), points) for band in bands] for _, points in peers]
+    in_whole = [[(*outer, (band.padded_start, band.padded_stop), mine) for band in theirs] for theirs, _ in peers]
     if to_grid:
         return Exchange(axis.comm, divided, in_divided, whole, in_whole)
     return Exchange(axis.comm, whole, in_whole, divided, in_divided)

@@ -73,6 +73,8 @@ class Timestepper:
         self._controller_scalars: list[str] = []
         #: The energy of the controller that was made last, which `evolve` records.
         self.guarded_energy: Expression | None = None
+        for equip in getattr(solver.problem, "equipment", {}).values():
+            equip(self)
 
     def reset(self) -> None:
         """Drop the past values of the right side. The next steps start the scheme afresh, at full order.
