@@ -14,7 +14,7 @@ from dedalus_etdms.rhs.schedule import build_schedule
 def schedule_of(space, u, side, scalars=()):
     solver = solver_for(space, [u], "dt(u) = 0", d3.SBDF1)
     periodic_box = PeriodicBox.around([u], np.float64)
-    lowering = Lowering(solver, periodic_box)
+    lowering = Lowering(periodic_box, solver)
     outputs, scalars = lowering.spectra(side, u), [lowering.spectra(x, x)[0] for x in scalars]
     return build_schedule(lowering.graph, outputs, scalars, [axis.name for axis in periodic_box.axes])
 
