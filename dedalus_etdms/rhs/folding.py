@@ -99,18 +99,17 @@ class RowPairs:
         start, stop = (min(self._half + x, self._box.shape[0]) for x in (pairs.start, pairs.stop))
         return [Band(pairs.start, pairs.stop, 0), Band(start, stop, 0)]
 
-    def parts(
-        self, paired: np.ndarray, room: np.ndarray | None, lines: list[Band], to_grid: bool
-    ) -> tuple[list[np.ndarray], list[Action]]:
-        """Two arrays for the rows, and the actions between them and `paired`. `room` holds them if they are complex.
+    def pair(self, rows: np.ndarray, paired: np.ndarray, lines: list[Band], to_grid: bool) -> Action:
+        """The action between two arrays of rows and `paired`.
 
         With a periodic axis the rows are complex, and are told apart by the symmetry of a real function's modes.
         """
-        if room is None:
-            return [paired.real, paired.imag], []
         _, y, z = self._box.axes
         places = _places_and_opposites(y, lines), _places_and_opposites(z, z.bands)
-        return list(room), [(_pair if to_grid else _unpair).bind(room[0], room[1], paired, *places)]
+        if self._box.dtype is float:
+            counts = (uint(x.shape[1]) for x in places)
+            return (_interleave if to_grid else _separate).bind(rows[0], rows[1], paired.view(float), *counts)
+        return (_pair if to_grid else _unpair).bind(rows[0], rows[1], paired, *places)
 
     def folds(
         self, paired: np.ndarray, folded: np.ndarray, ranges: list[range], odd: Sequence[bool], to_grid: bool
@@ -157,6 +156,26 @@ def _places_and_opposites(axis: Axis, bands: list[Band]) -> np.ndarray:
 
 
 @Kernel
+def _interleave(first: np.ndarray, second: np.ndarray, paired: np.ndarray, lines: int, columns: int) -> None:
+    for slot in range(len(paired)):
+        for row in range(paired.shape[1]):
+            for j in range(lines):
+                for m in range(columns):
+                    paired[slot, row, j, uint(2) * m] = first[slot, row, j, m]
+                    paired[slot, row, j, uint(2) * m + uint(1)] = second[slot, row, j, m]
+
+
+@Kernel
+def _separate(first: np.ndarray, second: np.ndarray, paired: np.ndarray, lines: int, columns: int) -> None:
+    for slot in range(len(paired)):
+        for row in range(paired.shape[1]):
+            for j in range(lines):
+                for m in range(columns):
+                    first[slot, row, j, m] = paired[slot, row, j, uint(2) * m]
+                    second[slot, row, j, m] = paired[slot, row, j, uint(2) * m + uint(1)]
+
+
+@Kernel
 def _pair(first: np.ndarray, second: np.ndarray, paired: np.ndarray, lines: np.ndarray, columns: np.ndarray) -> None:
     for slot in range(len(paired)):
         for row in range(paired.shape[1]):
@@ -191,12 +210,14 @@ def _mix_rows(
     """Each row of the target is a weighted sum of the real and imaginary parts of two rows. Each weight stands twice."""
     for slot in range(len(weights)):
         for row in range(len(rows)):
-            a, b, out, w = source[slot, rows[row, 0]], source[slot, rows[row, 1]], target[slot, row], weights[slot, row]
-            w0, w1, w2, w3 = load_two(w, (0,)), load_two(w, (2,)), load_two(w, (4,)), load_two(w, (6,))
-            for m in range(uint(0), width - width % uint(2), uint(2)):
-                x, y = load_two(a, (read + m,)), load_two(b, (read + m,))
+            a, b = rows[row, 0], rows[row, 1]
+            w0, w1 = load_two(weights, (slot, row, 0)), load_two(weights, (slot, row, 2))
+            w2, w3 = load_two(weights, (slot, row, 4)), load_two(weights, (slot, row, 6))
+            for m in range(width // uint(2)):
+                x, y = load_two(source, (slot, a, read + uint(2) * m)), load_two(source, (slot, b, read + uint(2) * m))
                 total = w0 * real_parts(x, x) + w1 * imaginary_parts(x, x)
-                store(out, (write + m,), total + w2 * real_parts(y, y) + w3 * imaginary_parts(y, y))
+                store(target, (slot, row, write + uint(2) * m), total + w2 * real_parts(y, y) + w3 * imaginary_parts(y, y))
             if width % uint(2):
-                p, q = a[read + width - uint(1)], b[read + width - uint(1)]
-                out[write + width - uint(1)] = w[0] * p.real + w[2] * p.imag + w[4] * q.real + w[6] * q.imag
+                last, w = width - uint(1), weights[slot, row]
+                p, q = source[slot, a, read + last], source[slot, b, read + last]
+                target[slot, row, write + last] = w[0] * p.real + w[2] * p.imag + w[4] * q.real + w[6] * q.imag

@@ -132,7 +132,7 @@ class Transforms:
         (_, y, z), count = self._box.axes, self._counts[to_grid]
         if z.grid_size == 1:
             buffer = self._spectra[:, :, :, None]
-            return [chunk for band in self._row_bands for chunk in self._fill(band, buffer, None, [], to_grid)]
+            return [chunk for band in self._row_bands for chunk in self._fill(band, buffer, self._room(buffer), [], to_grid)]
         height = max(1, self._box.shape[0] if y.comm else _CHUNK_MODES // self._all_columns)
         if y.comm:
             modes = self._allocate(count, height, self._box.shape[1], z.grid_size)
@@ -141,7 +141,7 @@ class Transforms:
             modes, halfway = (self._allocate(count, height, y.grid_size, _pitch(z.grid_size)) for _ in range(2))
         else:
             modes = halfway = self._allocate(count, height, 1, z.grid_size)
-        room = self._allocate(2, *modes.shape) if self._pairs and self._box.dtype is complex else None
+        room = self._room(modes)
         chunks = []
         for piece in _pieces(self._row_bands, height):
             rows = piece.stop - piece.start
@@ -156,17 +156,21 @@ class Transforms:
             chunks += self._fill(piece._replace(padded_start=0), modes, room, actions, to_grid)
         return chunks
 
+    def _room(self, buffer: np.ndarray) -> np.ndarray:
+        """For the two rows of each pair in the buffer."""
+        return streaming_zeros((2 if self._pairs else 0, *buffer.shape), self._box.dtype)
+
     def _fill(
-        self, band: Band, buffer: np.ndarray, room: np.ndarray | None, actions: list[Action], to_grid: bool
+        self, band: Band, buffer: np.ndarray, room: np.ndarray, actions: list[Action], to_grid: bool
     ) -> list[Chunk]:
         """The chunks whose rows make up this band of the buffer. `actions` lead from the buffer toward the grid."""
         if not self._pairs:
             return [Chunk(self._loop_bounds(band), buffer, actions if to_grid else actions[::-1])]
         (first, second), height = self._pairs.rows(band), band.stop - band.start
-        parts, pairing = self._pairs.parts(buffer[:, :height], room, self._line_bands, to_grid)
-        unpaired, actions = parts[1][:, second.stop - second.start : height], pairing + actions
+        actions = [self._pairs.pair(room, buffer, self._line_bands, to_grid), *actions]
+        unpaired = room[1, :, second.stop - second.start : height]
         lists = ([], clear(unpaired) + actions) if to_grid else (actions[::-1], [])
-        return [Chunk(self._loop_bounds(rows), part, x) for rows, part, x in zip((first, second), parts, lists)]
+        return [Chunk(self._loop_bounds(rows), part, x) for rows, part, x in zip((first, second), room, lists)]
 
     def _across_ranks(self, modes: np.ndarray, halfway: np.ndarray, rows: int, to_grid: bool) -> list[Action]:
         """With a 2D process mesh: transform the last axis, then exchange data so that the middle axis is local."""
