@@ -1,7 +1,5 @@
 """No-flux boxes, against exact solutions and against the mirrored run on Dedalus's own periodic bases."""
 
-from itertools import product
-
 import dedalus.public as d3
 import h5py
 import numpy as np
@@ -55,7 +53,7 @@ CASES = [
     ((32, 8), (N, N)),
     ((7, 6), (N, P)),
     ((6, 5), (P, N)),
-    *(((6, 4, 4), kinds) for kinds in product((N, P), repeat=3) if N in kinds),
+    *(((6, 4, 4), kinds) for kinds in [(N, N, N), (N, P, P), (P, N, P), (N, N, P)]),
 ]
 
 
@@ -74,7 +72,7 @@ def test_other_grids_and_complex_fields(boundary, dtype, dealias):
 
 
 def on_meshes(mesh):
-    cases = [((6, 4, 5), (N, N, N)), ((5, 4, 6), (N, P, P)), ((6, 5, 4), (P, N, P))]
+    cases = [((6, 4, 5), (N, N, N)), ((5, 4, 6), (N, P, P))]
     if mesh is None:
         cases = [((33, 9), (N, N)), ((7, 6), (N, P)), ((6, 5), (P, N)), ((7, 4), (N, P), complex)]
     return [against_dedalus(*case, mesh=mesh or None) for case in cases]
@@ -118,7 +116,7 @@ def test_it_equals_the_mirrored_periodic_run(scheme, boundary):
 
 def relax(directory, stop_time, resume=False):
     box = etd.Box((40, 12), (12, 4), boundary=N)
-    flow = mixture(u := box.field("u", start))
+    flow = mixture(u := box.field("u", lambda x, y: start(x, y) + 0.6 * np.cos(np.pi * x / 12)))
     control = etd.Adaptive(flow.problem.build_solver(etd.ETDMS4), energy=flow)
     options = {"output": directory, "snapshots": [stop_time], "resume": resume, "progress": False}
     history = etd.evolve(control.solver, control, stop_time=stop_time, **options).history

@@ -1,7 +1,7 @@
 """Packing on a box with no-flux axes, where each component keeps only the coefficients of its own parity.
 
-Along such an axis the modes are the amplitudes of √2 cos(kx) or √2 sin(kx), or of 1. They are orthonormal, so the norm
-treats them as it does Fourier modes. If all axes are such and the field is real, the modes are real too.
+Along such an axis the modes are the amplitudes of √2 cos(kx) or √2 sin(kx), or of 1. Along a halved axis behind it, those
+with k > 0 are multiplied by √2. So each has the weight 1 in the norm. If all axes have walls, a real field has real modes.
 """
 
 from __future__ import annotations
@@ -44,8 +44,9 @@ class MirroredPacking(ModePacking):
             for operand, missing in zip(operands, self._missing)
         ]
         # Where a mode and its conjugate are both stored, round-off between them could grow unnoticed.
-        self._rows_with_conjugates = int(box.origin[0]) if box.halved else box.shape[0]
-        self._opposites = [axis.opposites for axis in box.axes[1:]] if box.real and box.dtype is complex else None
+        self._plane = tuple(slice(int(origin)) if x.halved else slice(None) for x, origin in zip(box.axes, box.origin))
+        self._opposites = [axis.opposites[part] for axis, part in zip(box.axes[1:], self._plane[1:])]
+        self._has_conjugates = any(axis.halved for axis in box.axes)
 
     def _component(self, missing: list[int], parity: int) -> _Component:
         places, maps = [], []
@@ -57,7 +58,7 @@ class MirroredPacking(ModePacking):
             elif axis.mirrored:
                 maps.append(_cosine_maps(axis, bool(odd)))
             elif self.box.real and axis.name:
-                maps.append(_fourier_maps(axis, halved=place == 0))
+                maps.append(_fourier_maps(axis, scale=sqrt(2) if place else 1))
             else:
                 maps.append((_diagonal(np.ones(len(axis.indices))),) * 2)
         return _Component(tuple(places), *zip(*maps))
@@ -74,8 +75,8 @@ class MirroredPacking(ModePacking):
         if not data.size:
             return
         for component, target, source in zip(self._components[index], *self._views(index, data, vector)):
-            if self._opposites:
-                _symmetrize(source[: self._rows_with_conjugates], *self._opposites)
+            if self._has_conjugates:
+                _symmetrize(source[self._plane], *self._opposites)
             _apply(component.to_coefficients, source, target[component.places])
 
     def mask(self, index: int, valid: np.ndarray) -> np.ndarray:
@@ -110,15 +111,16 @@ def _cosine_maps(axis: Axis, odd: bool) -> tuple[_Map, _Map]:
     return _diagonal(np.where(at_zero, not odd, sign / sqrt(2))), _diagonal(np.where(at_zero, not odd, sign * sqrt(2)))
 
 
-def _fourier_maps(axis: Axis, halved: bool) -> tuple[_Map, _Map]:
-    """Between pairs of cos(kx) and −sin(kx), and complex modes as `real_modes` orders them."""
-    count = len(axis.indices) if halved else len(axis.indices) // 2
+def _fourier_maps(axis: Axis, scale: float) -> tuple[_Map, _Map]:
+    """Between pairs of cos(kx) and −sin(kx), and complex modes as `real_modes` orders them. `scale` is for a halved axis."""
+    count = len(axis.indices) if axis.halved else len(axis.indices) // 2
     plus, at_zero = np.arange(count), axis.indices[:count] == 0
     interleave = lambda cosines, sines: np.stack([cosines, sines], axis=1).ravel()
     of_cosine, of_sine = np.where(at_zero, 1, 0.5), np.where(at_zero, 0, 0.5j)
-    if halved:  # The coefficients are the real parts of these.
-        weights = interleave(np.where(at_zero, 1, 2), np.where(at_zero, 0, -2j))
-        return _map([2 * plus, 2 * plus + 1], [of_cosine, of_sine]), _map([plus.repeat(2)], [weights])
+    if axis.halved:  # The coefficients are the real parts of these.
+        scales = np.where(at_zero, 1, scale)
+        weights = interleave(1 / (scales * of_cosine), np.where(at_zero, 0, -2j / scale))
+        return _map([2 * plus, 2 * plus + 1], [scales * of_cosine, scales * of_sine]), _map([plus.repeat(2)], [weights])
     pairs, live = np.append(plus, plus[::-1]), 1.0 * ~at_zero
     to_modes = [np.append(of_cosine, live[::-1] / 2), np.append(of_sine, -of_sine[::-1])]
     to_coefficients = [interleave(np.ones(count), -1j * live), interleave(live, 1j * live)]

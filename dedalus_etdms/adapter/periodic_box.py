@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import NamedTuple
 
@@ -44,12 +44,19 @@ class Axis:
     #: A no-flux axis holds one parity of the wavenumbers k ≥ 0, and works on every other point of Dedalus's grid.
     mirrored: bool = False
     points: slice = field(default_factory=lambda: slice(None))  # Which of this rank's points of that grid.
+    #: The first periodic axis of a real box holds only k ≥ 0, because the other modes are the conjugates of those.
+    halved: bool = False
+
+    def with_both_signs(self) -> Axis:
+        """An axis of a real box with the wavenumbers +a … +b, −b … −a, from one with +a … +b."""
+        indices, carried = np.append(self.indices, -self.indices[::-1]), np.append(self.carried, self.indices[::-1] > 0)
+        return replace(self, indices=indices, carried=carried, halved=False)
 
     @property
     def opposites(self) -> np.ndarray:
-        """For a real field, on an axis other than the first: where the mode −k of each mode is."""
+        """In a real box, where the mode −k of each mode is. An axis that holds only k ≥ 0 names the mode itself."""
         places = np.arange(len(self.indices), dtype=np.uint64)
-        return places if self.mirrored else np.where(self.indices == 0, places, places[::-1])
+        return places if self.mirrored or self.halved else np.where(self.indices == 0, places, places[::-1])
 
     @property
     def wavenumbers(self) -> np.ndarray:
@@ -87,7 +94,7 @@ class PeriodicBox:
         mirrored = [isinstance(basis, MirroredFourier) for basis in self.domain.bases]
         #: Bit a is set if axis a has no-flux walls.
         self.walls = sum(1 << place for place, wall in zip(places, mirrored) if wall)
-        #: Whether the modes with kx < 0 are left out, as the conjugates of others.
+        #: Whether the first axis is halved. Its modes with kx > 0 then stand for two; any other halved axis scales them.
         self.halved = real and not mirrored[0]
         #: The type of the modes.
         self.dtype: type = float if real and all(mirrored) else complex
@@ -157,13 +164,10 @@ class PeriodicBox:
         mirrored = isinstance(basis, MirroredFourier)
         if self.real or mirrored:
             indices, carried = indices[::2], carried[::2]
-            if place > 0 and not mirrored:
-                carried = np.concatenate([carried, indices[::-1] > 0])
-                indices = np.concatenate([indices, -indices[::-1]])
         points = self.dist.grid_layout.slices(self.domain, dealias)[axis]
         stride = 2 if mirrored else 1
         comms = [path.comm_sub for path in self.dist.paths if isinstance(path, Transpose) and path.axis == axis]
-        return Axis(
+        built = Axis(
             indices,
             carried,
             name=basis.coord.name,
@@ -174,4 +178,6 @@ class PeriodicBox:
             comm=comms[0] if comms else None,
             mirrored=mirrored,
             points=slice(points.start % stride, None, stride),
+            halved=self.real and not mirrored,
         )
+        return built.with_both_signs() if built.halved and any(earlier.halved for earlier in self.axes) else built

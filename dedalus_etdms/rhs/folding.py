@@ -22,6 +22,8 @@ from ..machine.jit import Kernel, uint
 from ..machine.simd import conjugate, imaginary_parts, load, load_two, real_parts, store, times, times_i
 
 Action = Callable[[], object]
+#: Where a buffer holds a mode and the mode of the opposite wavenumber, and a factor for both.
+_PLACE = np.dtype([("own", uint), ("opposite", uint), ("scale", float)])
 
 
 def _twiddles(points: int, odd: Sequence[bool]) -> np.ndarray:
@@ -99,17 +101,17 @@ class RowPairs:
         start, stop = (min(self._half + x, self._box.shape[0]) for x in (pairs.start, pairs.stop))
         return [Band(pairs.start, pairs.stop, 0), Band(start, stop, 0)]
 
-    def pair(self, rows: np.ndarray, paired: np.ndarray, lines: list[Band], to_grid: bool) -> Action:
-        """The action between two arrays of rows and `paired`.
+    def pair(self, rows: np.ndarray, paired: np.ndarray, bands: Sequence[list[Band]], to_grid: bool) -> Action:
+        """The action between two arrays of rows and `paired`. `bands` places the modes of the other two axes in them.
 
         With a periodic axis the rows are complex, and are told apart by the symmetry of a real function's modes.
         """
-        _, y, z = self._box.axes
-        places = _places_and_opposites(y, lines), _places_and_opposites(z, z.bands)
+        axes = self._box.axes[1:]
         if self._box.dtype is float:
-            counts = (uint(x.shape[1]) for x in places)
+            counts = (uint(len(axis.indices)) for axis in axes)
             return (_interleave if to_grid else _separate).bind(rows[0], rows[1], paired.view(float), *counts)
-        return (_pair if to_grid else _unpair).bind(rows[0], rows[1], paired, *places)
+        tables = [_places(axis, of_axis, 1 / sqrt(2) if to_grid else sqrt(2)) for axis, of_axis in zip(axes, bands)]
+        return (_pair if to_grid else _unpair).bind(rows[0], rows[1], paired, *tables)
 
     def folds(
         self, paired: np.ndarray, folded: np.ndarray, ranges: list[range], odd: Sequence[bool], to_grid: bool
@@ -147,12 +149,15 @@ def clear(array: np.ndarray) -> list[Action]:
     return [partial(array.fill, 0)] if array.size else []
 
 
-def _places_and_opposites(axis: Axis, bands: list[Band]) -> np.ndarray:
-    """Where the buffer holds each transformed mode of an axis, and where the mode of the opposite wavenumber."""
-    places = np.zeros(len(axis.indices), uint)
+def _places(axis: Axis, bands: list[Band], scale: float) -> np.ndarray:
+    """A `_PLACE` for each transformed mode that the axis holds. `scale` undoes the √2 of a halved axis, or applies it."""
+    whole = axis.with_both_signs() if axis.halved else axis
+    places, table = np.zeros(len(whole.indices), uint), np.zeros(len(axis.indices), _PLACE)
     for band in bands:
         places[band.start : band.stop] = range(band.padded_start, band.padded_stop)
-    return np.array([places[axis.carried], places[axis.opposites][axis.carried]])
+    table["own"], table["opposite"] = places[: len(table)], places[whole.opposites][: len(table)]
+    table["scale"] = np.where(axis.halved & (axis.indices > 0), scale, 1)
+    return table[axis.carried]
 
 
 @Kernel
@@ -179,22 +184,26 @@ def _separate(first: np.ndarray, second: np.ndarray, paired: np.ndarray, lines: 
 def _pair(first: np.ndarray, second: np.ndarray, paired: np.ndarray, lines: np.ndarray, columns: np.ndarray) -> None:
     for slot in range(len(paired)):
         for row in range(paired.shape[1]):
-            for j in range(lines.shape[1]):
-                for m in range(columns.shape[1]):
-                    place = slot, row, lines[0, j], columns[0, m]
-                    store(paired, place, load(first, place) + times_i(load(second, place)))
+            for j in range(len(lines)):
+                line, opposite, factor = lines[j].own, lines[j].opposite, lines[j].scale
+                for m in range(len(columns)):
+                    place, scale = (slot, row, line, columns[m].own), factor * columns[m].scale
+                    a, b = scale * load(first, place), scale * times_i(load(second, place))
+                    store(paired, place, a + b)
+                    store(paired, (slot, row, opposite, columns[m].opposite), conjugate(a - b))
 
 
 @Kernel
 def _unpair(first: np.ndarray, second: np.ndarray, paired: np.ndarray, lines: np.ndarray, columns: np.ndarray) -> None:
     for slot in range(len(paired)):
         for row in range(paired.shape[1]):
-            for j in range(lines.shape[1]):
-                for m in range(columns.shape[1]):
-                    place = slot, row, lines[0, j], columns[0, m]
-                    here, there = load(paired, place), conjugate(load(paired, (slot, row, lines[1, j], columns[1, m])))
-                    store(first, place, 0.5 * (here + there))
-                    store(second, place, 0.5 * times_i(there - here))
+            for j in range(len(lines)):
+                line, opposite, factor = lines[j].own, lines[j].opposite, 0.5 * lines[j].scale
+                for m in range(len(columns)):
+                    place, scale = (slot, row, line, columns[m].own), factor * columns[m].scale
+                    here, there = load(paired, place), load(paired, (slot, row, opposite, columns[m].opposite))
+                    store(first, place, scale * (here + conjugate(there)))
+                    store(second, place, scale * times_i(conjugate(there) - here))
 
 
 @Kernel
@@ -216,7 +225,9 @@ def _mix_rows(
             for m in range(width // uint(2)):
                 x, y = load_two(source, (slot, a, read + uint(2) * m)), load_two(source, (slot, b, read + uint(2) * m))
                 total = w0 * real_parts(x, x) + w1 * imaginary_parts(x, x)
-                store(target, (slot, row, write + uint(2) * m), total + w2 * real_parts(y, y) + w3 * imaginary_parts(y, y))
+                store(
+                    target, (slot, row, write + uint(2) * m), total + w2 * real_parts(y, y) + w3 * imaginary_parts(y, y)
+                )
             if width % uint(2):
                 last, w = width - uint(1), weights[slot, row]
                 p, q = source[slot, a, read + last], source[slot, b, read + last]

@@ -63,7 +63,9 @@ class Transforms:
     def __init__(self, box: PeriodicBox, backward: list[int], forward: list[int]) -> None:
         self._box, self._parities = box, {True: backward, False: forward}
         self._counts = {True: len(backward), False: len(forward)}
-        x, y, z = box.axes
+        # Paired rows are complex, so their transforms need both signs of every periodic wavenumber.
+        self._axes = [box.axes[0], *(axis.with_both_signs() if axis.halved else axis for axis in box.axes[1:])]
+        x, y, z = self._axes
         self._pairs = RowPairs(box) if box.real and x.mirrored else None
         self._row_bands = self._pairs.bands if self._pairs else x.bands
         # A distributed middle axis is padded only by the exchange.
@@ -98,7 +100,7 @@ class Transforms:
         return streaming_zeros(shape, complex)
 
     def _column_range(self) -> tuple[int, int]:
-        x, y, z = self._box.axes
+        x, y, z = self._axes
         if not x.comm:
             return 0, self._all_columns
         return z.grid_range if y.grid_size == 1 else (y.grid_range[0] * self._depth, y.grid_range[1] * self._depth)
@@ -120,7 +122,7 @@ class Transforms:
 
     def _transform(self, place: int, modes: np.ndarray, grid: np.ndarray, along: int, to_grid: bool) -> list[Action]:
         """One of the first pass's transforms, in the order that leads to the grid. It keeps the zero padding."""
-        axis, actions = self._box.axes[place], self._fftw(modes, grid, along, to_grid, keep_input=to_grid)
+        axis, actions = self._axes[place], self._fftw(modes, grid, along, to_grid, keep_input=to_grid)
         return (
             [fold(axis, modes, along, self._odd(place, to_grid), to_grid), *actions]
             if actions and axis.mirrored
@@ -129,13 +131,15 @@ class Transforms:
 
     def chunks(self, to_grid: bool) -> list[Chunk]:
         """The first pass, or its inverse."""
-        (_, y, z), count = self._box.axes, self._counts[to_grid]
+        (_, y, z), count = self._axes, self._counts[to_grid]
         if z.grid_size == 1:
             buffer = self._spectra[:, :, :, None]
-            return [chunk for band in self._row_bands for chunk in self._fill(band, buffer, self._room(buffer), [], to_grid)]
+            return [
+                chunk for band in self._row_bands for chunk in self._fill(band, buffer, self._room(buffer), [], to_grid)
+            ]
         height = max(1, self._box.shape[0] if y.comm else _CHUNK_MODES // self._all_columns)
         if y.comm:
-            modes = self._allocate(count, height, self._box.shape[1], z.grid_size)
+            modes = self._allocate(count, height, len(y.indices), z.grid_size)
             halfway = self._allocate(count, height, y.grid_size, self._depth)
         elif y.grid_size > 1:
             modes, halfway = (self._allocate(count, height, y.grid_size, _pitch(z.grid_size)) for _ in range(2))
@@ -167,14 +171,14 @@ class Transforms:
         if not self._pairs:
             return [Chunk(self._loop_bounds(band), buffer, actions if to_grid else actions[::-1])]
         (first, second), height = self._pairs.rows(band), band.stop - band.start
-        actions = [self._pairs.pair(room, buffer, self._line_bands, to_grid), *actions]
+        actions = [self._pairs.pair(room, buffer, (self._line_bands, self._axes[2].bands), to_grid), *actions]
         unpaired = room[1, :, second.stop - second.start : height]
         lists = ([], clear(unpaired) + actions) if to_grid else (actions[::-1], [])
         return [Chunk(self._loop_bounds(rows), part, x) for rows, part, x in zip((first, second), room, lists)]
 
     def _across_ranks(self, modes: np.ndarray, halfway: np.ndarray, rows: int, to_grid: bool) -> list[Action]:
         """With a 2D process mesh: transform the last axis, then exchange data so that the middle axis is local."""
-        _, y, z = self._box.axes
+        _, y, z = self._axes
         transformed = self._allocate(*modes.shape)
         actions = self._transform(2, modes[:, :rows], transformed[:, :rows], 3, to_grid)
         return [
@@ -188,13 +192,15 @@ class Transforms:
         record["start"], record["stop"], record["first_row"] = rows.start, rows.stop, rows.padded_start
         _, record["n1"], record["n2"] = self._box.shape
         record["modes"] = self._box.size
-        for name, bands in (("middle_bands", self._line_bands), ("last_bands", self._box.axes[2].bands)):
-            record[name][: len(bands)] = np.array(bands, _BAND)
+        transformed = self._line_bands, self._axes[2].bands
+        for name, bands, axis in zip(("middle_bands", "last_bands"), transformed, self._box.axes[1:]):
+            stored = bands[:1] if axis.halved else bands
+            record[name][: len(stored)] = np.array(stored, _BAND)
         return bounds
 
     def between_passes(self, to_grid: bool) -> list[Action]:
         """What must run between the two passes: clearing the zero padding, and the exchange among ranks."""
-        x, count = self._box.axes[0], self._counts[to_grid]
+        x, count = self._axes[0], self._counts[to_grid]
         actions = clear(self._padding) if to_grid else []
         if self._messages and count:
             actions.append(
@@ -209,7 +215,7 @@ class Transforms:
 
         Backward transforms write the first slots of `grid`, and forward ones read the slots from `first_output` on.
         """
-        length, slots = self._box.axes[0].grid_size, grid.reshape(-1, self.stride)
+        length, slots = self._axes[0].grid_size, grid.reshape(-1, self.stride)
         ranges = [range(first, min(first + self._width, self.columns)) for first in range(0, self.columns, self._width)]
         for columns, folding, unfolding in zip(ranges, self._folds(ranges, True), self._folds(ranges, False)):
             to_grid, from_grid = (
@@ -219,7 +225,7 @@ class Transforms:
             yield ColumnBatch(columns.start * length, len(columns) * length, folding + to_grid, from_grid + unfolding)
 
     def _folds(self, ranges: list[range], to_grid: bool) -> list[list[Action]]:
-        x, odd = self._box.axes[0], self._odd(0, to_grid)
+        x, odd = self._axes[0], self._odd(0, to_grid)
         if not (x.mirrored and odd):
             return [[] for _ in ranges]
         if self._pairs:
@@ -227,7 +233,7 @@ class Transforms:
         return [[fold(x, self._spectra[: len(odd), :, part.start : part.stop], 1, odd, to_grid)] for part in ranges]
 
     def _first_axis(self, columns: range, slots: np.ndarray, first_slot: int, to_grid: bool) -> list[Action]:
-        length, count = self._box.axes[0].grid_size, self._counts[to_grid]
+        length, count = self._axes[0].grid_size, self._counts[to_grid]
         spectra, columns = (self._folded, range(len(columns))) if self._pairs else (self._spectra, columns)
         if self._column_transforms and count:
             return [self._column_transforms.action(spectra[:count], columns, slots, first_slot, to_grid)]
