@@ -7,24 +7,17 @@ from types import MappingProxyType
 
 import dedalus.public as d3
 import numpy as np
-from dedalus.core import arithmetic, operators
-from dedalus.core.basis import RealFourier
+from dedalus.core import operators
+from dedalus.core.basis import ComplexFourier, RealFourier
 
 from ..errors import UnsupportedProblemError
+from ..machine.ranks import Ranks
 from .evaluation import preserving
-from .trees import fields_in, is_expression
+from .rewriting import can_rebuild, operands_of, rebuilt
+from .trees import fields_in, is_expression, is_locked
 from .types import Expression, Field, Solver
 
-_CALCULUS = (
-    operators.Differentiate,
-    operators.Gradient,
-    operators.Divergence,
-    operators.Laplacian,
-    operators.Curl,
-    operators.Trace,
-    operators.TransposeComponents,
-    operators.Skew,
-)
+_FOURIER = (RealFourier, ComplexFourier)
 
 
 class QuickIVP(d3.InitialValueProblem):
@@ -39,7 +32,7 @@ class QuickIVP(d3.InitialValueProblem):
     equipment: Mapping[str, Callable[..., None]] = MappingProxyType({})
 
     def build_solver(self, *arguments: object, **options: object) -> Solver:
-        periodic = all(isinstance(basis, RealFourier) for field in self.variables for basis in field.domain.bases)
+        periodic = all(isinstance(basis, _FOURIER) for field in self.variables for basis in field.domain.bases)
         if periodic and self.dist.dim > 2 and not self.matrix_coupling.any():
             options.setdefault("matrix_coupling", [False, *self.dist.coeff_layout.local[1:]])
         solver = super().build_solver(*arguments, **options)
@@ -67,18 +60,26 @@ class Miniature:
         return self._copies[node]
 
     def _rebuild(self, node: Expression) -> Expression:
-        if isinstance(node, operators.Convert | operators.Lock | operators.Copy):
+        if isinstance(node, operators.Lock):
             return self(node.operand)
-        if isinstance(node, _CALCULUS):
-            return node.new_operand(self(node.operand))
-        if isinstance(node, arithmetic.Add | arithmetic.Product | operators.Power | operators.UnaryGridFunction):
-            return node.new_operands(*map(self, node.original_args))
+        if can_rebuild(node):
+            return rebuilt(node, [*map(self, operands_of(node))])
         # What is left is a field, or a subtree that acts as a parameter. A new field replaces it, with positive
         # values so that functions such as log and sqrt are defined.
-        shrink = lambda x: x.clone_with(size=min(x.size, 12), dealias=2) if isinstance(x, RealFourier) else x
+        shrink = lambda x: x.clone_with(size=min(x.size, 12), dealias=2) if isinstance(x, _FOURIER) else x
         field = node.dist.Field(bases=[*map(shrink, node.domain.bases)], tensorsig=node.tensorsig, dtype=node.dtype)
-        field["g", field.domain.dealias] = 0.7 + 0.1 * smooth_noise(field, 100 + len(self._copies))
+        noise = smooth_noise(field, 100 + len(self._copies))
+        field["g", field.domain.dealias] = 0.7 + 0.1 * (noise if _has_imaginary_part(node) else noise.real)
         return field
+
+
+def _has_imaginary_part(node: Expression) -> bool:
+    """Whether a parameter is complex in its values, and not only in its type. Collective."""
+    if node.is_real or not isinstance(node, Field):
+        return False
+    values = (node.unlock() if is_locked(node) else node.copy())["g"]
+    ranks = Ranks(node.dist.comm_cart)
+    return ranks.max(abs(values.imag).max(initial=0)) > 1e-12 * ranks.max(abs(values).max(initial=0))
 
 
 def smooth_noise(like: Field, seed: int) -> np.ndarray:
@@ -88,8 +89,8 @@ def smooth_noise(like: Field, seed: int) -> np.ndarray:
     field.fill_random("c", seed=seed)
     field["c"] *= field.valid_modes & (abs(groups) <= 2).all(axis=0)
     field.change_scales(field.domain.dealias)
-    size = field.allreduce_data_max("g")
-    return field["g"] / size
+    values = field["g"]
+    return values / Ranks(field.dist.comm_cart).max(abs(values).max(initial=0))
 
 
 def set_dealiased_values(field: Field, values: np.ndarray) -> None:
@@ -107,7 +108,14 @@ def set_mean(field: Field, mean: float) -> None:
 def largest_value(expression: Expression) -> float:
     """The largest absolute value on the grid, over all ranks. The fields in the expression are left as they are."""
     with preserving(fields_in([expression])):
-        return float(expression.evaluate().allreduce_data_max("g"))
+        values = expression.evaluate()["g"]
+        return Ranks(expression.dist.comm_cart).max(abs(values).max(initial=0))
+
+
+def truncated(expression: Expression) -> Expression:
+    """The part of an expression that its bases can hold."""
+    # The change of sign makes the result a field that is free to move to the grid.
+    return -d3.Coeff(-expression) if varies_in_space(expression) else expression
 
 
 def tensor_rank(expression: Expression) -> int:

@@ -1,7 +1,8 @@
 """The variational derivative of a density's integral, by integration by parts.
 
-This is reverse-mode differentiation of the expression tree. A node's `weight` is what multiplies its variation under
-the integral. Like Dedalus, this module lets a plain number stand wherever an `Expression` does.
+This is reverse-mode differentiation of the expression tree. A node's `weight` w says how the integral changes with the
+node: by Re ∫ conj(w) δnode, over the whole domain. Like Dedalus, this module lets a plain number stand wherever an
+`Expression` does.
 """
 
 from __future__ import annotations
@@ -12,32 +13,38 @@ from typing import NamedTuple
 import dedalus.public as d3
 import numpy as np
 from dedalus.core import arithmetic, operators
-from dedalus.core.basis import RealFourier, SphereBasis
+from dedalus.core.basis import ComplexFourier, RealFourier, SphereBasis
 from dedalus.core.field import Field
 
 from ..errors import UnsupportedProblemError
+from .conjugation import applies, conjugate, real_part
+from .contractions import as_contraction
 from .notation import notation
-from .trees import is_expression, is_literal, is_zero, split_number
+from .other_sides import spread
+from .rewriting import COPIES, Keys, operands_of, times
+from .trees import is_expression, is_zero, split_number
 from .types import Expression
 
-_SUPPORTED = "grad, div, lap, curl, single derivatives, products, powers and NumPy's differentiable functions"
+_SUPPORTED = "derivatives, integ, ave, multipliers, products, powers and NumPy's differentiable functions"
+#: Added to a modulus before dividing by it, so that z/|z| is 0 at 0.
+_TINY = 1e-150
 
 
 class _Term(NamedTuple):
     """One term of a node's weight: a number times an expression."""
 
-    coefficient: float
+    coefficient: complex
     expression: Expression
 
 
 def require_closed_domain(field: object) -> None:
-    """Refuse anything but a real field on a periodic box or a sphere."""
+    """Refuse anything but a field on a periodic box or a sphere."""
     if not isinstance(field, Field) or not field.domain.bases:
         raise ValueError(f"fields must be Dedalus fields that have bases, not {field!r}.")
-    if field.dtype != np.float64:
-        raise UnsupportedProblemError(f"{field} is not of float64. Write a complex field as two real ones.")
+    if field.dtype not in (np.float64, np.complex128):
+        raise UnsupportedProblemError(f"{field} is of {np.dtype(field.dtype)}. Use float64 or complex128.")
     for basis in field.domain.bases:
-        if not isinstance(basis, RealFourier | SphereBasis):
+        if not isinstance(basis, RealFourier | ComplexFourier | SphereBasis):
             raise UnsupportedProblemError(
                 f"{field} lives on a {type(basis).__name__} basis, whose walls need conditions that an energy does not "
                 "state. Write the equation and its wall conditions as a d3.IVP; the ETDMS schemes step that too."
@@ -46,7 +53,7 @@ def require_closed_domain(field: object) -> None:
 
 def integral(density: Expression, like: Field) -> Expression:
     """The integral of a density over the domain of the field `like`."""
-    density = operators.convert(density, like.domain.bases) if is_expression(density) else density + like - like
+    density = spread(density, like)
     if isinstance(like.domain.bases[0], SphereBasis):
         return like.domain.volume * d3.ave(density)  # Dedalus has no integ on the sphere.
     return d3.integ(density)
@@ -69,6 +76,8 @@ def _degree(node: Expression, fields: list[Field]) -> float:
     if isinstance(node, operators.LinearOperator):
         return _degree(node.operand, fields)
     degrees = [_degree(argument, fields) for argument in node.original_args]
+    if applies(np.conjugate, node):
+        return degrees[0]
     if isinstance(node, arithmetic.Add):
         return degrees[0] if degrees[0] == degrees[1] else np.nan
     if isinstance(node, arithmetic.Product):
@@ -81,52 +90,41 @@ def variational_derivatives(density: Expression, fields: list[Field]) -> list[Ex
     """δ/δu of the density's integral, for each field u. One that vanishes is the number 0."""
     if not is_expression(density):
         return [0] * len(fields)
-    keys: dict[Expression, Hashable] = {}
+    key = Keys()
     order: dict[Hashable, Expression] = {}  # One node for each distinct subtree, operands first.
 
     def visit(node: Expression) -> None:
-        if _key(node, keys) not in order and is_expression(node) and node.has(*fields):
+        if key(node) not in order and is_expression(node) and node.has(*fields):
             for operand in _operands(node):
                 visit(operand)
-            order[_key(node, keys)] = node
+            order[key(node)] = node
 
     visit(density)
     # Each subtree's weight is a sum of terms. They are stored by key, so that like terms can be collected.
-    weights: dict[Hashable, dict[Hashable, _Term]] = {key: {} for key in order}
-    weights[_key(density, keys)] = {1: _Term(1, 1)}
-    total = lambda node: sum(c * term for c, term in weights.get(_key(node, keys), {}).values())
+    weights: dict[Hashable, dict[Hashable, _Term]] = {x: {} for x in order}
+    weights[key(density)] = {1: _Term(1, 1)}
+    total = lambda node: sum(_plain(c) * term for c, term in weights.get(key(node), {}).values())
     for node in reversed(order.values()):
         coefficient, weight = split_number(total(node))
         if isinstance(node, Field) or coefficient == 0:
             continue
+        if np.imag(coefficient):  # Only a real factor passes through every adjoint.
+            coefficient, weight = 1, coefficient * weight
         for operand, share in _adjoint(node, weight, fields):
             number, term = split_number(share)
-            like_terms, key = weights[_key(operand, keys)], _key(term, keys)
-            collected = like_terms[key].coefficient if key in like_terms else 0
-            like_terms[key] = _Term(collected + coefficient * number, term)
+            like_terms = weights[key(operand)]
+            collected = like_terms[key(term)].coefficient if key(term) in like_terms else 0
+            like_terms[key(term)] = _Term(collected + coefficient * number, term)
     return [total(field) for field in fields]
 
 
+def _plain(number: complex) -> complex:
+    return number if number.imag else number.real
+
+
 def _operands(node: Expression) -> list[Expression]:
-    return [node.operand] if isinstance(node, operators.LinearOperator) else list(getattr(node, "original_args", ()))
-
-
-def _key(node: Expression, known: dict[Expression, Hashable]) -> Hashable:
-    """A key that is equal for subtrees that are written alike. `known` caches the keys found so far."""
-    if not is_expression(node) or isinstance(node, Field | operators.GeneralFunction):
-        return node.name if isinstance(node, Field) and is_literal(node) else node
-    if node not in known:
-        details = [
-            getattr(node, name, None) for name in ("func", "coord", "coordsys", "index", "indices", "position", "n")
-        ]
-        shape = (type(node), node.domain, repr([id(x) if callable(x) else x for x in details]))
-        known[node] = (*shape, *(_key(operand, known) for operand in _operands(node)))
-    return known[node]
-
-
-def _times(a: Expression, b: Expression) -> Expression:
-    (m, x), (n, y) = split_number(a), split_number(b)
-    return m * n * (x * y)
+    product = as_contraction(node)
+    return [product.first.tensor, product.second.tensor] if product else operands_of(node)
 
 
 def _adjoint(node: Expression, weight: Expression, fields: list[Field]) -> Iterator[tuple[Expression, Expression]]:
@@ -134,7 +132,12 @@ def _adjoint(node: Expression, weight: Expression, fields: list[Field]) -> Itera
     operands = _operands(node)
     for position, operand in enumerate(operands):
         if is_expression(operand) and operand.has(*fields):
-            share = _unary_adjoint(node, weight) if len(operands) == 1 else _binary_adjoint(node, weight, position)
+            if len(operands) > 1:
+                share = _binary_adjoint(node, weight, position)
+            elif isinstance(node, operators.UnaryGridFunction):
+                share = _function_adjoint(node, weight)
+            else:
+                share = _linear_adjoint(node, weight)
             if share is None:
                 raise UnsupportedProblemError(
                     f"GradientFlow cannot take the variation of {notation(node)}. Write the density with {_SUPPORTED}, "
@@ -144,14 +147,28 @@ def _adjoint(node: Expression, weight: Expression, fields: list[Field]) -> Itera
                 yield operand, share
 
 
-def _unary_adjoint(node: Expression, weight: Expression) -> Expression | None:
-    """The adjoint of an operator with one operand, linearized if it is a function. None if there is no rule for it."""
-    if isinstance(node, operators.Convert | operators.Copy):
+def _function_adjoint(node: Expression, weight: Expression) -> Expression | None:
+    """The adjoint of a linearized function. None if there is no rule for it."""
+    (argument,) = node.original_args
+    if applies(np.conjugate, node):
+        return conjugate(weight)
+    if node.deriv is None or node.tensorsig:
+        return None
+    if applies(np.absolute, node) and node.is_complex:
+        return times(real_part(weight), argument / (node + _TINY))
+    return times(weight, conjugate(node.deriv(argument)))
+
+
+def _linear_adjoint(node: Expression, weight: Expression) -> Expression | None:
+    """None if there is no rule for this operator."""
+    if isinstance(node, COPIES):
         return weight
-    if isinstance(node, operators.UnaryGridFunction):
-        return None if node.deriv is None or node.tensorsig else _times(weight, node.deriv(node.original_args[0]))
-    if isinstance(node, operators.Trace) and not node.tensorsig:
-        return weight * node.dist.IdentityTensor(node.coordsys, dtype=node.dtype)
+    if isinstance(node, operators.Integrate | operators.Average):
+        if is_expression(weight) and node.input_basis in weight.domain.bases:
+            return node.new_operand(weight)
+        return node.input_basis.volume * weight if isinstance(node, operators.Integrate) else weight
+    if isinstance(node, operators.Trace):
+        return times(node.dist.IdentityTensor(node.coordsys, dtype=node.dtype), weight)
     if isinstance(node, operators.TransposeComponents):
         return d3.TransposeComponents(weight, node.indices)
     if isinstance(node, operators.Skew):
@@ -173,24 +190,12 @@ def _binary_adjoint(node: Expression, weight: Expression, position: int) -> Expr
     """The adjoint of a sum, power or product with respect to the operand at `position`. None if there is no rule."""
     if isinstance(node, arithmetic.Add):
         return weight
+    if product := as_contraction(node):
+        return product.adjoint(weight, position)
     if isinstance(node, operators.Power) and not node.tensorsig:
         base, exponent = node.original_args
-        return exponent * _times(weight, base ** (exponent - 1))
-    if not isinstance(node, arithmetic.Product):
-        return None
-    own, other = node.original_args[position], node.original_args[1 - position]
-    own_rank, other_rank = len(own.tensorsig), len(getattr(other, "tensorsig", ()))
-    ordered = lambda product, x: product(weight, x) if position == 0 else product(x, weight)
+        return times(weight, conjugate(exponent * base ** (exponent - 1)))
     if isinstance(node, arithmetic.CrossProduct):
-        return -ordered(d3.cross, other)
-    if isinstance(node, arithmetic.DotProduct):
-        if node.indices != (len(node.original_args[0].tensorsig) - 1, 0) or max(own_rank, other_rank) > 2:
-            return None
-        if other_rank == 2:
-            return ordered(d3.dot, other.T)
-        return ordered(_times, other) if own_rank == 2 else _times(weight, other)
-    if other_rank == 0:
-        return _times(weight, other)
-    if other_rank == 1:
-        return ordered(d3.dot, other)
-    return d3.trace(weight @ other.T) if other_rank == 2 and own_rank == 0 else None
+        other = conjugate(node.original_args[1 - position])
+        return -(d3.cross(other, weight) if position else d3.cross(weight, other))
+    return None

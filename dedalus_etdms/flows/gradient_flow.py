@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal, NamedTuple
 
 import dedalus.public as d3
 
+from ..adapter.conjugation import split_by_conjugation, without_moduli
 from ..adapter.notation import notation
-from ..adapter.problems import QuickIVP, equation_sides, largest_value, share_bases, tensor_rank, varies_in_space
+from ..adapter.problems import QuickIVP, largest_value, share_bases, tensor_rank, varies_in_space
 from ..adapter.symmetry import require_symmetry
 from ..adapter.trees import fields_in, is_expression, is_zero
 from ..adapter.types import Expression, Field
@@ -15,6 +18,7 @@ from ..adapter.variation import integral, require_closed_domain, term_that_is_no
 from ..errors import UnsupportedProblemError, logger, one_for_each, require_number, require_positive
 from ..machine.recursion import deep_recursion
 from .check import check_variation
+from .lagrange import Lagrange
 from .thermal import thermal_equipment
 
 
@@ -25,13 +29,21 @@ class Metric(NamedTuple):
     conserved: list[bool]
 
 
+class _Variation(NamedTuple):
+    """δE/δu, as the part that can stand on a left side and the rest."""
+
+    linear: Expression
+    rest: Expression
+
+
 class GradientFlow:
     """Derives ∂u/∂t = −m δE/δu, or ∂u/∂t = ∇·(m ∇ δE/δu) if conserved, for E = ∫ quadratic + nonlinear.
 
     Parameters
     ----------
     fields : Field or list of Field
-        Real scalars or vectors, on one periodic box or sphere.
+        Scalars, vectors or tensors, on one box or sphere. A complex field counts as two real ones: δE/δψ is
+        δE/δ(Re ψ) + i δE/δ(Im ψ), which is twice the Wirtinger derivative. The energy must be real.
     quadratic : Dedalus expression
         The part of the energy density whose variation is linear. It goes on the left, and is integrated exactly.
     nonlinear : Dedalus expression
@@ -43,6 +55,9 @@ class GradientFlow:
     reference_mobility : float, or a list with one for each field, optional
         For a mobility that is an expression, the constant that stands in for it on the left. Long steps need about its
         largest value. The default is the largest value that it has now, or 1 if that is 0.
+    constraints : Dedalus expression, or a list of them
+        Each has one real number as its value, such as `d3.integ(abs(psi)**2)`, and keeps the value that it has at the
+        first step. An edit of the fields, or of a parameter in a constraint, sets new values.
     temperature : float
         Adds the white noise with which the fields come to the Boltzmann distribution exp(−E/temperature).
     seed : int
@@ -62,7 +77,8 @@ class GradientFlow:
     Raises
     ------
     UnsupportedProblemError
-        If the domain has walls, `quadratic` is not quadratic, or the variation of a term cannot be derived.
+        If the domain has walls, `quadratic` is not quadratic, the energy is not real, or the variation of a term cannot
+        be derived.
 
     Examples
     --------
@@ -87,6 +103,7 @@ class GradientFlow:
         mobility: Expression | float | list[Expression | float] = 1,
         conserved: bool | list[bool] = False,
         reference_mobility: float | list[float | None] | None = None,
+        constraints: Expression | Sequence[Expression] = (),
         temperature: float = 0,
         seed: int = 0,
     ) -> None:
@@ -99,19 +116,77 @@ class GradientFlow:
         references = one_for_each("reference_mobility", reference_mobility, fields)
 
         require_symmetry([quadratic, nonlinear, *self._mobilities])
-        linear, rest = (variational_derivatives(density, fields) for density in (quadratic, nonlinear))
-        self.energy = integral(quadratic + nonlinear, fields[0])
-        check_variation(quadratic + nonlinear, [a + b for a, b in zip(linear, rest)], fields)
+        self._written, self._densities = quadratic + nonlinear, (without_moduli(quadratic), without_moduli(nonlinear))
+        self._variations = dict(zip(fields, _variations(*self._densities, fields)))
+        self.energy = integral(sum(self._densities), fields[0])
+        check_variation(self._written, [self.variation(field) for field in fields], fields)
         self.problem = QuickIVP(fields)
         self.problem.flow = self
-        self.problem.equipment = thermal_equipment(fields, self._mobilities, self._conserved, temperature, seed)
         self.diagnostics = {"energy": self.energy}
-        for parts in zip(fields, linear, rest, self._mobilities, references, self._conserved):
-            self.problem.add_equation(_equation(*parts))
+        self._equations = [*map(_equation, fields, self._variations.values(), self._mobilities, references, self._conserved)]
+        self._lagrange: Lagrange | None = None
+        equipment = thermal_equipment(fields, self._mobilities, self._conserved, temperature, seed)
+        forces: list[Expression] = [0] * len(fields)
+        if constraints := list(constraints) if isinstance(constraints, list | tuple) else [constraints]:
+            self._lagrange = lagrange = Lagrange(constraints, fields, self._descent)
+            forces = lagrange.forces(lagrange.multipliers(self._descent([*map(self.variation, fields)])))
+            equipment = {**equipment, "constraints": lagrange.equip}
+        self.problem.equipment = equipment
+        for (left, right), force in zip(self._equations, forces):
+            self.problem.add_equation((left, right + force))
         logger.info("The gradient flow is %s", self)
 
+    def _descent(self, potentials: list[Expression]) -> list[Expression]:
+        return [*map(_descent, self._mobilities, potentials, self._conserved)]
+
+    @deep_recursion()
     def __str__(self) -> str:
-        return "\n".join(f"{notation(left)} = {notation(right)}" for left, right in equation_sides(self.problem))
+        forces: list[Expression] = [0] * len(self.fields)
+        notes = []
+        if self._lagrange:  # Written out, the multipliers would hide the equations.
+            names = {f"lambda{n}": x for n, x in enumerate(self._lagrange.constraints, start=1)}
+            forces = self._lagrange.forces([self.fields[0].dist.Field(name=name) for name in names])
+            notes = [f"{name} keeps {notation(x)} fixed" for name, x in names.items()]
+        equations = [f"{notation(left)} = {notation(right + x)}" for (left, right), x in zip(self._equations, forces)]
+        return "\n".join(equations + notes)
+
+    @deep_recursion()
+    def variation(self, field: Field, part: Literal["linear", "nonlinear"] | None = None) -> Expression:
+        """δE/δfield as a Dedalus expression, for an equation of your own or for output.
+
+        Parameters
+        ----------
+        field : Field
+            One of the flow's fields, or any other field in the energy, such as a temperature.
+        part : {"linear", "nonlinear"}, optional
+            Only the part that can stand on the left side of an equation, or only the rest. The two add up to the whole.
+
+        Returns
+        -------
+        Dedalus expression or number
+            A part that vanishes is the number 0. The constraints are not in it.
+
+        Examples
+        --------
+        >>> x = d3.Coordinate("x")
+        >>> dist = d3.Distributor(x, dtype=np.float64)
+        >>> u = dist.Field(name="u", bases=d3.RealFourier(x, 8, bounds=(0, 2 * np.pi)))
+        >>> flow = etd.GradientFlow(u, quadratic=d3.Differentiate(u, x) ** 2 / 2, nonlinear=u**4 / 4)
+        >>> problem = d3.IVP([u])
+        >>> _ = problem.add_equation((d3.dt(u) + flow.variation(u, "linear"), -flow.variation(u, "nonlinear")))
+        """
+        if part not in ("linear", "nonlinear", None):
+            raise ValueError(f'part must be "linear", "nonlinear" or None, not {part!r}.')
+        if not any(field is x for x in fields_in([self._written])):
+            raise ValueError(f"field must be one of the fields in the energy, not {field!r}.")
+        if field not in self._variations:
+            if not share_bases([field, *self.fields]):
+                raise ValueError(f"{field} must be on the same bases as the flow's fields to be varied.")
+            (whole,) = variational_derivatives(sum(self._densities), [field])
+            check_variation(self._written, [whole], [field])
+            self._variations[field] = _Variation(0, whole)
+        linear, rest = self._variations[field]
+        return linear + rest if part is None else linear if part == "linear" else rest
 
     def metric(self) -> Metric:
         """The norm that `ModifiedEnergy` measures changes in. It exists only if every mobility is a number."""
@@ -119,6 +194,8 @@ class GradientFlow:
             raise UnsupportedProblemError(
                 "The modified energy needs a constant mobility. Use Adaptive(energy=...) instead."
             )
+        if self._lagrange:
+            raise UnsupportedProblemError("There is no modified energy with constraints. Use Adaptive(energy=...) instead.")
         return Metric(self._mobilities, self._conserved)
 
 
@@ -127,8 +204,6 @@ def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression)
         require_closed_domain(field)
     if not fields or len(set(fields)) < len(fields) or not share_bases(fields):
         raise ValueError("fields must be one or more distinct fields on the same bases.")
-    if any(tensor_rank(field) > 1 for field in fields):
-        raise UnsupportedProblemError("fields must be scalars or vectors. Give a tensor's components as scalars.")
     for name, density in (("quadratic", quadratic), ("nonlinear", nonlinear)):
         if not is_expression(density):
             require_number(name, density)
@@ -136,7 +211,7 @@ def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression)
             raise ValueError(
                 f"{name} must be a scalar density, not {notation(density)}. For |∇u|² write grad(u)@grad(u)."
             )
-    if term := term_that_is_not_quadratic(quadratic, fields):
+    if term := term_that_is_not_quadratic(without_moduli(quadratic), fields):
         raise UnsupportedProblemError(
             f"The term {term} in quadratic is not quadratic in the fields. Move it to nonlinear."
         )
@@ -144,18 +219,27 @@ def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression)
         raise ValueError(f"The energy does not depend on {', '.join(missing)}. Check quadratic and nonlinear.")
 
 
+def _variations(quadratic: Expression, nonlinear: Expression, fields: list[Field]) -> list[_Variation]:
+    parts = [split_by_conjugation(x, fields) for x in variational_derivatives(quadratic, fields)]
+    rests = variational_derivatives(nonlinear, fields)
+    return [_Variation(linear, conjugated + rest) for (linear, conjugated), rest in zip(parts, rests)]
+
+
+def _descent(mobility: Expression, potential: Expression, conserved: bool) -> Expression:
+    """The rate at which a field changes in a potential."""
+    if not conserved:
+        return -mobility * potential
+    if not varies_in_space(potential):
+        return 0
+    return d3.div(mobility * d3.grad(potential)) if is_expression(mobility) else mobility * d3.lap(potential)
+
+
 def _equation(
-    field: Field, linear: Expression, rest: Expression, mobility: Expression, reference: float | None, conserved: bool
+    field: Field, variation: _Variation, mobility: Expression, reference: float | None, conserved: bool
 ) -> tuple[Expression, Expression]:
-    """The two sides of one field's equation, from the linear part of δE/δu and the rest of it."""
-
-    def descent(weight: Expression, potential: Expression) -> Expression:
-        if not conserved:
-            return -weight * potential
-        if not varies_in_space(potential):
-            return 0
-        return d3.div(weight * d3.grad(potential)) if is_expression(weight) else weight * d3.lap(potential)
-
+    """The two sides of one field's equation, without constraints."""
+    linear, rest = variation
+    descent = partial(_descent, conserved=conserved)
     if not is_expression(mobility):
         constant = require_positive("mobility", mobility)
         return d3.dt(field) + descent(-constant, linear), descent(constant, rest)

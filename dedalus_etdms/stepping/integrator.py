@@ -13,6 +13,7 @@ from .constraints import Constraints
 from .equation import Equation
 from .methods import Method
 from .past import Past
+from .projection import Projection
 from .saving import StateDict, Vector
 from .step import PolynomialStep, Step
 from .tolerance import Tolerance
@@ -46,6 +47,8 @@ class Integrator:
         self.last_order, self.last_was_implicit = 0, False
         self._constraints = Constraints(equation) if equation.propagator.constrained else None
         self._on_projection = on_projection
+        #: Keeps some scalars at their first values. It moves a result before that is assessed, or else committed.
+        self.projection: Projection | None = None
         self._latest: Step | None = None
         #: The step that was committed last, if an equal one would have the same weights.
         self._repeatable: Step | None = None
@@ -59,6 +62,8 @@ class Integrator:
     def restart(self, same_state: bool = False) -> None:
         """Forget the past, because the state, the time or F has jumped."""
         self.past.clear()
+        if self.projection:
+            self.projection.in_doubt = True
         self._consistent, self._evaluated_before = False, self._evaluated_before and same_state
         self.forget_present()
 
@@ -72,6 +77,8 @@ class Integrator:
         """The state is about to change by so little that F may stay as it is. Only the scalars are out of date."""
         if self._latest:
             self._latest.expired = True
+        if self.projection:
+            self.projection.in_doubt = True
         self.nudged = True
 
     def forget_present(self) -> None:
@@ -90,6 +97,8 @@ class Integrator:
         equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
         if not self.present_is_known:
             self._evaluate_present()
+        elif self.projection:
+            self.projection.prepare(self.state, self.time)
         method = method or self.method
         if self.holding:
             method = method.without_past(self._order_if_holding)
@@ -116,6 +125,8 @@ class Integrator:
         right_side = self.equation.right_side
         if not self._consistent:
             self._require_finite_state()
+        if self.projection:
+            self.projection.prepare(self.state, self.time)
         right_side.evaluate(self.state, self.time, self.past.present)
         if self._constraints and not self._consistent:
             self._constraints.project(self.state, self.time, self.past.present)
@@ -135,6 +146,8 @@ class Integrator:
 
     def assess(self, step: Step, tolerance: Tolerance, orders: list[int]) -> None:
         """Fill in the step's scalars and its errors at these orders. If it is committed, the next step reuses F."""
+        if self.projection and step.finite and step.converged and not step.projected:
+            step.converged = self.projection.apply(step)
         if step.finite and step.converged:
             if step.scalars is None:
                 self._evaluate_result(step)
@@ -160,6 +173,8 @@ class Integrator:
 
     def commit(self, step: Step) -> None:
         """Take the latest proposal."""
+        if self.projection and not (step.projected or step.expired or self.projection.apply(step)):
+            raise self.projection.failure(step)
         if step is self._repeatable:
             self.past.rotate()
         else:
@@ -169,7 +184,7 @@ class Integrator:
             # Scalars must stay up to date, which a repeated step does not see to.
             if (
                 evenly_spaced
-                and not (self.scalars or self.holding)
+                and not (self.scalars or self.holding or self.projection)
                 and step.repeatable
                 and step.order == self.method.order
             ):
@@ -249,6 +264,7 @@ class Integrator:
             "method": self.method.state_dict(),
             "sigma": self.equation.propagator.sigma,
             "past": self.past.state_dict(),
+            **({"targets": self.projection.targets} if self.projection else {}),
         }
 
     def load_state_dict(self, saved: StateDict) -> None:
@@ -257,6 +273,8 @@ class Integrator:
         self.state[:], self.time, self.last_order = saved["state"].values, saved["time"], saved["last_order"]
         self.equation.propagator.sigma, self.last_was_implicit = saved["sigma"], saved["last_was_implicit"]
         self.method.load_state_dict(saved["method"])
+        if self.projection:
+            self.projection.targets = list(saved.get("targets", ()))
         self._consistent = saved["past"]["last_step"] is not None
         if saved["order"] == self.method.order:
             self.past.load_state_dict(saved["past"])

@@ -52,7 +52,7 @@ class EnergyGuard:
             return self.allows(step)
         error = step.errors[step.order]
         explained = max(error, _UNSEEN_ERROR)
-        if rise > self._sensitivity * explained and error <= 1:
+        if rise > self._sensitivity * explained and error <= 1 and not self._integrator.projection:
             self._check_for_constraint(step, rise, error)
         return rise <= self._sensitivity * explained
 

@@ -1,0 +1,117 @@
+"""The Lagrange multipliers with which a flow keeps its constraints, and their gradients for the projection."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from ..adapter.conjugation import real_part, without_moduli
+from ..adapter.contractions import inner_product
+from ..adapter.notation import notation
+from ..adapter.other_sides import with_right_sides
+from ..adapter.problems import domain_volume, truncated
+from ..adapter.scalars import require_scalar
+from ..adapter.solver import SolverAdapter
+from ..adapter.symmetry import require_symmetry
+from ..adapter.trees import fields_in, is_zero
+from ..adapter.types import Expression, Field
+from ..adapter.variation import integral, variational_derivatives
+from ..errors import UnsupportedProblemError
+from ..rhs import build_evaluator
+from ..stepping.integrator import Integrator
+from ..stepping.projection import Linearization, Projection
+from .check import check_variation
+
+#: From a potential for each field to the rate at which each field changes in it.
+Descent = Callable[[list[Expression]], list[Expression]]
+
+
+class _Timestepper(Protocol):
+    adapter: SolverAdapter
+    integrator: Integrator
+    compile: bool
+
+
+class Lagrange:
+    """Constraints Cᵢ, and the direction dᵢ in which the flow's own metric makes each of them grow fastest."""
+
+    def __init__(self, constraints: Sequence[Expression], fields: list[Field], descent: Descent) -> None:
+        self._fields = fields
+        self.constraints = [require_scalar("Each of the constraints", x, fields[0].dist) for x in constraints]
+        require_symmetry(self.constraints)
+        gradients = [self._gradient(constraint) for constraint in self.constraints]
+        self.directions = [descent([-x for x in gradient]) for gradient in gradients]
+        for constraint, direction in zip(self.constraints, self.directions):
+            if all(map(is_zero, direction)):
+                raise UnsupportedProblemError(
+                    f"The flow keeps {notation(constraint)} by itself, because it is conserved. Leave that constraint out."
+                )
+        # The fields can only move within their bases, so the rest of a gradient must not count.
+        self._gradients = [[*map(truncated, gradient)] for gradient in gradients]
+        #: The rate at which Cᵢ changes along dⱼ, by j and i.
+        self.slopes = [self._rates(direction) for direction in self.directions]
+
+    def _gradient(self, constraint: Expression) -> list[Expression]:
+        fields = self._fields
+        if not set(fields) & set(fields_in([constraint])):
+            raise ValueError(f"The constraint {notation(constraint)} does not depend on the flow's fields.")
+        density = constraint / domain_volume(fields[0])
+        gradient = variational_derivatives(without_moduli(density), fields)
+        check_variation(density, gradient, fields, f"constraint {notation(constraint)}")
+        return gradient
+
+    def _rates(self, velocities: list[Expression]) -> list[Expression]:
+        """The rate at which each constraint changes when the fields move like this."""
+        rates = []
+        for gradient in self._gradients:
+            terms = [inner_product(g, v) for g, v in zip(gradient, velocities) if not (is_zero(g) or is_zero(v))]
+            rates.append(real_part(integral(sum(terms), self._fields[0])) if terms else 0)
+        return rates
+
+    def multipliers(self, velocities: list[Expression]) -> list[Expression]:
+        """The λ with which velocities + Σ λⱼdⱼ change no constraint. The matrix is positive, so it needs no pivoting."""
+        rows = [[*row, -rate] for *row, rate in zip(*self.slopes, self._rates(velocities))]
+        for k, pivot in enumerate(rows):
+            for row in rows:
+                if row is not pivot and not is_zero(row[k]):
+                    factor = row[k] / pivot[k]
+                    row[k + 1 :] = [x - factor * y for x, y in zip(row[k + 1 :], pivot[k + 1 :])]
+        return [row[-1] / row[k] for k, row in enumerate(rows)]
+
+    def forces(self, multipliers: list[Expression]) -> list[Expression]:
+        """Σ λⱼdⱼ, for each field."""
+        return [sum(x * d for x, d in zip(multipliers, of_field)) for of_field in zip(*self.directions)]
+
+    def equip(self, timestepper: _Timestepper) -> None:
+        """Have every step projected, because the multipliers alone would let the errors add up."""
+        invariants = _Evaluators(self, timestepper.adapter, timestepper.compile)
+        timestepper.integrator.projection = Projection(invariants, timestepper.adapter.ranks)
+
+
+class _Evaluators:
+    """For each constraint, its value, its direction and the slopes along that, compiled like a right side."""
+
+    def __init__(self, lagrange: Lagrange, adapter: SolverAdapter, compile: bool) -> None:
+        self.names = [*map(notation, lagrange.constraints)]
+        self._ranks, self._evaluators, self._present = adapter.ranks, [], []
+        for constraint, direction, slopes in zip(lagrange.constraints, lagrange.directions, lagrange.slopes):
+            scalars = [without_moduli(constraint), *slopes]
+            self._present.append([not is_zero(x) for x in scalars])
+            view = with_right_sides(adapter, direction)
+            self._evaluators.append(build_evaluator(view, compile, [x for x in scalars if not is_zero(x)]))
+        # Each equation of a flow is for one variable, so a right side is packed as a state is.
+        self._directions = np.array([adapter.equations.zeros() for _ in self.names])
+
+    def have_changed(self) -> bool:
+        changes = [evaluator.parameters.changed() for evaluator in self._evaluators]
+        return any(changes)
+
+    def linearize(self, state: np.ndarray, time: float) -> Linearization:
+        scalars = np.zeros(np.shape(self._present))
+        for evaluator, direction, row, present in zip(self._evaluators, self._directions, scalars, self._present):
+            evaluator.evaluate(state, time, direction)
+            row[present] = evaluator.scalars
+        scalars = self._ranks.sum(scalars)
+        return Linearization(scalars[:, 0], self._directions, scalars[:, 1:].T)
