@@ -6,6 +6,8 @@ from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field
 
 from ..machine.recursion import deep_recursion
+from .multipliers import Multiplier
+from .pointwise import BinaryFunction
 from .trees import is_expression, is_literal, split_number
 from .types import Expression
 
@@ -42,6 +44,10 @@ def _write(node: Expression) -> tuple[str, int]:
         return f"{notation(a, _ATOM)}**{notation(b)}", _POWER
     if isinstance(node, operators.Differentiate):
         return f"d{node.coord.name}({notation(node.operand)})", _ATOM
+    if isinstance(node, Multiplier):
+        return f"{node.name}({notation(node.operand)}, {node.parameter})", _ATOM
+    if isinstance(node, BinaryFunction):
+        return f"{node.name}({notation(a)}, {notation(b)})", _ATOM
     arguments = (
         [node.operand] if isinstance(node, operators.LinearOperator) else filter(is_expression, node.original_args)
     )
