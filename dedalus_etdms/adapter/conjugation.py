@@ -8,6 +8,9 @@ import numpy as np
 from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field
 
+from ..machine.ranks import Ranks
+from .fourier_symbol import LaplacianPower, Symbol
+from .multipliers import Multiplier
 from .rewriting import CALCULUS, COPIES, Keys, can_rebuild, operands_of, rebuilt
 from .trees import is_expression, is_literal, is_zero, subtrees
 from .types import Expression
@@ -35,6 +38,28 @@ def conjugate(node: Expression) -> Expression:
     if cancels or isinstance(node, arithmetic.Add | arithmetic.Product | operators.Power):
         return rebuilt(node, [*map(conjugate, operands_of(node))])
     return np.conj(node)
+
+
+def multiplier_adjoint(node: Multiplier, weight: Expression) -> Expression:
+    """The multiplier with the conjugate symbol, applied to the weight."""
+    if node.is_real or isinstance(node.symbol, LaplacianPower):
+        return node.adjoint(weight)
+    if not is_expression(weight):
+        return conjugate(node.adjoint(conjugate(weight)))
+    return Multiplier(node.name, weight, _conjugate_symbol(node, node.symbol))
+
+
+def _conjugate_multiplier(node: Multiplier, operand: Expression) -> Expression:
+    """conj(node(conj(operand)))."""
+    if node.is_real or isinstance(node.symbol, LaplacianPower):
+        return node.new_operand(operand)
+    return Multiplier(node.name, operand, _conjugate_symbol(node, node.symbol.transposed(node.domain)))
+
+
+def _conjugate_symbol(node: Multiplier, symbol: Symbol) -> Symbol:
+    if not Ranks(node.dist.comm_cart).any(symbol.table(node.domain).values.imag.any()):
+        return symbol
+    return Symbol(lambda *k: np.conj(symbol.function(*k)), f"conj({symbol.name})")
 
 
 def real_part(node: Expression) -> Expression:
@@ -82,7 +107,9 @@ def split_by_conjugation(linear: Expression, fields: list[Field]) -> tuple[Expre
         parts = [part(x, conjugated) if varies(x) else coefficient(x) for x in operands_of(node)]
         if isinstance(node, arithmetic.Add):
             return sum(parts)
-        return 0 if any(map(is_zero, parts)) else rebuilt(node, parts)
+        if any(map(is_zero, parts)):
+            return 0
+        return _conjugate_multiplier(node, *parts) if conjugated and isinstance(node, Multiplier) else rebuilt(node, parts)
 
     if not any(applies(np.conjugate, x) and x.has(*fields) for x in subtrees([linear])):
         return linear, 0

@@ -7,14 +7,15 @@ from types import MappingProxyType
 
 import dedalus.public as d3
 import numpy as np
-from dedalus.core import operators
+from dedalus.core import arithmetic, operators
 from dedalus.core.basis import ComplexFourier, RealFourier
 
 from ..errors import UnsupportedProblemError
 from ..machine.ranks import Ranks
 from .evaluation import preserving
+from .multipliers import fractional_laplacian
 from .rewriting import can_rebuild, operands_of, rebuilt
-from .trees import fields_in, is_expression, is_locked
+from .trees import fields_in, is_expression, is_locked, subtrees
 from .types import Expression, Field, Solver
 
 _FOURIER = (RealFourier, ComplexFourier)
@@ -114,8 +115,10 @@ def largest_value(expression: Expression) -> float:
 
 def truncated(expression: Expression) -> Expression:
     """The part of an expression that its bases can hold."""
-    # The change of sign makes the result a field that is free to move to the grid.
-    return -d3.Coeff(-expression) if varies_in_space(expression) else expression
+    linear = (d3.Field, operators.LinearOperator, arithmetic.Add, arithmetic.MultiplyNumberField)
+    if not varies_in_space(expression) or all(isinstance(node, linear) for node in subtrees([expression])):
+        return expression
+    return fractional_laplacian(expression, 0)  # The identity, on the coefficients.
 
 
 def tensor_rank(expression: Expression) -> int:
@@ -138,8 +141,3 @@ def domain_volume(field: Field) -> float:
 
 def dimension_count(field: Field) -> int:
     return field.dist.dim
-
-
-def equation_sides(problem: d3.InitialValueProblem) -> list[tuple[Expression, Expression]]:
-    """The left and the right side of each equation."""
-    return [(equation["LHS"], equation["RHS"]) for equation in problem.equations]

@@ -8,7 +8,9 @@ from collections.abc import Hashable
 from dedalus.core import arithmetic, operators
 from dedalus.core.field import Field
 
-from .trees import is_expression, is_literal, split_number
+from .multipliers import Multiplier
+from .pointwise import BinaryFunction
+from .trees import is_expression, is_literal, split_number, subtrees
 from .types import Expression
 
 #: Operators that have no coefficients but real numbers.
@@ -26,7 +28,7 @@ CALCULUS = (
 )
 #: These return their operand's values.
 COPIES = (operators.Convert, operators.Copy)
-POINTWISE = (arithmetic.Add, arithmetic.Product, operators.Power, operators.UnaryGridFunction)
+POINTWISE = (arithmetic.Add, arithmetic.Product, operators.Power, operators.UnaryGridFunction, BinaryFunction)
 _DETAILS = ("func", "coord", "coordsys", "index", "indices", "position", "n")
 
 
@@ -36,7 +38,7 @@ def operands_of(node: Expression) -> list[Expression]:
 
 
 def can_rebuild(node: Expression) -> bool:
-    return isinstance(node, (*CALCULUS, *COPIES, *POINTWISE))
+    return isinstance(node, (*CALCULUS, *COPIES, *POINTWISE, Multiplier))
 
 
 def rebuilt(node: Expression, operands: list[Expression]) -> Expression:
@@ -50,6 +52,17 @@ def times(a: Expression, b: Expression) -> Expression:
     """The product, with its numeric factors in front."""
     (m, x), (n, y) = split_number(a), split_number(b)
     return m * n * (x * y)
+
+
+def evaluated_once(expression: Expression) -> Expression:
+    """Have Dedalus evaluate each shared subtree once, and return the expression.
+
+    By default it starts over for each use, in later sweeps, and gives up after ten of them.
+    """
+    for node in subtrees([expression]):
+        if not isinstance(node, Field):
+            node.store_last = True
+    return expression
 
 
 class Keys:
@@ -70,7 +83,8 @@ class Keys:
         if isinstance(node, Field | operators.GeneralFunction):
             return node.name if isinstance(node, Field) and is_literal(node) else id(node)
         details = repr([id(x) if callable(x) else x for x in (getattr(node, name, None) for name in _DETAILS)])
+        symbol = node.symbol if isinstance(node, Multiplier) else None
         operands = operands_of(node)
         keys = tuple(map(self, operands))
         commutes = isinstance(node, arithmetic.MultiplyFields) and not all(x.tensorsig for x in operands)
-        return type(node), node.domain, details, frozenset(Counter(keys).items()) if commutes else keys
+        return type(node), node.domain, details, symbol, frozenset(Counter(keys).items()) if commutes else keys

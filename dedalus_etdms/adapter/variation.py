@@ -17,11 +17,13 @@ from dedalus.core.basis import ComplexFourier, RealFourier, SphereBasis
 from dedalus.core.field import Field
 
 from ..errors import UnsupportedProblemError
-from .conjugation import applies, conjugate, real_part
+from .conjugation import applies, conjugate, multiplier_adjoint, real_part
 from .contractions import as_contraction
+from .multipliers import Multiplier
 from .notation import notation
 from .other_sides import spread
-from .rewriting import COPIES, Keys, operands_of, times
+from .pointwise import BinaryFunction
+from .rewriting import COPIES, Keys, evaluated_once, operands_of, times
 from .trees import is_expression, is_zero, split_number
 from .types import Expression
 
@@ -115,7 +117,7 @@ def variational_derivatives(density: Expression, fields: list[Field]) -> list[Ex
             like_terms = weights[key(operand)]
             collected = like_terms[key(term)].coefficient if key(term) in like_terms else 0
             like_terms[key(term)] = _Term(collected + coefficient * number, term)
-    return [total(field) for field in fields]
+    return [evaluated_once(total(field)) for field in fields]
 
 
 def _plain(number: complex) -> complex:
@@ -163,6 +165,8 @@ def _linear_adjoint(node: Expression, weight: Expression) -> Expression | None:
     """None if there is no rule for this operator."""
     if isinstance(node, COPIES):
         return weight
+    if isinstance(node, Multiplier):
+        return multiplier_adjoint(node, weight)
     if isinstance(node, operators.Integrate | operators.Average):
         if is_expression(weight) and node.input_basis in weight.domain.bases:
             return node.new_operand(weight)
@@ -190,6 +194,8 @@ def _binary_adjoint(node: Expression, weight: Expression, position: int) -> Expr
     """The adjoint of a sum, power or product with respect to the operand at `position`. None if there is no rule."""
     if isinstance(node, arithmetic.Add):
         return weight
+    if isinstance(node, BinaryFunction):
+        return times(weight, node.partials()[position])
     if product := as_contraction(node):
         return product.adjoint(weight, position)
     if isinstance(node, operators.Power) and not node.tensorsig:

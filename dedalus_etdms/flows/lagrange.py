@@ -12,6 +12,7 @@ from ..adapter.contractions import inner_product
 from ..adapter.notation import notation
 from ..adapter.other_sides import with_right_sides
 from ..adapter.problems import domain_volume, truncated
+from ..adapter.rewriting import evaluated_once
 from ..adapter.scalars import require_scalar
 from ..adapter.solver import SolverAdapter
 from ..adapter.symmetry import require_symmetry
@@ -67,7 +68,7 @@ class Lagrange:
         rates = []
         for gradient in self._gradients:
             terms = [inner_product(g, v) for g, v in zip(gradient, velocities) if not (is_zero(g) or is_zero(v))]
-            rates.append(real_part(integral(sum(terms), self._fields[0])) if terms else 0)
+            rates.append(evaluated_once(real_part(integral(sum(terms), self._fields[0]))) if terms else 0)
         return rates
 
     def multipliers(self, velocities: list[Expression]) -> list[Expression]:
@@ -78,7 +79,7 @@ class Lagrange:
                 if row is not pivot and not is_zero(row[k]):
                     factor = row[k] / pivot[k]
                     row[k + 1 :] = [x - factor * y for x, y in zip(row[k + 1 :], pivot[k + 1 :])]
-        return [row[-1] / row[k] for k, row in enumerate(rows)]
+        return [evaluated_once(row[-1] / row[k]) for k, row in enumerate(rows)]
 
     def forces(self, multipliers: list[Expression]) -> list[Expression]:
         """Σ λⱼdⱼ, for each field."""
