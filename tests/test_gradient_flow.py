@@ -118,7 +118,7 @@ def test_density_with_a_limited_domain_and_untouched_data(warnings_logged):
         (lambda u: {"quadratic": u**2 + 3 * u**4}, r"u\*\*4 in quadratic .* nonlinear"),
         (lambda u: {"quadratic": (u - 1) ** 2}, r"\(u - 1\)\*\*2"),
         (lambda u: {"quadratic": np.abs(u) * u}, "absolute"),
-        (lambda u: {"nonlinear": u * d3.integ(u)}, r"variation of integ\("),
+        (lambda u: {"nonlinear": u * u(x=1)}, r"variation of interp"),
         (lambda u: {"nonlinear": np.floor(u)}, r"floor\(u\)"),
         (lambda u: {"nonlinear": d3.grad(u)}, "scalar density"),
         (lambda u: {"nonlinear": "u**4"}, "nonlinear"),

@@ -66,8 +66,8 @@ def real_part(node: Expression) -> Expression:
     return node.real if is_expression(node) else float(np.real(node))
 
 
-def without_moduli(density: Expression) -> Expression:
-    """With conj(z)*z for each square of abs(z), because only that form is smooth at 0 and plainly quadratic."""
+def standard_form(density: Expression) -> Expression:
+    """With conj(z)*z for each square of abs(z), which is smooth at 0 and plainly quadratic, and with averages rebuilt."""
     key = Keys()
 
     @cache
@@ -84,7 +84,8 @@ def without_moduli(density: Expression) -> Expression:
             inner_product = isinstance(node, arithmetic.Product) and not node.tensorsig
             if inner_product and key(new[0]) == key(new[1]):
                 return rebuilt(node, [conjugate(z), z])
-        return node if all(a is b for a, b in zip(old, new)) else rebuilt(node, new)
+        unchanged = all(a is b for a, b in zip(old, new)) and not isinstance(node, operators.Average)
+        return node if unchanged else rebuilt(node, new)
 
     return rewrite(density)
 

@@ -6,12 +6,14 @@ from collections import Counter
 from collections.abc import Hashable
 
 from dedalus.core import arithmetic, operators
+from dedalus.core.basis import SphereBasis
 from dedalus.core.field import Field
 
 from .multipliers import Multiplier
 from .pointwise import BinaryFunction
 from .trees import is_expression, is_literal, split_number, subtrees
 from .types import Expression
+from .uniform import Uniform, without_bases
 
 #: Operators that have no coefficients but real numbers.
 CALCULUS = (
@@ -27,7 +29,7 @@ CALCULUS = (
     operators.Average,
 )
 #: These return their operand's values.
-COPIES = (operators.Convert, operators.Copy)
+COPIES = (operators.Convert, operators.Copy, Uniform)
 POINTWISE = (arithmetic.Add, arithmetic.Product, operators.Power, operators.UnaryGridFunction, BinaryFunction)
 _DETAILS = ("func", "coord", "coordsys", "index", "indices", "position", "n")
 
@@ -45,6 +47,10 @@ def rebuilt(node: Expression, operands: list[Expression]) -> Expression:
     """The same operator with other operands. Dedalus converts between bases by itself, so a conversion is left out."""
     if isinstance(node, COPIES):
         return operands[0]
+    if isinstance(node, operators.Average):
+        if isinstance(node.input_basis, SphereBasis):
+            return without_bases(operators.Average(*operands, node.coord))
+        return operators.Integrate(*operands, node.coord) / node.input_basis.volume  # A left side takes no average.
     return node.new_operand(*operands) if isinstance(node, operators.LinearOperator) else node.new_operands(*operands)
 
 

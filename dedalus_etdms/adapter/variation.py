@@ -23,7 +23,7 @@ from .multipliers import Multiplier
 from .notation import notation
 from .other_sides import spread
 from .pointwise import BinaryFunction
-from .rewriting import COPIES, Keys, evaluated_once, operands_of, times
+from .rewriting import COPIES, Keys, evaluated_once, operands_of, rebuilt, times
 from .trees import is_expression, is_zero, split_number
 from .types import Expression
 
@@ -169,7 +169,7 @@ def _linear_adjoint(node: Expression, weight: Expression) -> Expression | None:
         return multiplier_adjoint(node, weight)
     if isinstance(node, operators.Integrate | operators.Average):
         if is_expression(weight) and node.input_basis in weight.domain.bases:
-            return node.new_operand(weight)
+            return rebuilt(node, [weight])
         return node.input_basis.volume * weight if isinstance(node, operators.Integrate) else weight
     if isinstance(node, operators.Trace):
         return times(node.dist.IdentityTensor(node.coordsys, dtype=node.dtype), weight)

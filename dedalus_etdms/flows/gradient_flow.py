@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import dedalus.public as d3
 
-from ..adapter.conjugation import split_by_conjugation, without_moduli
+from ..adapter.conjugation import split_by_conjugation, standard_form
 from ..adapter.notation import notation
 from ..adapter.problems import QuickIVP, largest_value, share_bases, tensor_rank, varies_in_space
 from ..adapter.symmetry import require_symmetry
@@ -116,14 +116,14 @@ class GradientFlow:
         references = one_for_each("reference_mobility", reference_mobility, fields)
 
         require_symmetry([quadratic, nonlinear, *self._mobilities])
-        self._written, self._densities = quadratic + nonlinear, (without_moduli(quadratic), without_moduli(nonlinear))
+        self._written, self._densities = quadratic + nonlinear, (standard_form(quadratic), standard_form(nonlinear))
         self._variations = dict(zip(fields, _variations(*self._densities, fields)))
         self.energy = integral(sum(self._densities), fields[0])
         check_variation(self._written, [self.variation(field) for field in fields], fields)
         self.problem = QuickIVP(fields)
         self.problem.flow = self
         self.diagnostics = {"energy": self.energy}
-        self._equations = [*map(_equation, fields, self._variations.values(), self._mobilities, references, self._conserved)]
+        equations = [*map(_equation, fields, self._variations.values(), self._mobilities, references, self._conserved)]
         self._lagrange: Lagrange | None = None
         equipment = thermal_equipment(fields, self._mobilities, self._conserved, temperature, seed)
         forces: list[Expression] = [0] * len(fields)
@@ -132,23 +132,26 @@ class GradientFlow:
             forces = lagrange.forces(lagrange.multipliers(self._descent([*map(self.variation, fields)])))
             equipment = {**equipment, "constraints": lagrange.equip}
         self.problem.equipment = equipment
-        for (left, right), force in zip(self._equations, forces):
+        for (left, right), force in zip(equations, forces):
             self.problem.add_equation((left, right + force))
+        self._text = self._describe(equations)
         logger.info("The gradient flow is %s", self)
 
     def _descent(self, potentials: list[Expression]) -> list[Expression]:
         return [*map(_descent, self._mobilities, potentials, self._conserved)]
 
-    @deep_recursion()
-    def __str__(self) -> str:
-        forces: list[Expression] = [0] * len(self.fields)
+    def _describe(self, equations: list[tuple[Expression, Expression]]) -> str:
+        """Collective, because it builds expressions."""
         notes = []
         if self._lagrange:  # Written out, the multipliers would hide the equations.
             names = {f"lambda{n}": x for n, x in enumerate(self._lagrange.constraints, start=1)}
             forces = self._lagrange.forces([self.fields[0].dist.Field(name=name) for name in names])
+            equations = [(left, right + force) for (left, right), force in zip(equations, forces)]
             notes = [f"{name} keeps {notation(x)} fixed" for name, x in names.items()]
-        equations = [f"{notation(left)} = {notation(right + x)}" for (left, right), x in zip(self._equations, forces)]
-        return "\n".join(equations + notes)
+        return "\n".join([*(f"{notation(left)} = {notation(right)}" for left, right in equations), *notes])
+
+    def __str__(self) -> str:
+        return self._text
 
     @deep_recursion()
     def variation(self, field: Field, part: Literal["linear", "nonlinear"] | None = None) -> Expression:
@@ -211,7 +214,7 @@ def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression)
             raise ValueError(
                 f"{name} must be a scalar density, not {notation(density)}. For |∇u|² write grad(u)@grad(u)."
             )
-    if term := term_that_is_not_quadratic(without_moduli(quadratic), fields):
+    if term := term_that_is_not_quadratic(standard_form(quadratic), fields):
         raise UnsupportedProblemError(
             f"The term {term} in quadratic is not quadratic in the fields. Move it to nonlinear."
         )

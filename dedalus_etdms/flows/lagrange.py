@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..adapter.conjugation import real_part, without_moduli
+from ..adapter.conjugation import real_part, standard_form
 from ..adapter.contractions import inner_product
 from ..adapter.notation import notation
 from ..adapter.other_sides import with_right_sides
@@ -18,6 +18,7 @@ from ..adapter.solver import SolverAdapter
 from ..adapter.symmetry import require_symmetry
 from ..adapter.trees import fields_in, is_zero
 from ..adapter.types import Expression, Field
+from ..adapter.uniform import without_bases
 from ..adapter.variation import integral, variational_derivatives
 from ..errors import UnsupportedProblemError
 from ..rhs import build_evaluator
@@ -59,7 +60,9 @@ class Lagrange:
         if not set(fields) & set(fields_in([constraint])):
             raise ValueError(f"The constraint {notation(constraint)} does not depend on the flow's fields.")
         density = constraint / domain_volume(fields[0])
-        gradient = variational_derivatives(without_moduli(density), fields)
+        gradient = variational_derivatives(standard_form(density), fields)
+        if all(map(is_zero, gradient)):
+            raise ValueError(f"The constraint {notation(constraint)} has no gradient, so it restricts nothing.")
         check_variation(density, gradient, fields, f"constraint {notation(constraint)}")
         return gradient
 
@@ -68,7 +71,7 @@ class Lagrange:
         rates = []
         for gradient in self._gradients:
             terms = [inner_product(g, v) for g, v in zip(gradient, velocities) if not (is_zero(g) or is_zero(v))]
-            rates.append(evaluated_once(real_part(integral(sum(terms), self._fields[0]))) if terms else 0)
+            rates.append(evaluated_once(real_part(without_bases(integral(sum(terms), self._fields[0])))) if terms else 0)
         return rates
 
     def multipliers(self, velocities: list[Expression]) -> list[Expression]:
@@ -98,7 +101,7 @@ class _Evaluators:
         self.names = [*map(notation, lagrange.constraints)]
         self._ranks, self._evaluators, self._present = adapter.ranks, [], []
         for constraint, direction, slopes in zip(lagrange.constraints, lagrange.directions, lagrange.slopes):
-            scalars = [without_moduli(constraint), *slopes]
+            scalars = [standard_form(constraint), *slopes]
             self._present.append([not is_zero(x) for x in scalars])
             view = with_right_sides(adapter, direction)
             self._evaluators.append(build_evaluator(view, compile, [x for x in scalars if not is_zero(x)]))
