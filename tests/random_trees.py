@@ -12,6 +12,8 @@ from dedalus.core.field import LockedField
 from dedalus.core.future import FutureLockedField
 from hypothesis import strategies as st
 
+import dedalus_etdms as etd
+
 SCALAR, VECTOR = "scalar", "vector"
 
 #: u, v and w are variables and t is the time. f is a parameter field, g one with a single basis, and a a constant.
@@ -37,6 +39,16 @@ def coordinate(x, axis):
     return x.dist.coords[axis]
 
 
+def slanted(*k):
+    """A symbol without a parity, whose real and imaginary parts both matter."""
+    return (2 + k[0] * k[-1] + 1j * (k[0] + 2 * k[-1])) / (1 + sum(x * x for x in k))
+
+
+def real_only(function):
+    """Functions of two fields refuse complex ones, which get a product instead."""
+    return lambda _, x, y: x * y if x.is_complex else function(x, y)
+
+
 S, V = SCALAR, VECTOR
 OPERATORS = {
     SCALAR: {
@@ -59,6 +71,14 @@ OPERATORS = {
         "lap": operator(S, function=lambda s, x: d3.lap(differentiable(s, x)) / 9),
         "ave first": operator(S, function=lambda s, x: d3.ave(differentiable(s, x), coordinate(x, 0))),
         "integ last": operator(S, function=lambda s, x: d3.integ(differentiable(s, x), coordinate(x, -1)) / 9),
+        "ave": operator(S, function=lambda s, x: d3.ave(differentiable(s, x))),
+        "times ave": operator(S, S, function=lambda s, x, y: x * d3.ave(differentiable(s, y))),
+        "multiplier": operator(S, function=lambda _, x: etd.multiplier(unlocked(x), slanted)),
+        "inverse lap": operator(S, function=lambda _, x: etd.fractional_laplacian(unlocked(x), -1)),
+        "maximum": operator(S, S, function=real_only(etd.maximum)),
+        "minimum": operator(S, S, function=real_only(lambda x, y: etd.minimum(0.1, x) + etd.minimum(x, y))),
+        "arctan2": operator(S, S, function=real_only(lambda x, y: etd.arctan2(x, 1 + abs(y)))),
+        "slope of arctan2": operator(S, S, function=real_only(lambda x, y: etd.arctan2(x, 1 + abs(y)).partials()[1])),
         "div": operator(V, function=lambda s, x: d3.div(differentiable(s, x))),
         "dot": operator(V, V, function=lambda _, x, y: x @ y),
         "trace of grad": operator(V, function=lambda s, x: d3.trace(d3.grad(differentiable(s, x)))),
@@ -69,6 +89,7 @@ OPERATORS = {
         "subtract": operator(V, V, function=lambda _, x, y: x - y),
         "advect": operator(V, V, function=lambda s, x, y: x @ d3.grad(differentiable(s, y))),
         "transposed grad": operator(V, V, function=lambda s, x, y: d3.grad(differentiable(s, x)).T @ y),
+        "vector multiplier": operator(V, function=lambda _, x: etd.multiplier(unlocked(x), slanted)),
         "skew": operator(V, function=lambda _, x: d3.skew(x), dimensions=[2]),
         "curl": operator(V, function=lambda s, x: d3.curl(differentiable(s, x)), dimensions=[3]),
         "cross": operator(V, V, function=lambda _, x, y: d3.cross(x, y), dimensions=[3]),

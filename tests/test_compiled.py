@@ -10,7 +10,7 @@ from dedalus.core import operators
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import box, film, grid, march, relative_error, solver_for
-from random_trees import build, trees, unlocked
+from random_trees import build, slanted, trees, unlocked
 
 import dedalus_etdms as etd
 from dedalus_etdms.adapter.lowering import Lowering
@@ -93,6 +93,7 @@ def every_operator(dimension):
         d3.skew(w) @ d3.grad(w).T,
         d3.lap(np.sin(u)) + 2 * d3.div(w) ** 3 + d3.trace(d3.grad(w)) * operators.Copy(u) * d3.Grid(u * u),
         u * (d3.Coeff(u) + u * u) + d3.ave(u, x) + d3.integ(u, y),
+        etd.multiplier(etd.arctan2(u, 1 + u * u), slanted) * etd.maximum(u, d3.ave(u * u)),
     ]
     return space, [u, w], sides
 
@@ -116,15 +117,15 @@ def test_every_lowering_rule_is_needed_by_the_test_of_every_operator():
         space, variables, sides = every_operator(dimension)
         solver = solver_for(space, variables, [(d3.dt(x), 0) for x in variables], d3.SBDF1)
         periodic_box = PeriodicBox.around(variables, np.float64)
-        rules = Lowering(solver, periodic_box)._rules()
+        rules = Lowering(periodic_box, solver)._rules()
         for missing in [None, *rules]:
-            lowering = Lacking(solver, periodic_box)
+            lowering = Lacking(periodic_box, solver)
             lowering.missing = missing
             for side in sides:
                 lowering.spectra(side, side)
             if not all(isinstance(x, d3.Field) for x in lowering.external):
                 needed.add(missing)
-    assert needed == set(rules)
+    assert needed == set(rules) - {operators.TimeDerivative}  # No right side holds one.
 
 
 def test_fields_locked_to_the_grid_are_truncated_where_dedalus_truncates_them():

@@ -6,6 +6,7 @@ import dedalus.public as d3
 import numpy as np
 from problems import box, solver_for
 
+import dedalus_etdms as etd
 from dedalus_etdms.adapter.lowering import Lowering
 from dedalus_etdms.adapter.periodic_box import PeriodicBox
 from dedalus_etdms.rhs.schedule import build_schedule
@@ -53,3 +54,38 @@ def test_a_nested_product_takes_two_stages():
           m1 = forward(g0 * g1)
         results
           F[0] = sin(t) * dx^2(u) + 2 + m1""")
+
+
+def test_a_mean_is_a_sum_over_the_grid_and_then_one_number():
+    space = box((8, 8))
+    u = space.field()
+    schedule = schedule_of(space, u, d3.ave(u**4) / d3.ave(u**2) * u - d3.ave(u) * u**2 + d3.ave(u**3))
+    assert schedule.transform_count == 2
+    assert str(schedule) == dedent("""\
+        stage 1
+          g0 = backward(u)
+          p0 = g0 * g0
+          m0 = forward(p0 * mean(u))
+          a0 = mean(p0)
+          a1 = mean(p0 * p0)
+          a2 = mean(g0 * p0)
+        results
+          F[0] = power(a0, -1) * a1 * u + -1 * m0 + a2""")
+
+
+def test_a_multiplier_takes_no_transform():
+    space = box((8, 8))
+    u = space.field()
+    potential = etd.fractional_laplacian(u, -1)
+    schedule = schedule_of(space, u, etd.fractional_laplacian(u**3, 0.5) + u * potential, [d3.ave(u * potential)])
+    assert str(schedule) == dedent("""\
+        stage 1
+          g0 = backward(u)
+          g1 = backward(|k|^-2(u))
+          p0 = g0 * g1
+          m0 = forward(g0 * g0 * g0)
+          m1 = forward(p0)
+          a0 = mean(p0)
+        results
+          F[0] = |k|^1(m0) + m1
+          scalar[0] = mean_y(mean_x(a0))""")

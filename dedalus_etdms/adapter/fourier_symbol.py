@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from inspect import signature
-from weakref import WeakValueDictionary
 
 import numpy as np
 from dedalus.core.domain import Domain
@@ -41,6 +40,10 @@ class Symbol:
             self._tables[domain] = SymbolTable(
                 indices, larger[0].at(indices) if larger else self._tabulate(domain, indices)
             )
+            # Round-off in a symbol must not seed an asymmetry that the equation may amplify.
+            for axis in range(domain.dist.dim):
+                if (odd := self.parity(domain, (axis,))) is not None:
+                    self._tables[domain] = self._tables[domain].part(axis, bool(odd))
         return self._tables[domain]
 
     def parity(self, domain: Domain, axes: tuple[int, ...]) -> int | None:
@@ -114,13 +117,19 @@ class Symbol:
 
 
 class LaplacianPower(Symbol):
-    """|k|^(2 power), and 0 at k = 0 unless the power is 0."""
+    """|k|^(2 power), and 0 at k = 0 unless the power is 0. Equal powers compare equal, so that like terms merge."""
 
     _precision = np.longdouble  # So that modes with equal |k| get the same double, and share their weights.
 
     def __init__(self, power: float) -> None:
         super().__init__(lambda *k: self.of_eigenvalue(sum(x * x for x in k).astype(float)), f"|k|^{2 * power:g}")
         self.power = power
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LaplacianPower) and other.power == self.power
+
+    def __hash__(self) -> int:
+        return hash(self.power)
 
     def of_eigenvalue(self, eigenvalues: np.ndarray) -> np.ndarray:
         """The symbol, given the eigenvalues of −Δ."""
@@ -129,14 +138,6 @@ class LaplacianPower(Symbol):
 
     def transposed(self, domain: Domain) -> Symbol:
         return self
-
-
-_POWERS: WeakValueDictionary[float, LaplacianPower] = WeakValueDictionary()
-
-
-def laplacian_power(power: float) -> LaplacianPower:
-    """Equal powers are one object, so that like terms are recognized."""
-    return _POWERS.setdefault(power, LaplacianPower(power))
 
 
 def local_indices(domain: Domain) -> list[np.ndarray]:

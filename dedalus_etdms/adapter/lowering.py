@@ -13,8 +13,7 @@ as it is, but `-G*u` computes `-G` in sweep −1 and truncates it before multipl
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass
 
 import dedalus.public as d3
 import numpy as np
@@ -23,48 +22,25 @@ from dedalus.core.coords import Coordinate
 
 from ..errors import UnsupportedProblemError
 from ..machine.recursion import deep_recursion
-from ..numerics.expressions import (
-    MEAN,
-    Call,
-    External,
-    ExternalGrid,
-    ExternalModes,
-    ExternalScalar,
-    Multiply,
-    Node,
-    Power,
-    Spectrum,
-    StateModes,
-    Term,
-    Time,
-    UnitModes,
-    accumulate,
-    walk,
-)
+from ..numerics.expressions import BinaryCall, Call, Node, Spectrum, Time
 from ..numerics.graph import Graph
+from ..numerics.values import Algebra, Value, apply_symbol, average, average_fully, differentiate, each, tabulate
 from .evaluation import Evaluation
-from .mirror import is_odd, walls_of, zero_components
+from .leaves import Leaves
+from .multipliers import Multiplier
 from .notation import notation
 from .periodic_box import PeriodicBox
+from .pointwise import BinaryFunction
 from .trees import calls_user_code, fields_in, is_expression, is_literal, is_locked, is_zero, tensor_shape
 from .types import Expression, Field, Solver
 
 #: The two spaces. Each is the parity of the sweeps that end in it.
 COEFFICIENTS, GRID = 0, 1
 _STARTS_ON_GRID = -1
-_LARGEST_UNROLLED_POWER = 16
 
 
 class NotASymbolError(Exception):
-    """A left side is not a sum of derivatives with constant coefficients, so it has no Fourier symbol."""
-
-
-@dataclass(frozen=True)
-class Value:
-    """One component of a tensor, as the sum of a spectrum and a grid value that is not truncated yet."""
-
-    spectrum: Spectrum = field(default_factory=dict)
-    pointwise: Node | None = None
+    """A left side is not a sum of derivatives and multipliers with constant coefficients, so it has no Fourier symbol."""
 
 
 @dataclass(frozen=True)
@@ -76,17 +52,6 @@ class Tensor:
     locked_to: int | None = None  # The space that it cannot leave, if any. Locked to the grid, it is never truncated.
 
 
-def _tensor(shape: tuple[int, ...], make: Callable[[tuple[int, ...]], Value]) -> np.ndarray:
-    values = np.empty(shape, object)
-    for index in np.ndindex(shape):
-        values[index] = make(index)
-    return values
-
-
-def _each(function: Callable[..., Value], *arrays: np.ndarray) -> np.ndarray:
-    return _tensor(arrays[0].shape, lambda index: function(*(array[index] for array in arrays)))
-
-
 class Lowering:
     """Lowers expressions of one solver into one graph. Without a solver, all fields count as parameters.
 
@@ -96,23 +61,19 @@ class Lowering:
 
     def __init__(self, box: PeriodicBox, solver: Solver | None = None, *, frozen: bool = False) -> None:
         self.graph = Graph(box.walls, box.real)
-        self.external: list[Expression] = []
         #: The external expressions that could be compiled, but seldom change.
         self.hoisted: dict[Expression, np.ndarray] = {}
         self._solver, self._box, self._frozen = solver, box, frozen
         self._state = solver.state if solver else []
+        self._algebra, self._leaves = Algebra(self.graph), Leaves(self.graph, box, self._state)
+        self.external = self._leaves.external
         self._done: dict[Expression, Tensor] = {}
-        first = 0
-        for variable in self._state:
-            sources = np.empty(tensor_shape(variable), object)
-            for component, index in enumerate(np.ndindex(sources.shape), start=first):
-                source = StateModes(component, _label(variable, index), parity=box.parity(variable, index))
-                sources[index] = Value({Term(self.graph.intern(source)): 1})
-            self._done[variable] = Tensor(sources, 0)
-            first += sources.size
+        for variable, values in self._leaves.variables():
+            # On the right side, a variable without bases is one number.
+            self._done[variable] = Tensor(values if frozen or variable.domain.bases else each(average_fully, values), 0)
         if solver:
-            time = self._uniform(self.graph.intern(Time()))
-            self._done[solver.problem.time] = Tensor(_tensor((), lambda _: time), _STARTS_ON_GRID)
+            time = self._algebra.from_grid(self.graph.intern(Time()))
+            self._done[solver.problem.time] = Tensor(tabulate((), lambda _: time), _STARTS_ON_GRID)
 
     @deep_recursion()
     def spectra(self, expression: Expression, like: Expression) -> list[Spectrum]:
@@ -133,9 +94,9 @@ class Lowering:
         tensor = self._lower(node)
         if tensor.locked_to is None and any(value.pointwise for value in tensor.values.flat) and _is_mask(node):
             if node not in self.hoisted:
-                self.hoisted[node] = self._inputs(node, node, COEFFICIENTS)
+                self.hoisted[node] = self._leaves.supplied(node, node, on_grid=False)
             return self.hoisted[node]
-        return _each(self._truncate, tensor.values)
+        return each(self._algebra.truncate, tensor.values)
 
     def _lower(self, node: Expression) -> Tensor:
         if node not in self._done:
@@ -171,7 +132,9 @@ class Lowering:
             arithmetic.CrossProduct: self._cross_product,
             operators.PowerFieldConstant: self._power,
             operators.UnaryGridFunction: self._function,
+            BinaryFunction: self._binary_function,
             operators.Differentiate: self._derivative,
+            Multiplier: self._multiplier,
             operators.Integrate: self._integral,
             operators.Average: self._integral,
             operators.CartesianGradient: self._gradient,
@@ -193,47 +156,15 @@ class Lowering:
             raise NotASymbolError(str(node))
         if self._frozen or (isinstance(node, Field) and is_literal(node)):
             constants = self._constant(node)
-            return Tensor(_each(lambda n: self._uniform(graph.number(constants.item(n))), components), _STARTS_ON_GRID)
+            values = each(lambda n: Value(graph.forward(graph.number(constants.item(n)))), components)
+            return Tensor(values, _STARTS_ON_GRID)
 
         sweep = self._sweep_of_external(node)
         space = sweep % 2
         needs_lock = space == GRID and node.domain.bases and not isinstance(node, Field)
         supplied = d3.Grid(node) if needs_lock else node  # The lock stops Dedalus from truncating the result.
-        return Tensor(self._inputs(node, supplied, space), sweep, locked_to=space if is_locked(node) else None)
-
-    def _inputs(self, node: Expression, supplied: Expression, space: int) -> np.ndarray:
-        """The components of `node`, which Dedalus delivers in this space by evaluating `supplied`."""
-        position, shape = len(self.external), tensor_shape(node)
-        self.external.append(supplied)
-        zeros = self._zero_components(node)
-
-        def value(index: tuple[int, ...]) -> Value:
-            def leaf(form: type[External]) -> External:
-                component = int(np.ravel_multi_index(index, shape)) if shape else 0
-                return self.graph.intern(
-                    form(position, component, _label(node, index), parity=self._box.parity(node, index))
-                )
-
-            if zeros[index]:
-                return Value()
-            if not node.domain.bases:
-                return self._uniform(leaf(ExternalScalar))
-            return Value({}, leaf(ExternalGrid)) if space == GRID else Value({Term(leaf(ExternalModes)): 1})
-
-        return _tensor(shape, value)
-
-    def _zero_components(self, node: Expression) -> np.ndarray:
-        """The components to leave out of a tensor that is constant across some wall, such as a unit vector."""
-        box, shape = self._box, tensor_shape(node)
-        lacking = [basis for basis in walls_of(box) if basis not in node.domain.bases]
-        if not (shape and lacking and isinstance(node, Field)) or node in self._state:
-            return np.zeros(shape, bool)
-        if node not in box.zero_components:
-            zeros = zero_components(node)
-            if zeros.all():  # It has not been given its values yet.
-                zeros = np.reshape([any(is_odd(node, i, x) for x in lacking) for i in np.ndindex(shape)], shape)
-            box.zero_components[node] = zeros
-        return box.zero_components[node]
+        values = self._leaves.supplied(node, supplied, space == GRID)
+        return Tensor(values, sweep, locked_to=space if is_locked(node) else None)
 
     def _sweep_of_external(self, node: Expression) -> int:
         """The sweep in which its value is ready, if the fields start as `Evaluation.settle_layouts` leaves them."""
@@ -241,7 +172,8 @@ class Lowering:
             on_grid = all(node.layout.grid_space) if is_locked(node) else not node.domain.bases
             return _STARTS_ON_GRID if on_grid else 0
         on_grid = (
-            isinstance(node, operators.UnaryGridFunction) or getattr(node, "layout", None) is node.dist.grid_layout
+            isinstance(node, operators.UnaryGridFunction | BinaryFunction)
+            or getattr(node, "layout", None) is node.dist.grid_layout
         )
         sweeps = [self._lower(x).sweep if self._box.holds(x) else 0 for x in node.original_args if is_expression(x)]
         return _next_sweep(max(sweeps, default=_STARTS_ON_GRID), GRID if on_grid else COEFFICIENTS)
@@ -250,51 +182,7 @@ class Lowering:
         result = node if isinstance(node, Field) else Evaluation(self._solver, [node])()[0]
         return result.allgather_data().ravel()
 
-    # Arithmetic of components
-
-    def _uniform(self, node: Node) -> Value:
-        return Value(self.graph.forward(node))
-
-    def _as_uniform(self, value: Value) -> Node | None:
-        if value.pointwise is None and all(isinstance(term.source, UnitModes) for term in value.spectrum):
-            return self.graph.backward(value.spectrum)
-        return None
-
-    def _on_grid(self, value: Value) -> Node:
-        return self.graph.add(self.graph.backward(value.spectrum), value.pointwise or self.graph.number(0))
-
-    def _from_grid(self, node: Node) -> Value:
-        return self._uniform(node) if node.uniform else Value({}, node)
-
-    def _truncate(self, value: Value) -> Value:
-        if value.pointwise is None:
-            return value
-        return Value(accumulate([*value.spectrum.items(), *self.graph.forward(value.pointwise).items()]))
-
-    def _add(self, *values: Value) -> Value:
-        pointwise = [value.pointwise for value in values if value.pointwise]
-        spectrum = accumulate(item for value in values for item in value.spectrum.items())
-        return Value(spectrum, reduce(self.graph.add, pointwise) if pointwise else None)
-
-    def _scale(self, factor: Node | complex, value: Value) -> Value:
-        factor = factor if isinstance(factor, Node) else self.graph.number(factor)
-        if factor is self.graph.number(0):
-            return Value()
-        pointwise = value.pointwise and self.graph.multiply(factor, value.pointwise)
-        return Value(self.graph.scale_spectrum(factor, value.spectrum), pointwise)
-
-    def _multiply(self, left: Value, right: Value) -> Value:
-        for a, b in ((left, right), (right, left)):
-            if factor := self._as_uniform(a):
-                return self._scale(factor, b)
-        return self._from_grid(self.graph.multiply(self._on_grid(left), self._on_grid(right)))
-
-    def _differentiate(self, value: Value, coordinate: Coordinate) -> Value:
-        place = self._box.places.get(self._box.dist.get_axis(coordinate))
-        if place is None:
-            return Value()
-        terms = [(term, c) for term, c in value.spectrum.items() if term.orders[place] != MEAN]
-        return Value({_with_order(term, place, term.orders[place] + 1): c for term, c in terms})
+    # Sweeps
 
     def _meet(self, arguments: Sequence[Expression], space: int | None = None) -> tuple[list[np.ndarray], int]:
         """The values that an operator receives, and the sweep in which it runs.
@@ -319,33 +207,35 @@ class Lowering:
 
     def _sum(self, _: Expression, *terms: Expression) -> Tensor:
         arrays, sweep = self._meet(terms)
-        return Tensor(_each(self._add, *arrays), sweep)
+        return Tensor(each(self._algebra.add, *arrays), sweep)
 
     def _scaled(self, _: Expression, number: complex, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand])
-        return Tensor(_each(lambda value: self._scale(number, value), values), sweep)
+        return Tensor(each(lambda value: self._algebra.scale(number, value), values), sweep)
 
     def _outer_product(self, _: Expression, *factors: Expression) -> Tensor:
         (a, b), sweep = self._meet(factors, GRID)
-        return Tensor(_tensor(a.shape + b.shape, lambda i: self._multiply(a[i[: a.ndim]], b[i[a.ndim :]])), sweep)
+        return Tensor(
+            tabulate(a.shape + b.shape, lambda i: self._algebra.multiply(a[i[: a.ndim]], b[i[a.ndim :]])), sweep
+        )
 
     def _dot_product(self, node: Expression, *factors: Expression) -> Tensor:
         arrays, sweep = self._meet(factors, GRID)
         a, b = (np.moveaxis(array, index, -1) for array, index in zip(arrays, node.indices))
         split = a.ndim - 1
-        contract = lambda i: self._add(*map(self._multiply, a[i[:split]], b[i[split:]]))
-        return Tensor(_tensor(a.shape[:-1] + b.shape[:-1], contract), sweep)
+        contract = lambda i: self._algebra.add(*map(self._algebra.multiply, a[i[:split]], b[i[split:]]))
+        return Tensor(tabulate(a.shape[:-1] + b.shape[:-1], contract), sweep)
 
     def _antisymmetric(self, node: Expression, pair: Callable[[int, int], Value]) -> np.ndarray:
         """Σ εᵢⱼₖ pair(j, k)."""
         sign = 1 if node.tensorsig[0].right_handed else -1
         cyclic = [(1, 2), (2, 0), (0, 1)]
-        parts = [(self._scale(sign, pair(j, k)), self._scale(-sign, pair(k, j))) for j, k in cyclic]
-        return _tensor((3,), lambda i: self._add(*parts[i[0]]))
+        parts = [(self._algebra.scale(sign, pair(j, k)), self._algebra.scale(-sign, pair(k, j))) for j, k in cyclic]
+        return tabulate((3,), lambda i: self._algebra.add(*parts[i[0]]))
 
     def _cross_product(self, node: Expression, *factors: Expression) -> Tensor:
         (a, b), sweep = self._meet(factors, GRID)
-        return Tensor(self._antisymmetric(node, lambda j, k: self._multiply(a[j], b[k])), sweep)
+        return Tensor(self._antisymmetric(node, lambda j, k: self._algebra.multiply(a[j], b[k])), sweep)
 
     def _curl(self, node: Expression, _: Expression) -> Tensor | None:
         if len(node.tensorsig) != 1:
@@ -356,23 +246,12 @@ class Lowering:
 
     def _pointwise(self, operand: Expression, function: Callable[[Node], Node]) -> Tensor:
         (values,), sweep = self._meet([operand], GRID)
-        return Tensor(_each(lambda value: self._from_grid(function(self._on_grid(value))), values), sweep)
-
-    def _raise(self, base: Node, exponent: float) -> Node:
-        # A uniform node is evaluated once for each use, so nested powers of it would take exponential time if unrolled.
-        nested = base.uniform and any(isinstance(node, Multiply) for node in walk([base]))
-        if nested or np.iscomplexobj(exponent) or exponent % 1 or not 0 < abs(exponent) <= _LARGEST_UNROLLED_POWER:
-            return self.graph.intern(Power(base, exponent))
-        if exponent < 0:
-            return self.graph.intern(Power(self._raise(base, -exponent), -1.0))
-        if exponent == 1:
-            return base
-        root = self._raise(base, exponent // 2)
-        square = self.graph.multiply(root, root)
-        return self.graph.multiply(square, base) if exponent % 2 else square
+        return Tensor(
+            each(lambda value: self._algebra.from_grid(function(self._algebra.on_grid(value))), values), sweep
+        )
 
     def _power(self, _: Expression, base: Expression, exponent: float) -> Tensor:
-        return self._pointwise(base, lambda x: self._raise(x, exponent))
+        return self._pointwise(base, lambda x: self._algebra.power(x, exponent))
 
     def _function(self, node: Expression, operand: Expression) -> Tensor | None:
         if node.func is np.square:
@@ -381,9 +260,25 @@ class Lowering:
             return self._pointwise(operand, lambda x: self.graph.intern(Call(x, node.func)))
         return None
 
+    def _binary_function(self, node: BinaryFunction, *arguments: Expression | float) -> Tensor:
+        arrays, sweep = self._meet([x for x in arguments if is_expression(x)], GRID)
+        grids = (self._algebra.on_grid(array.item()) for array in arrays)
+        a, b = (next(grids) if is_expression(x) else self.graph.number(x) for x in arguments)
+        result = self._algebra.from_grid(self.graph.intern(BinaryCall(a, b, node.func)))
+        return Tensor(tabulate((), lambda _: result), sweep)
+
+    def _multiplier(self, node: Multiplier, operand: Expression) -> Tensor:
+        (values,), sweep = self._meet([operand], COEFFICIENTS)
+        table = self._leaves.table(node.symbol, node.domain)
+        return Tensor(each(lambda value: apply_symbol(value, table), values), sweep)
+
+    def _differentiate(self, value: Value, coordinate: Coordinate) -> Value:
+        place = self._box.places.get(self._box.dist.get_axis(coordinate))
+        return Value() if place is None else differentiate(value, place)
+
     def _derivative(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], COEFFICIENTS)
-        return Tensor(_each(lambda value: self._differentiate(value, node.coord), values), sweep)
+        return Tensor(each(lambda value: self._differentiate(value, node.coord), values), sweep)
 
     def _integral(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], COEFFICIENTS)
@@ -391,16 +286,15 @@ class Lowering:
         length = node.input_basis.volume if isinstance(node, operators.Integrate) else 1
 
         def integrate(value: Value) -> Value:
-            terms = [(term, c) for term, c in value.spectrum.items() if term.orders[place] <= 0]
             if any(self.graph.parities.of_term(term) >> place & 9 for term in value.spectrum):
                 raise UnsupportedProblemError(
                     f"The integrand of {notation(node)} is not even about the no-flux walls across "
                     f"{self._box.axes[place].name}, so its cosine series does not give the integral. Integrate its square, "
                     "or sum box.values(...) yourself."
                 )
-            return Value(accumulate((_with_order(term, place, MEAN), c * length) for term, c in terms))
+            return self._algebra.scale(length, average(value, place) if node.domain.bases else average_fully(value))
 
-        return Tensor(_each(integrate, values), sweep)
+        return Tensor(each(integrate, values), sweep)
 
     def _gradient(self, _: Expression, *derivatives: Expression) -> Tensor:
         arrays, sweep = self._meet(derivatives)
@@ -412,7 +306,7 @@ class Lowering:
 
     def _trace(self, _: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], GRID)
-        return Tensor(_each(self._add, *(values[i, i, ...] for i in range(len(values)))), sweep)
+        return Tensor(each(self._algebra.add, *(values[i, i, ...] for i in range(len(values)))), sweep)
 
     def _transpose(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand])
@@ -421,7 +315,7 @@ class Lowering:
     def _skew(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand])
         values = np.moveaxis(values, node.index, 0)
-        turned = np.stack([_each(lambda value: self._scale(-1, value), values[1, ...]), values[0, ...]])
+        turned = np.stack([each(lambda value: self._algebra.scale(-1, value), values[1, ...]), values[0, ...]])
         return Tensor(np.moveaxis(turned, 0, node.index), sweep)
 
     def _lock(self, node: Expression, operand: Expression) -> Tensor:
@@ -438,13 +332,3 @@ def _is_mask(node: Expression) -> bool:
 def _next_sweep(earliest: int, space: int) -> int:
     """The first sweep from `earliest` on that ends in `space`."""
     return earliest + (earliest - space) % 2
-
-
-def _label(operand: Expression, index: tuple[int, ...]) -> str:
-    """The name of one component in a printed schedule."""
-    name = (operand.name or "unnamed") if isinstance(operand, Field) else f"dedalus({operand})"
-    return f"{name}{list(index)}" if index else name
-
-
-def _with_order(term: Term, place: int, order: int) -> Term:
-    return term._replace(orders=(*term.orders[:place], order, *term.orders[place + 1 :]))

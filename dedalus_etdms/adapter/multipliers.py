@@ -21,7 +21,7 @@ from scipy import sparse
 
 from ..errors import UnsupportedProblemError
 from ..numerics.symbol_table import SymbolTable
-from .fourier_symbol import LaplacianPower, Symbol, laplacian_power, local_indices
+from .fourier_symbol import LaplacianPower, Symbol, local_indices
 from .trees import is_expression, is_zero, tensor_shape
 from .types import Expression, Field
 
@@ -72,7 +72,7 @@ def fractional_laplacian(operand: Expression, power: float) -> Expression:
     """
     if not isinstance(power, Real) or not np.isfinite(power):
         raise ValueError(f"power must be a finite real number, not {power!r}.")
-    return _apply("fractional_laplacian", operand, laplacian_power(float(power)))
+    return _apply("fractional_laplacian", operand, LaplacianPower(float(power)))
 
 
 def _apply(name: str, operand: Expression, symbol: Symbol) -> Expression:

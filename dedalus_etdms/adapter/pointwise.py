@@ -5,7 +5,7 @@ from __future__ import annotations
 from numbers import Real
 
 import numpy as np
-from dedalus.core import operators
+from dedalus.core import arithmetic, operators
 from dedalus.core.future import FutureField
 
 from ..errors import UnsupportedProblemError
@@ -80,7 +80,7 @@ def _apply(func: Binary, a: Expression | float, b: Expression | float) -> Expres
     if not (is_expression(a) or is_expression(b)):
         return float(func(a, b))
     if is_expression(a) and is_expression(b):
-        bases = (a + b).domain.bases
+        bases = arithmetic.Add(a, b).domain.bases
         a, b = operators.convert(a, bases), operators.convert(b, bases)
     return BinaryFunction(func, *(x if is_expression(x) else float(x) for x in (a, b)))
 
@@ -137,7 +137,7 @@ class BinaryFunction(operators.NonlinearOperator, FutureField):
 
     def operate(self, out: Field) -> None:
         out.preset_layout("g")
-        self.func(*(x.data if is_expression(x) else x for x in self.args), out.data)
+        self.func(*(x.data if is_expression(x) else x for x in self.args), out=out.data)
 
     def _operands(self) -> list[Expression]:
         return [x for x in self.args if is_expression(x)]

@@ -10,6 +10,7 @@ from dedalus.core import arithmetic, operators
 from dedalus.core.basis import SphereBasis
 
 from ..machine.recursion import deep_recursion
+from .pointwise import BinaryFunction
 from .trees import is_expression
 from .types import Distributor, Expression
 
@@ -44,7 +45,7 @@ def outer_arithmetic(expression: Expression, leaves: list[Expression]) -> Callab
     """Split a scalar such as sqrt(ave(a))/ave(b) into integrals, which join `leaves`, and a function of their values."""
     if not is_expression(expression):
         return lambda _: expression
-    rule: np.ufunc | None = None
+    rule: Callable[..., float] | None = None
     if isinstance(expression, arithmetic.Add):
         rule = np.add
     elif isinstance(expression, arithmetic.Multiply):
@@ -53,6 +54,8 @@ def outer_arithmetic(expression: Expression, leaves: list[Expression]) -> Callab
         rule = np.power
     elif isinstance(expression, operators.UnaryGridFunction) and isinstance(expression.func, np.ufunc):
         rule = expression.func
+    elif isinstance(expression, BinaryFunction):
+        rule = expression.func  # type: ignore[assignment]
     if rule is None or expression.is_complex:
         if expression not in leaves:
             leaves.append(expression)

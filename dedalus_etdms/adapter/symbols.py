@@ -1,4 +1,4 @@
-"""The left side on a periodic box: for each mode, small matrices of polynomials in the wavenumber.
+"""The left side on a periodic box: for each mode, small matrices of functions of the wavenumber.
 
 They come from the expressions, so Dedalus's `entry_cutoff` does not drop their small entries.
 """
@@ -56,7 +56,7 @@ def _entries(lowering: Lowering, box: PeriodicBox, expressions: list[Expression]
                 raise NotASymbolError("the time")
             factor = term.factor.evaluate(0, {}) if term.factor else 1
             polynomials[row, term.source.component].append(
-                (term.orders, complex(coefficient * factor * wall_phase(term, box.walls)))
+                (term, complex(coefficient * factor * wall_phase(term, box.walls)))
             )
     wavenumbers = [axis.wavenumbers for axis in box.axes]
     return {place: evaluate_symbol(terms, wavenumbers).ravel() for place, terms in polynomials.items()}

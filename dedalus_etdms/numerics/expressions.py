@@ -8,14 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from .pointwise import Binary
+
 #: In place of a derivative's order: keep only the wavenumber zero along that axis.
 MEAN = -1
 UNDIFFERENTIATED = (0, 0, 0)
+#: The orders of a term that is the same at every point.
+AVERAGED = (MEAN, MEAN, MEAN)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +36,10 @@ class Node:
         """Whether this is a grid value that is the same at every point."""
         if isinstance(self, Operation):
             return all(operand.uniform for operand in self.operands)
-        return isinstance(self, Number | Time | ExternalScalar)
+        return isinstance(self, Number | Time | ExternalScalar | Mean)
 
     def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
-        """The value of a uniform node. `scalars` holds the value of each `ExternalScalar`."""
+        """The value of a uniform node. `scalars` holds the value of each `ExternalScalar` and `Mean`."""
         raise TypeError(f"A {type(self).__name__} node is not uniform.")
 
 
@@ -128,6 +132,14 @@ class Forward(_Unary, Source):
 
 
 @dataclass(frozen=True, eq=False)
+class Mean(_Unary):
+    """The mode 0 of a source, as one number that all ranks know. That of a `Forward` is a sum over the grid."""
+
+    def evaluate(self, time: float, scalars: Mapping[Node, complex]) -> complex:
+        return scalars[self]
+
+
+@dataclass(frozen=True, eq=False)
 class Power(_Unary, Operation):
     """A grid value raised to a constant exponent."""
 
@@ -182,6 +194,16 @@ class Multiply(_Binary):
 
 
 @dataclass(frozen=True, eq=False)
+class BinaryCall(_Binary):
+    """A function of two real grid values."""
+
+    function: Binary
+
+    def apply(self, *operands: np.ndarray) -> np.ndarray:
+        return self.function(*operands)
+
+
+@dataclass(frozen=True, eq=False)
 class Backward(Node):
     """The grid values of a spectrum, which is given as pairs of a term and its coefficient."""
 
@@ -192,12 +214,28 @@ class Backward(Node):
         return tuple(nodes_of(term for term, _ in self.terms))
 
 
+#: The inputs of pointwise work. A walk that stops at these visits only the grid values of one stage.
+GRID_LEAVES = (Backward, ExternalGrid, Mean)
+
+
+@dataclass(frozen=True, order=True)
+class Table:
+    """A multiplier's symbol on this rank's modes. `serial` tells the tables of one graph apart."""
+
+    serial: int
+    name: str = field(compare=False)
+    values: np.ndarray = field(compare=False)
+    at_origin: complex = field(compare=False)  # Known on every rank.
+    parity: int = field(compare=False)
+
+
 class Term(NamedTuple):
-    """A derivative of a source, times a uniform factor that is known only at run time."""
+    """A derivative of a source, times some symbols and a uniform factor that is known only at run time."""
 
     source: Source
     orders: tuple[int, ...] = UNDIFFERENTIATED
     factor: Node | None = None
+    tables: tuple[Table, ...] = ()
 
 
 Spectrum = dict[Term, complex]
@@ -231,20 +269,20 @@ def walk(roots: Iterable[Node], stop: tuple[type[Node], ...] = ()) -> Iterator[N
                 pending += [(operand, False) for operand in reversed(node.operands)]
 
 
-def evaluate_symbol(terms: Iterable[tuple[tuple[int, ...], complex]], wavenumbers: list[np.ndarray]) -> np.ndarray:
-    """Σ coefficient · (ik)^orders on the outer product of three axes' wavenumbers.
+def evaluate_symbol(terms: Iterable[tuple[Term, complex]], wavenumbers: list[np.ndarray]) -> np.ndarray:
+    """Σ coefficient · (ik)^orders · tables on the outer product of three axes' wavenumbers.
 
     It is summed in extended precision, so that modes whose symbols are mathematically equal get the same double and
     can share their time-stepping weights.
     """
     shape = tuple(len(k) for k in wavenumbers)
     parts, magnitude = np.zeros((2, *shape), np.longdouble), np.zeros(shape)
-    for orders, coefficient in terms:
-        a, b, c = (k == 0 if n == MEAN else k**n for k, n in zip(np.ix_(*wavenumbers), orders))
+    for term, number in terms:
+        a, b, c = (k == 0 if n == MEAN else k**n for k, n in zip(np.ix_(*wavenumbers), term.orders))
         monomial = a * b * c
-        coefficient = coefficient * imaginary_power(orders)
+        coefficient = number * imaginary_power(term.orders) * table_product(term.tables)
         for part, value in zip(parts, (coefficient.real, coefficient.imag)):
-            if value:
+            if np.any(value):
                 part += value * monomial
         magnitude += abs(coefficient) * np.abs(monomial)
     real, imaginary = parts.astype(float)
@@ -252,6 +290,10 @@ def evaluate_symbol(terms: Iterable[tuple[tuple[int, ...], complex]], wavenumber
     # Where the terms cancel, round-off would be mistaken for a coupling or for a negative eigenvalue.
     symbol[np.abs(symbol) < 4e-16 * magnitude] = 0
     return symbol
+
+
+def table_product(tables: Iterable[Table]) -> np.ndarray:
+    return reduce(np.multiply, (table.values for table in tables), np.ones(()))
 
 
 def imaginary_power(orders: tuple[int, ...]) -> complex:

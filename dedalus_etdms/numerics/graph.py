@@ -7,13 +7,14 @@ from dataclasses import fields
 from typing import TypeVar, cast
 
 from .expressions import (
-    MEAN,
+    AVERAGED,
     UNDIFFERENTIATED,
     Add,
     Backward,
     ExternalGrid,
     ExternalModes,
     Forward,
+    Mean,
     Multiply,
     Node,
     Number,
@@ -34,7 +35,7 @@ class Graph:
         self.parities = Parities(walls, real)
         self._nodes: dict[tuple[object, ...], Node] = {}
         self._serials: dict[Node | None, int] = {None: -1}  # The order of creation, which fixes the order of operands.
-        self.unit = Term(self.intern(UnitModes()), (MEAN,) * 3)
+        self.unit = Term(self.intern(UnitModes()), AVERAGED)
 
     def intern(self, node: _NodeT) -> _NodeT:
         """The graph's one node with this class and these fields. It is `node` itself if there was none."""
@@ -103,6 +104,9 @@ class Graph:
         for term, coefficient in spectrum.items():
             if term.source is self.unit.source:
                 total = self.add(total, self.scale(coefficient, term.factor))
+            elif term.orders == AVERAGED:
+                mean = self.intern(Mean(term.source))
+                total = self.add(total, self.multiply(self.scale(coefficient, term.factor), mean))
             else:
                 varying[self.parities.of_term(term)].append((term, coefficient))
         for parity in sorted(varying):
@@ -110,9 +114,9 @@ class Graph:
         return total
 
     def _transform_back(self, varying: list[tuple[Term, complex]]) -> Node:
-        def position(item: tuple[Term, complex]) -> tuple[int, tuple[int, ...], int]:
+        def position(item: tuple[Term, complex]) -> tuple[object, ...]:
             term, _ = item
-            return self._serials[term.source], term.orders, self._serials[term.factor]
+            return self._serials[term.source], term.orders, self._serials[term.factor], term.tables
 
         varying.sort(key=position)
         first, leading = varying[0]
@@ -120,7 +124,12 @@ class Graph:
         terms = tuple((term._replace(factor=None) if common else term, c / leading) for term, c in varying)
         source = first.source
         core: Node = Backward(terms)
-        if len(terms) == 1 and isinstance(source, ExternalModes) and first.orders == UNDIFFERENTIATED:
+        if (
+            len(terms) == 1
+            and isinstance(source, ExternalModes)
+            and first.orders == UNDIFFERENTIATED
+            and not first.tables
+        ):
             # It is transformed only when it changes.
             core = ExternalGrid(source.index, source.component, source.label, parity=source.parity)
         return self.multiply(self.scale(leading, common), self.intern(core))

@@ -10,10 +10,24 @@ from operator import or_
 
 import numpy as np
 
-from .expressions import Add, Backward, ExternalGrid, Multiply, Node, Number, Operation, Term, imaginary_power, walk
+from .expressions import (
+    GRID_LEAVES,
+    Add,
+    Backward,
+    BinaryCall,
+    ExternalGrid,
+    Multiply,
+    Node,
+    Number,
+    Operation,
+    Term,
+    imaginary_power,
+    walk,
+)
+from .pointwise import exceeds
 
 _SAMPLES = 256
-_LEAVES = (Backward, ExternalGrid)
+_THRESHOLDS = (np.maximum, np.minimum, exceeds)
 
 
 class Parities:
@@ -29,7 +43,7 @@ class Parities:
     def of_value(self, root: Node) -> int:
         if not self._walls:
             return 0
-        for node in () if root in self._known else walk([root], stop=_LEAVES):
+        for node in () if root in self._known else walk([root], stop=GRID_LEAVES):
             if node not in self._known:
                 self._known[node] = self._find(node)
         return self._known[root]
@@ -50,11 +64,14 @@ class Parities:
 
     def _sampled(self, root: Node) -> int:
         """Try the reflections on random values. No rule would see that cos(4 arctan2(uy, ux)) is even."""
-        nodes, generator = list(walk([root], stop=_LEAVES)), np.random.default_rng(0)
+        nodes, generator = list(walk([root], stop=GRID_LEAVES)), np.random.default_rng(0)
+        # A threshold, as in maximum(ux, 1000), shows only in values that pass it.
+        has_threshold = any(isinstance(node, BinaryCall) and node.function in _THRESHOLDS for node in nodes)
+        scales = np.concatenate([np.ones(_SAMPLES // 2), np.logspace(-15, 15, _SAMPLES // 2)]) if has_threshold else 1
         leaves = {
-            node: self._random(generator)
+            node: self._random(generator) * scales
             for node in nodes
-            if isinstance(node, _LEAVES) or not isinstance(node, Operation | Number)
+            if isinstance(node, GRID_LEAVES) or not isinstance(node, Operation | Number)
         }
         # A transform of something that has no parity cannot be reflected.
         parity = reduce(or_, (self._known[node] & ~7 for node in leaves), 0)
@@ -86,8 +103,11 @@ def _agree(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def term_parity(term: Term, walls: int) -> int:
-    """Each derivative across a wall changes the parity."""
-    return term.source.parity ^ (walls & sum(1 << axis for axis, n in enumerate(term.orders) if n > 0 and n % 2))
+    """Each derivative across a wall changes the parity, and so does each symbol that is odd across it."""
+    parity = term.source.parity ^ (walls & sum(1 << axis for axis, n in enumerate(term.orders) if n > 0 and n % 2))
+    for table in term.tables:
+        parity = (parity ^ table.parity & 7) | table.parity & ~7
+    return parity
 
 
 def wall_phase(term: Term, walls: int) -> complex:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-#: function(a, b) or function(a, b, out).
+#: function(a, b) or function(a, b, out=out).
 Binary = Callable[..., np.ndarray]
 
 

@@ -16,20 +16,24 @@ import numpy as np
 from ..adapter.periodic_box import PeriodicBox
 from ..machine import simd
 from ..numerics.expressions import (
+    GRID_LEAVES,
     MEAN,
     Add,
+    BinaryCall,
     Call,
     Multiply,
     Node,
     Number,
     Power,
+    Table,
     Term,
     UnitModes,
     imaginary_power,
+    table_product,
     walk,
 )
 from ..numerics.parity import wall_phase
-from .schedule import GRID_LEAVES
+from ..numerics.pointwise import Binary, arctan2_slope, exceeds
 
 #: Source text "array, index" that names one entry of an array in a mode kernel.
 Address = str
@@ -90,16 +94,27 @@ _REAL_POWERS: dict[complex, str] = {
     1.5: "{0} * np.sqrt({0})",
 }
 _REAL_FUNCTIONS: dict[np.ufunc, str] = {np.sqrt: "np.sqrt({0})", np.absolute: "abs({0})", np.conjugate: "{0}"}
+_BINARY_FUNCTIONS: dict[Binary, str] = {
+    np.maximum: "np.maximum({0}, {1})",
+    np.minimum: "np.minimum({0}, {1})",
+    exceeds: "0.5 + 0.5 * np.sign({0} - {1})",
+    arctan2_slope: "{1} / ({0} * {0} + {1} * {1}) if {0} * {0} + {1} * {1} != 0 else 0.0",
+}
 _COMPLEX_FUNCTIONS: dict[np.ufunc, str] = {np.conjugate: "{0}.conjugate()"}
 
 
 class Constants:
-    """The numbers that kernels read. Each is a fixed coefficient, perhaps times a uniform node that varies."""
+    """The numbers that kernels read. Each is a fixed coefficient, perhaps times a uniform node that varies.
+
+    In `values` they are followed by the tables, which hold a real number for each mode.
+    """
 
     def __init__(self, dtype: type) -> None:
         self._dtype = dtype
         self._entries: list[tuple[complex, Node | None]] = []
         self._varying: list[tuple[int, complex, Node]] = []
+        self._tables: list[np.ndarray] = []
+        self._parts: dict[tuple[Table, ...], list[tuple[complex, list[str]]]] = {(): [(1, [])]}
         self.values = np.empty(0)
 
     def add(self, coefficient: complex, factor: Node | None) -> str:
@@ -109,10 +124,26 @@ class Constants:
         self._entries.append((coefficient, factor))
         return f"c{len(self._entries) - 1}"
 
+    def add_product(self, tables: tuple[Table, ...]) -> list[tuple[complex, list[str]]]:
+        """Add a product of symbols. Returns its real and its imaginary part, each as 1 or i and the names of factors."""
+        if tables not in self._parts:
+            product, self._parts[tables] = table_product(tables), []
+            for unit, part in ((1, product.real), (1j, product.imag)):
+                if part.any():
+                    self._parts[tables].append((unit, [f"t{len(self._tables)}"]))
+                    self._tables.append(part.ravel())
+        return self._parts[tables]
+
+    def table_loads(self) -> list[str]:
+        """The lines that load one mode's entries of the tables."""
+        first = len(self._entries)
+        return [f"t{i} = constants[uint({first}) + uint({i}) * size + mode]" for i in range(len(self._tables))]
+
     def declarations(self) -> str:
         """The lines that load the constants. No more can be added after this."""
         self._varying = [(i, coefficient, factor) for i, (coefficient, factor) in enumerate(self._entries) if factor]
-        self.values = np.array([self._cast(coefficient) for coefficient, _ in self._entries], self._dtype)
+        numbers: np.ndarray = np.array([self._cast(coefficient) for coefficient, _ in self._entries], self._dtype)
+        self.values = np.concatenate([numbers, *self._tables])
         return "\n".join(f"    c{i} = constants[{i}]" for i in range(len(self._entries)))
 
     @property
@@ -138,10 +169,14 @@ def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: Pe
         polynomials: dict[Node, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
         for term, coefficient in terms:
             coefficient *= imaginary_power(term.orders) * wall_phase(term, box.walls)
-            # The real part of −i z is the imaginary part of z.
-            for rotated, polynomial in zip((coefficient, -1j * coefficient), polynomials[term.source]):
-                if rotated.real or (term.factor and not real):
-                    polynomial.append(" * ".join([constants.add(rotated, term.factor), *_monomial(term.orders)]))
+            for unit, entries in constants.add_product(term.tables):
+                factors = [*entries, *_monomial(term.orders)]
+                # The real part of −i z is the imaginary part of z.
+                for rotated, polynomial in zip(
+                    (unit * coefficient, -1j * unit * coefficient), polynomials[term.source]
+                ):
+                    if rotated.real or (term.factor and not real):
+                        polynomial.append(" * ".join([constants.add(rotated, term.factor), *factors]))
         plain, times_i = [], []
         for source, (real_part, imaginary_part) in polynomials.items():
             if source not in names:
@@ -153,7 +188,7 @@ def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: Pe
         plain += [f"times_i({' + '.join(times_i)})"] if times_i else []
         stores.append(f"store({target}, {' + '.join(plain) or zero})")
     loop, indent = (_MODE_LOOP_1D, 8) if len(box.places) == 1 else (_MODE_LOOP, 24)
-    body = "\n".join(" " * indent + statement for statement in loads + stores)
+    body = "\n".join(" " * indent + statement for statement in constants.table_loads() + loads + stores)
     return _HEADER + loop.format(constants=constants.declarations(), body=body), constants
 
 
@@ -165,10 +200,10 @@ def _monomial(orders: tuple[int, ...]) -> list[str]:
 
 
 class NumpyCall(NamedTuple):
-    """A function(values, out) that is applied in place to one slot of the grid buffer."""
+    """A function(*operands, out) of slots of the grid buffer. Its result replaces the first operand."""
 
-    function: Callable[[np.ndarray, np.ndarray], object]
-    slot: int
+    function: Callable[..., object]
+    slots: range
 
 
 @dataclass
@@ -183,7 +218,7 @@ class PointLoop:
 class PointKernels:
     """The pointwise work of one stage.
 
-    It works on one buffer, in which each value has a slot of `stride` points: first the inputs, then the results of
+    It works on one buffer, in which each value has a slot of `stride` points: first the inputs, then the operands of
     NumPy calls, then the outputs. `stored` gives the rows of values that are held for the whole grid, and the loops
     write those of `kept`. Functions such as log are left to NumPy between two loops, because NumPy has them all and
     vectorizes them where Numba does not.
@@ -201,23 +236,22 @@ class PointKernels:
         self._stored, self._stride, self._real = stored, stride, real
         self._slots: dict[Node, int] = {node: slot for slot, node in enumerate(inputs)}
         rounds: dict[Node, int] = {}  # How many nested NumPy calls each value needs.
-        calls: list[Power | Call] = []
+        calls: dict[Node, NumpyCall] = {}
+        self.first_output = len(inputs)
         for node in walk(outputs, stop=GRID_LEAVES):
             rounds[node] = 0 if isinstance(node, GRID_LEAVES) else max((rounds[x] for x in node.operands), default=0)
-            if isinstance(node, Power | Call) and not node.uniform and self._template(node) is None:
+            if isinstance(node, Power | Call | BinaryCall) and not node.uniform and self._template(node) is None:
                 rounds[node] += 1
-                calls.append(node)
-                self._slots[node] = len(self._slots)
-        self.first_output = len(self._slots)
+                slots = range(self.first_output, self.first_output + len(node.operands))
+                calls[node] = NumpyCall(_numpy_function(node), slots)
+                self._slots[node], self.first_output = slots.start, slots.stop
         self.slot_count = self.first_output + len(outputs)
 
         self.loops = []
         for number in range(1, max(rounds.values(), default=0) + 1):
             due = [node for node in calls if rounds[node] == number]
-            source, constants = self._loop([(self._slot(self._slots[node]), node.operand) for node in due])
-            self.loops.append(
-                PointLoop(source, constants, [NumpyCall(_numpy_function(x), self._slots[x]) for x in due])
-            )
+            operands = [(self._slot(slot), x) for node in due for slot, x in zip(calls[node].slots, node.operands)]
+            self.loops.append(PointLoop(*self._loop(operands), [calls[node] for node in due]))
         targets = [(self._slot(self.first_output + i), node) for i, node in enumerate(outputs)]
         targets += [(f"stored[{stored[node]}, offset + i]", node) for node in kept]
         self.loops.append(PointLoop(*self._loop(targets), []))
@@ -234,6 +268,8 @@ class PointKernels:
                 return "{0} * {1}"
             case Power(exponent=exponent) if self._real:
                 return _REAL_POWERS.get(exponent)
+            case BinaryCall(function=binary):
+                return _BINARY_FUNCTIONS.get(binary)
             case Call(function=function):
                 return (_REAL_FUNCTIONS if self._real else _COMPLEX_FUNCTIONS).get(function)
         return None
@@ -262,8 +298,8 @@ class PointKernels:
         return _HEADER + _POINT_LOOP.format(constants=constants.declarations(), body=body), constants
 
 
-def _numpy_function(node: Power | Call) -> Callable[[np.ndarray, np.ndarray], object]:
-    return node.function if isinstance(node, Call) else partial(_power, exponent=node.exponent)
+def _numpy_function(node: Power | Call | BinaryCall) -> Callable[..., object]:
+    return partial(_power, exponent=node.exponent) if isinstance(node, Power) else node.function
 
 
 def _power(base: np.ndarray, out: np.ndarray, exponent: complex) -> None:

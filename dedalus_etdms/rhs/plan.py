@@ -11,12 +11,14 @@ import numpy as np
 from ..adapter.periodic_box import PeriodicBox
 from ..machine.jit import Kernel, kernel_from_source, summing_kernel, uint
 from ..machine.memory import streaming_zeros
+from ..machine.ranks import Ranks
 from ..numerics.expressions import (
     External,
     ExternalGrid,
     ExternalModes,
     ExternalScalar,
     Forward,
+    Mean,
     Node,
     Spectrum,
     StateModes,
@@ -48,7 +50,7 @@ class Plan:
         self._store_slots = {node: slot for slot, node in enumerate(in_store)}
         self._work: np.ndarray = np.zeros(len(in_work) * box.size, box.dtype)
         self._stored = np.zeros((len(in_store), prod(box.local_grid)), float if box.real else complex)
-        self._sums = np.zeros(len(self._means))
+        self._sums = np.zeros(len(self._means), self._stored.dtype)
         self._numbers: dict[Node, complex] = {}
         self._wavenumbers = np.zeros((3, max(box.shape)))
         for row, axis in zip(self._wavenumbers, box.axes):
@@ -57,7 +59,8 @@ class Plan:
         # Each entry is a call, and whether it takes the state and the output.
         self._program: list[tuple[Callable[..., object], bool]] = []
         self._bound = False
-        self._varying: list[Constants] = []
+        self._time = 0.0
+        self._add_sharing(schedule.first_means)
         for stage in stages:
             self._add_stage(stage, schedule.outputs if stage is stages[-1] else [])
         box.comm.Barrier()  # FFTW's planning writes to arrays that the ranks may share.
@@ -74,8 +77,7 @@ class Plan:
     def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         if not self._bound:
             self.bind_kernels(state, out)
-        for constants in self._varying:
-            constants.update(time, self._numbers)
+        self._time = time
         for call, takes_vectors in self._program:
             if takes_vectors:
                 call(state, out)
@@ -83,7 +85,7 @@ class Plan:
                 call()
         if self._scalars:
             self._results[:] = [
-                sum(c * self._mean(term, state, time) for term, c in terms).real for terms in self._scalars
+                sum(c * self._scalar_term(term, state) for term, c in terms).real for terms in self._scalars
             ]
 
     def bind_kernels(self, state: np.ndarray, out: np.ndarray) -> None:
@@ -94,19 +96,33 @@ class Plan:
                 self._program[index] = bound, takes_vectors
         self._bound = True
 
-    def _mean(self, term: Term, state: np.ndarray, time: float) -> complex:
-        """This rank's share of the mode 0 of a term."""
-        source, box = term.source, self._box
-        factor = term.factor.evaluate(time, self._numbers) if term.factor else 1
+    def _scalar_term(self, term: Term, state: np.ndarray) -> complex:
+        factor = term.factor.evaluate(self._time, self._numbers) if term.factor else 1
+        return factor * self._mean(term.source, state)
+
+    def _mean(self, source: Node, state: np.ndarray) -> complex:
+        """This rank's share of the mode 0 of a source."""
+        box = self._box
         if isinstance(source, Forward):
-            return factor * self._sums[self._means.index(source)] / box.grid_points
+            return self._sums[self._means.index(source)] / box.grid_points
         if not all(box.origin):
             return 0
         if isinstance(source, UnitModes):
-            return factor
+            return 1
         if isinstance(source, StateModes):
-            return factor * state[source.component * box.size]
-        return factor * self._work[self._work_slots[source] * box.size]
+            return state[source.component * box.size]
+        return self._work[self._work_slots[source] * box.size]
+
+    def _add_sharing(self, means: list[Mean]) -> None:
+        """Add the one allreduce that makes these means known on all ranks."""
+        ranks = Ranks(self._box.comm)
+
+        def share(state: np.ndarray, out: np.ndarray) -> None:
+            totals = ranks.sum(np.array([self._mean(mean.operand, state) for mean in means], complex))
+            self._numbers.update(zip(means, totals.real if self._box.real else totals))
+
+        if means:
+            self._program.append((share, True))
 
     def _add_stage(self, stage: Stage, outputs: list[Spectrum]) -> None:
         backward = [term_parity(node.terms[0][0], self._box.walls) for node in stage.backward]
@@ -118,6 +134,7 @@ class Plan:
             self._add(transforms.between_passes(to_grid=True))
             self._add_point_loops(stage, transforms)
             self._add(transforms.between_passes(to_grid=False))
+            self._add_sharing(stage.shared)
         targets: list[tuple[Address, Iterable[tuple[Term, complex]]]] = [
             (self._in_work(node), [(Term(node), 1)]) for node in stage.kept_modes
         ]
@@ -166,17 +183,18 @@ class Plan:
             for kernel, loop in zip(kernels, code.loops):
                 bounds = uint(batch.offset), uint(batch.points)
                 self._add([partial(kernel, grid, self._stored, loop.constants.values, *bounds)])
-                for function, slot in loop.calls:
-                    values = slots[slot, : batch.points]
-                    self._add([partial(function, values, values)])
+                for function, places in loop.calls:
+                    operands = [slots[slot, : batch.points] for slot in places]
+                    self._add([partial(function, *operands, out=operands[0])])
             for slot, node in enumerate(stage.means, start=code.first_output + len(stage.forward)):
                 arguments = slots[slot, : batch.points], self._sums, self._means.index(node), batch.offset == 0
                 self._add([partial(_add_up, *arguments)])
             self._add(batch.from_grid)
 
     def _compile(self, source: str, constants: Constants) -> Kernel[None]:
+        """The kernel. Its constants are brought up to date at this point of the program, because they may read means."""
         if constants.varies:
-            self._varying.append(constants)
+            self._add([lambda: constants.update(self._time, self._numbers)])
         return kernel_from_source(source)
 
 
@@ -190,7 +208,7 @@ def _in_vector(name: str, slot: int) -> Address:
 
 @summing_kernel
 def _add_up(values: np.ndarray, sums: np.ndarray, index: int, restart: bool) -> None:
-    total = 0.0
+    total = sums.dtype.type(0)
     for i in range(values.size):
-        total += values[i].real
+        total += values[i]
     sums[index] = total if restart else sums[index] + total

@@ -10,29 +10,31 @@ from typing import NamedTuple
 
 from ..machine.recursion import deep_recursion
 from ..numerics.expressions import (
+    AVERAGED,
+    GRID_LEAVES,
     MEAN,
     Add,
     Backward,
+    BinaryCall,
     Call,
     External,
-    ExternalGrid,
     Forward,
+    Mean,
     Multiply,
     Node,
     Number,
     Power,
     Spectrum,
     StateModes,
+    Table,
     Term,
     Time,
     UnitModes,
+    accumulate,
     nodes_of,
     walk,
 )
 from ..numerics.graph import Graph
-
-#: The inputs of pointwise work. A walk that stops at these visits only grid values.
-GRID_LEAVES = (Backward, ExternalGrid)
 
 
 @dataclass
@@ -43,6 +45,8 @@ class Stage:
     forward: list[Forward] = field(default_factory=list)
     #: Forward transforms of which only the mode 0 is needed. They are computed as sums over the grid.
     means: list[Forward] = field(default_factory=list)
+    #: The means that later work reads. They are summed over the ranks when the pointwise work is done.
+    shared: list[Mean] = field(default_factory=list)
     #: The results that must be stored, because later stages read them.
     kept_grids: list[Backward] = field(default_factory=list)
     kept_modes: list[Forward] = field(default_factory=list)
@@ -58,6 +62,7 @@ class Schedule:
     """The stages that compute the spectra in `outputs` and the mode 0 of those in `scalars`. `str()` lists them."""
 
     stages: list[Stage]  # At least one. The outputs are assembled at the end of the last.
+    first_means: list[Mean]  # Those of the state and the parameters, which are shared before the first stage.
     outputs: list[Spectrum]
     scalars: list[Spectrum]
     inputs: list[External]  # The parameters and other values that Dedalus must supply.
@@ -74,7 +79,7 @@ class Schedule:
         operations, depths = len(terms), dict[Node, int]()
         for node in walk(nodes_of(terms)):
             operations += len(node.terms) if isinstance(node, Backward) else not node.uniform
-            is_function = isinstance(node, Power | Call) and not node.uniform
+            is_function = isinstance(node, Power | Call | BinaryCall) and not node.uniform
             depths[node] = is_function + max((depths[operand] for operand in node.operands), default=0)
         return operations, max(depths.values(), default=0)
 
@@ -85,30 +90,56 @@ class Schedule:
 
 def build_schedule(graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], axis_names: list[str]) -> Schedule:
     """Schedule the outputs and the scalars together, so that each transform is done once."""
-    outputs = merge_transforms(graph, outputs)
+    outputs = merge_transforms(graph, _sum_lone_means(graph, outputs))
     # A derivative has no mode 0.
     scalars = [{term: c for term, c in spectrum.items() if max(term.orders) <= 0} for spectrum in scalars]
-    sources = [term.source for spectrum in outputs for term in spectrum]
-    means = [term.source for spectrum in scalars for term in spectrum if isinstance(term.source, Forward)]
-    nodes = walk(nodes_of(term for spectrum in scalars + outputs for term in spectrum))
+    output_terms, scalar_terms = ([term for spectrum in x for term in spectrum] for x in (outputs, scalars))
+    nodes = list(walk(nodes_of(output_terms + scalar_terms)))
+    means = [node for node in nodes if isinstance(node, Mean)]
+    transformed = _transformed_back(nodes) | {term.source for term in output_terms}
+    summed = [*(term.source for term in scalar_terms), *(mean.operand for mean in means)]
+    stages = _stages(nodes, transformed, list(dict.fromkeys(x for x in summed if isinstance(x, Forward))))
+    first_means = [mean for mean in means if not isinstance(mean.operand, Forward)]
     inputs = [node for node in nodes if isinstance(node, External)]
-    return Schedule(_stages(sources, list(dict.fromkeys(means))), outputs, scalars, inputs, axis_names)
+    return Schedule(stages, first_means, outputs, scalars, inputs, axis_names)
 
 
-def _stages(sources: Sequence[Node], means: list[Forward]) -> list[Stage]:
-    depths: dict[Node, int] = {}  # The number of stages that it takes to compute each node.
-    for node in walk([*sources, *means]):
-        depth = max((depths[operand] for operand in node.operands), default=0)
-        depths[node] = (
-            depth + 1 if isinstance(node, Backward) else max(depth, 1) if isinstance(node, Forward) else depth
-        )
+def _transformed_back(nodes: Iterable[Node]) -> set[Node]:
+    """The sources that the backward transforms among the nodes read."""
+    return {term.source for node in nodes if isinstance(node, Backward) for term, _ in node.terms}
+
+
+def _sum_lone_means(graph: Graph, outputs: list[Spectrum]) -> list[Spectrum]:
+    """Save the forward transforms of which the outputs take only the mean."""
+    needed = {term.source for spectrum in outputs for term in spectrum if term.orders != AVERAGED}
+
+    def summed(term: Term, coefficient: complex) -> Spectrum:
+        lone = isinstance(term.source, Forward) and term.source not in needed
+        return graph.forward(graph.backward({term: coefficient})) if lone else {term: coefficient}
+
+    return [accumulate(x for item in spectrum.items() for x in summed(*item).items()) for spectrum in outputs]
+
+
+def _depths(nodes: Sequence[Node]) -> dict[Node, int]:
+    """The number of stages that it takes to compute each node. Operands must come first."""
+    depths: dict[Node, int] = {}
+    for node in nodes:
+        # Modes and means are complete only at the end of their stage.
+        waits = lambda x, node=node: isinstance(node, Backward) or (x.uniform and not node.uniform)
+        depths[node] = max([isinstance(node, Forward), *(depths[x] + waits(x) for x in node.operands)])
+    return depths
+
+
+def _stages(nodes: Sequence[Node], transformed: set[Node], summed: list[Forward]) -> list[Stage]:
+    depths = _depths(nodes)
     stages = [Stage() for _ in range(max([1, *depths.values()]))]
-
-    for node in walk([*sources, *(mean.operand for mean in means)]):
-        if isinstance(node, Forward):
+    for node in nodes:
+        if isinstance(node, Forward) and node in transformed:
             stages[depths[node] - 1].forward.append(node)
-    for mean in means:
-        stages[depths[mean] - 1].means.append(mean)
+        elif isinstance(node, Mean) and isinstance(node.operand, Forward):
+            stages[depths[node] - 1].shared.append(node)
+    for node in summed:
+        stages[depths[node] - 1].means.append(node)
 
     first_use: dict[Node, Stage] = {}
     for stage in stages:
@@ -130,6 +161,7 @@ class _Use(NamedTuple):
     row: int
     orders: tuple[int, ...]
     factor: Node | None
+    tables: tuple[Table, ...]
     coefficient: complex
 
 
@@ -138,17 +170,16 @@ def merge_transforms(graph: Graph, outputs: list[Spectrum]) -> list[Spectrum]:
 
     Transforms are merged if all outputs use them in the same way up to a factor, and nothing else uses them.
     """
-    sources = [term.source for spectrum in outputs for term in spectrum]
-    inner = set(walk(operand for source in sources for operand in source.operands))
+    inner = _transformed_back(walk(nodes_of(term for spectrum in outputs for term in spectrum)))
     uses: dict[Forward, list[_Use]] = defaultdict(list)
     for row, spectrum in enumerate(outputs):
         for term, coefficient in spectrum.items():
             if isinstance(term.source, Forward) and term.source not in inner:
-                uses[term.source].append(_Use(row, term.orders, term.factor, coefficient))
+                uses[term.source].append(_Use(row, term.orders, term.factor, term.tables, coefficient))
     # For each pattern of uses, the transforms that follow it and the factor by which each differs from it.
     groups: dict[frozenset[_Use], dict[Forward, complex]] = defaultdict(dict)
     for source, found in uses.items():
-        leading = min(found, key=lambda use: (use.row, use.orders)).coefficient
+        leading = min(found, key=lambda use: (use.row, use.orders, use.tables)).coefficient
         groups[frozenset(use._replace(coefficient=use.coefficient / leading) for use in found)][source] = leading
 
     merged = [dict(spectrum) for spectrum in outputs]
@@ -160,8 +191,8 @@ def merge_transforms(graph: Graph, outputs: list[Spectrum]) -> list[Spectrum]:
             for use in uses[first]:
                 spectrum = merged[use.row]
                 for source in weights:
-                    del spectrum[Term(source, use.orders, use.factor)]
-                term = Term(total, use.orders, use.factor)
+                    del spectrum[Term(source, use.orders, use.factor, use.tables)]
+                term = Term(total, use.orders, use.factor, use.tables)
                 spectrum[term] = spectrum.get(term, 0) + use.coefficient / weights[first]
     return merged
 
@@ -179,12 +210,15 @@ class _Listing:
         self._names: dict[Node, str] = {}
         self._counts: Counter[str] = Counter()
         mean_names: dict[Node, str] = {}
+        self._names.update({mean: f"mean({self._value(mean.operand)})" for mean in schedule.first_means})
         for number, stage in enumerate(schedule.stages, start=1):
             self.lines.append(f"stage {number}")
             for backward in stage.backward:
                 text = f"backward({self._spectrum(backward.terms)})"
                 self._names[backward] = self._assign("g", text, kept=backward in stage.kept_grids)
-            nodes = [x for x in walk(stage.pointwise, stop=GRID_LEAVES) if x.operands and not isinstance(x, Backward)]
+            nodes = [
+                x for x in walk(stage.pointwise, stop=GRID_LEAVES) if x.operands and not isinstance(x, GRID_LEAVES)
+            ]
             uses = Counter([*stage.pointwise, *(operand for node in nodes for operand in node.operands)])
             shared = [node for node in nodes if uses[node] > 1]
             for node in shared:
@@ -194,6 +228,7 @@ class _Listing:
                 self._names[forward] = self._assign("m", text, kept=forward in stage.kept_modes)
             for mean in stage.means:
                 mean_names[mean] = self._assign("a", f"mean({self._value(mean.operand)})")
+            self._names.update({mean: mean_names[mean.operand] for mean in stage.shared})
             for node in shared:  # A later stage that needs one of these computes it again.
                 del self._names[node]
         self.lines.append("results")
@@ -213,9 +248,11 @@ class _Listing:
             text = self._value(term.source)
             constant = isinstance(term.source, UnitModes)
             for axis, order in zip(self._axis_names, () if constant else term.orders):
-                if order:
+                if order and axis:
                     operator = f"mean_{axis}" if order == MEAN else f"d{axis}" if order == 1 else f"d{axis}^{order}"
                     text = f"{operator}({text})"
+            for table in term.tables:
+                text = f"{table.name}({text})"
             factors = [_number(coefficient)] if coefficient != 1 else []
             factors += [self._factor(term.factor)] if term.factor else []
             parts.append(" * ".join(factors if constant and factors else [*factors, text]))
@@ -241,6 +278,8 @@ class _Listing:
                 return f"power({self._value(operand)}, {_number(exponent)})"
             case Call(operand=operand, function=function):
                 return f"{function.__name__}({self._value(operand)})"
+            case BinaryCall(left=left, right=right, function=binary):
+                return f"{binary.__name__}({self._value(left)}, {self._value(right)})"
         raise AssertionError(f"A {type(node).__name__} transform is used before its stage.")
 
     def _factor(self, node: Node) -> str:
