@@ -2,17 +2,34 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
+from ..adapter.notation import notation
+from ..adapter.trees import is_expression
 from ..adapter.types import Expression, Field
-from ..errors import require_integer, require_number
+from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
+from ..stepping.timestepper import Timestepper
+from ..stepping.timestepper.noise import add_noise
 
 
 def thermal_equipment(
     fields: list[Field], mobilities: list[Expression | float], conserved: list[bool], temperature: float, seed: int
 ) -> dict[str, Callable[..., None]]:
     """The entry for the problem's `equipment`, if there is any noise."""
-    require_integer("seed", seed, 0)
-    if require_number("temperature", temperature, 0):
-        raise NotImplementedError
-    return {}
+    seed, temperature = require_integer("seed", seed, 0), require_number("temperature", temperature, 0)
+    if not temperature:
+        return {}
+    for mobility in filter(is_expression, mobilities):
+        raise UnsupportedProblemError(
+            f"temperature needs a mobility that is a number, not {notation(mobility)}. With a mobility that depends on "
+            "the fields or on the position, the noise is not additive and white."
+        )
+    # Fluctuation and dissipation balance at this amplitude.
+    amplitudes = [math.sqrt(2 * require_positive("mobility", mobility) * temperature) for mobility in mobilities]
+
+    def equip(timestepper: Timestepper) -> None:
+        for field, amplitude, kind in zip(fields, amplitudes, conserved):
+            add_noise(timestepper, "temperature", field, amplitude, kind, None, seed)
+
+    return {"temperature": equip}

@@ -49,6 +49,16 @@ class Response(NamedTuple):
 Solution = Callable[[np.ndarray, np.ndarray], bool]
 
 
+class NoiseResponse(NamedTuple):
+    """What white noise adds to the solution over one step, as a linear map of independent normal deviates."""
+
+    #: The components of the state for each of whose modes it needs a deviate.
+    components: list[int]
+    #: Takes an amplitude and the deviates by component and mode, and adds to a state.
+    add: Callable[[float, np.ndarray, np.ndarray], None]
+    finite: bool
+
+
 class DampingOperator(NamedTuple):
     """The part of D = I + damping 𝓛^power that is the same in every step. Without `epsilon`, 𝓛 is the user's own."""
 
@@ -118,6 +128,10 @@ class Propagator(ABC):
                 part = Forcing(np.outer(polynomial[:count], difference[:count]), values, slots[:count])
                 self.lasting_error(step, damping, part, scratch)
                 norm(scratch, row)
+
+    def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
+        """For unit noise in the time derivative of each mode of these components. Only uncoupled modes have one."""
+        raise NotImplementedError
 
     def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
         """Write M state to `out`. Only a propagator that cannot take a shift is asked for this."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from math import factorial
 
 import numpy as np
@@ -9,10 +10,19 @@ import numpy as np
 from ..errors import UnsupportedProblemError
 from ..machine.jit import Kernel, summing_kernel
 from ..machine.simd import as_entry
+from ..numerics.covariance import adjoint, covariance, factor, modal_covariance
 from ..numerics.phi import matrix_phi, phi
 from ..numerics.systems import BlockSystem, Entries, distinct
 from ..numerics.weierstrass import SingularPencilError, split
-from .base import DampingOperator, Forcing, ModeFunction, operator_powers, singular_pencil, wave_frequency
+from .base import (
+    DampingOperator,
+    Forcing,
+    ModeFunction,
+    NoiseResponse,
+    operator_powers,
+    singular_pencil,
+    wave_frequency,
+)
 from .tabulated import TabulatedPropagator, covering_growth
 
 #: Blocks whose eigenvectors are worse conditioned take the slower matrix functions, which lose no digits to them.
@@ -158,6 +168,20 @@ class BlockPropagator(TabulatedPropagator):
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         return _combine(weights, self._kinds, self._equations, state, forcing.values, np.array(forcing.slots), out)
 
+    def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
+        """Only the part of the noise that meets the constraints acts. A pressure's share of it has no pointwise value."""
+        n, modal, blocks = self._variables, self._modal, self._defective
+        covariances = np.zeros((len(self._rates), n, n), complex)
+        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+            vectors, inputs = self._vectors / self._scales[modal], self._projections[:, :, components]
+            covariances[modal] = vectors @ modal_covariance(self._eigenvalues, inputs, step) @ adjoint(vectors)
+            covariances[blocks] = covariance(self._rates[blocks], self._entry[blocks][:, :, components], step)
+            # The root magnifies round-off, which the projector keeps out of the constraints.
+            factors = self._scales * self._entry[:, :, :n] @ (self._scales * factor(covariances))
+        needed = np.flatnonzero(factors.any(axis=(0, 1)))
+        add = partial(_add_noise, np.ascontiguousarray(factors[:, :, needed]), self._kinds)
+        return NoiseResponse(needed.tolist(), add, bool(np.isfinite(factors).all()))
+
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         n, blocks = self._variables, self._defective
         table = np.zeros((1, len(self._rates), n, n), complex)
@@ -215,6 +239,17 @@ def _assemble(
                     if weight != 0:
                         for column in range(count):
                             responses[j, blocks[b], row, column] += weight * projections[b, mode, first + column]
+
+
+@Kernel
+def _add_noise(factors: np.ndarray, kinds: np.ndarray, amplitude: float, deviates: np.ndarray, out: np.ndarray) -> None:
+    modes = len(kinds)
+    for m in range(modes):
+        for row in range(factors.shape[1]):
+            total = 0j
+            for column in range(len(deviates)):
+                total += factors[kinds[m], row, column] * deviates[column, m]
+            out[row * modes + m] += amplitude * as_entry(out, total)
 
 
 @summing_kernel

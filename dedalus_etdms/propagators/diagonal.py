@@ -12,7 +12,7 @@ from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 from ..numerics.systems import DiagonalSystem, distinct
-from .base import DampingOperator, Forcing, ModeFunction, Solution, operator_powers, wave_frequency
+from .base import DampingOperator, Forcing, ModeFunction, NoiseResponse, Solution, operator_powers, wave_frequency
 from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth
 
 #: A stretch of X whose equations follow one another in F, from `row` on.
@@ -104,6 +104,14 @@ class DiagonalPropagator(TabulatedPropagator):
             responses, corrections.polynomials, corrections.differences, norm.segments, values, slots, squares
         )
 
+    def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
+        first = components.start * modes
+        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+            deviations = np.sqrt(step * phi(-2 * step * self._rates.real, 1)[1]) * self._meaningful
+        deviations = deviations[self._kinds[first : components.stop * modes]]
+        add = partial(_add_noise, deviations, uint(first))
+        return NoiseResponse(list(components), add, bool(np.isfinite(deviations).all()))
+
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         factors = function(self._rates, self._powers) * self._meaningful
         np.multiply(factors.take(self._kinds), vector, out=out)
@@ -156,6 +164,12 @@ def _combine(
     for m in range(done, uint(out.size)):
         out[m] = 0
     return finite
+
+
+@Kernel
+def _add_noise(deviations: np.ndarray, first: int, amplitude: float, deviates: np.ndarray, out: np.ndarray) -> None:
+    for m in range(uint(deviations.size)):
+        store(out, first + m, load(out, first + m) + times(amplitude * deviations[m], load(deviates, m)))
 
 
 @Kernel

@@ -25,6 +25,8 @@ _STEPS, _COMPARED, _DIFFERENCES = 16, 4, 3
 _LEAST_EXCESS = 2e-4
 #: The largest step times |F′| at which ETDRK4 is stable, with a margin.
 _REACH = 2.5
+#: Noise rules out the other remedies: error control, implicit steps and high orders.
+REMEDY_WITH_NOISE = "With noise, take a shorter step, or move the linear part of the stiff terms to the left side."
 
 
 class _Linearization:
@@ -56,7 +58,8 @@ class _Linearization:
 class Diagnosis:
     """Steps the problem, linearized about the integrator's present state, by the scheme and by a far better one."""
 
-    def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float) -> None:
+    def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float, noisy: bool = False) -> None:
+        self._noisy = noisy
         equation, state = integrator.equation, integrator.state
         linearization = _Linearization(integrator, lambda disturbance: self._norms(disturbance)[0])
         self._equation = replace(equation, right_side=linearization)
@@ -148,6 +151,8 @@ class Diagnosis:
 
     def _advice(self, stiff: bool, gain: float) -> str:
         method = self._method
+        if self._noisy:
+            return REMEDY_WITH_NOISE
         if method.implicit:
             return "Implicit steps of this order amplify its waves. Use ETDRK4, a lower order, or a shorter step."
         if stiff:

@@ -27,7 +27,8 @@ _SIGNIFICANT, _FAR = 0.05, 30
 _REVERSALS = 10
 _NOISE = (
     "changes like white noise from one {} to the next, so no step is short enough for error control. Take fixed steps, "
-    "and draw the noise into a parameter field once before each. If it is a smooth forcing, set max_dt below its period."
+    "and add the noise with WhiteNoise, or draw it into a parameter field once before each step. If it is a smooth "
+    "forcing, set max_dt below its period."
 )
 
 

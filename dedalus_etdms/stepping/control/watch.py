@@ -12,7 +12,7 @@ from ...propagators import Forcing
 from ..integrator import Integrator
 from ..methods import MethodFactory
 from ..step import Step
-from .diagnosis import Diagnosis, relative_weights
+from .diagnosis import REMEDY_WITH_NOISE, Diagnosis, relative_weights
 
 #: For each equation: where it lies in F viewed as real numbers; the squared norm of F's second difference at the last
 #: look; the least that this has been since the last diagnosis, and when; and a value below which it is harmless.
@@ -27,6 +27,10 @@ _NOTICEABLE, _LARGE, _GROWTH, _GROWTH_IF_LARGE = 1e-4, 1e-2, 4.0, 1.4
 _INTERVAL, _INTERVAL_IF_TINY, _TINY = 8, 32, 1024
 #: Diagnoses may take this many evaluations of F, and then this share of the run's.
 _ALLOWANCE, _SHARE = 500, 0.01
+_CAUSE_WITH_NOISE = (
+    "Take shorter steps. If the time stays the same, the solution itself blows up, or the noise has carried it out of the "
+    "domain of a function: check the amplitude or the temperature. The fields hold the state from before this step."
+)
 _QUIET, _GROWING, _SUSPECT = range(3)
 _FIRST, _SECOND, _PRODUCT = range(3)
 
@@ -34,10 +38,11 @@ _FIRST, _SECOND, _PRODUCT = range(3)
 class StabilityWatch:
     """An unstable mode makes F rough in time, and grows. So does a cascade, which a `Diagnosis` tells apart."""
 
-    def __init__(self, integrator: Integrator, make_method: MethodFactory) -> None:
+    def __init__(self, integrator: Integrator, make_method: MethodFactory, noisy: bool = False) -> None:
         #: The timestepper calls `look` after this many steps, or at a step that is longer than this.
         self.countdown, self.longest = 0, 0.0
         self._integrator, self._make_method, equation = integrator, make_method, integrator.equation
+        self._noisy = noisy
         numbers = np.dtype(equation.dtype).itemsize // 8
         self._equations = np.array(
             [(numbers * x.start, numbers * x.stop, 0, 0, 0, 0) for x in equation.forcing_places], _EQUATION
@@ -133,9 +138,10 @@ class StabilityWatch:
             if not (urgent and growth > 0.1):
                 return False
             remedy: str | None = "Take a shorter step, or let Adaptive choose it. For waves or advection, use ETDRK4."
+            remedy = REMEDY_WITH_NOISE if self._noisy else remedy
         else:
             with np.errstate(all="ignore"):
-                remedy = Diagnosis(integrator, self._make_method, size).remedy(seed, growth)
+                remedy = Diagnosis(integrator, self._make_method, size, self._noisy).remedy(seed, growth)
         self._spent += equation.right_side.evaluations - before
         if remedy:
             name = equation.variables[int(np.argmax(amplitudes))].name
@@ -146,7 +152,7 @@ class StabilityWatch:
     def explain(self, size: float) -> NonFiniteStateError:
         """The error for a step that is not finite, with the diagnosis if there is one."""
         if not self._finding:
-            return self._integrator.non_finite_error(size)
+            return self._integrator.non_finite_error(size, _CAUSE_WITH_NOISE if self._noisy else None)
         time, name, remedy = self._finding
         return self._integrator.non_finite_error(
             size,

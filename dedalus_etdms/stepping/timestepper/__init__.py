@@ -2,6 +2,7 @@
 
 from .controllers import Adaptive, EulerComparison
 from .modified_energy import ModifiedEnergy
+from .noise import WhiteNoise
 from .regularization import DupontDouglas
 from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6, ETDRK2, ETDRK3, ETDRK4
 from .timestepper import Timestepper, timestepper_of
@@ -22,5 +23,6 @@ __all__ = [
     "EulerComparison",
     "ModifiedEnergy",
     "Timestepper",
+    "WhiteNoise",
     "timestepper_of",
 ]

@@ -19,6 +19,7 @@ from .schemes import STAYS_EXPLICIT
 from .timestepper import timestepper_of
 
 _T = TypeVar("_T")
+_NO_ERROR_CONTROL = "no step resolves white noise, so error control has nothing to go by. Choose the steps yourself"
 
 
 class HasEnergy(Protocol):
@@ -52,11 +53,16 @@ class SolverController:
     ) -> None:
         self.solver, self.controller = solver, controller
         self._timestepper, self._stops = timestepper_of(solver, type(self).__name__), stops
+        self._claim()
         self._scalars = {} if energy is None else {ENERGY: energy}
         self._timestepper.guarded_energy = energy
         # A checkpoint keeps the controller that is in use, and otherwise the one that was made last.
         if getattr(self._timestepper.controller, "checkpoint_key", None) != controller.checkpoint_key:
             self._timestepper.companions.add(controller)
+
+    def _claim(self) -> None:
+        self._timestepper.refuse_with_noise(type(self).__name__, _NO_ERROR_CONTROL)
+        self._timestepper.controller_name = type(self).__name__
 
     def compute_timestep(self) -> float:
         """Find the next step by trials, which leave the fields as they are.
@@ -93,7 +99,7 @@ class SolverController:
         >>> control.accepted
         1
         """
-        if self._timestepper.controller is self.controller:
+        if self._timestepper.controller in (self.controller, None):
             self._timestepper.release_controller()
 
     def step_toward(self, end: float) -> float:
@@ -101,6 +107,7 @@ class SolverController:
         timestepper = self._timestepper
         adapter, integrator = timestepper.adapter, timestepper.integrator
         if timestepper.controller is not self.controller:
+            self._claim()
             timestepper.attach(self.controller, self._scalars)
         timestepper.synchronize()
         if timestepper.forcing.active:

@@ -71,6 +71,7 @@ class ModifiedEnergy:
         conserved: bool | list[bool] = False,
     ) -> None:
         timestepper = timestepper_of(solver, "ModifiedEnergy")
+        timestepper.refuse_with_noise("ModifiedEnergy", "noise raises the energy. Record the energy itself")
         regularization, order = timestepper.regularization, timestepper.order
         if regularization is None:
             raise ValueError("ModifiedEnergy needs the theorem's constants: build the solver with a regularization.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from ...adapter.norms import mean_squares
 from ...adapter.solver import connect
 from ...adapter.spectrum import spectrum_of
 from ...adapter.types import Expression, Solver
-from ...errors import logger, require_positive
+from ...errors import UnsupportedProblemError, logger, require_positive
 from ...propagators import build_propagator
+from ...propagators.driven import DrivenPropagator
 from ...rhs.right_side import SolverRightSide
 from ..control.watch import StabilityWatch
 from ..equation import Equation, Variable
@@ -23,6 +25,7 @@ from .companions import Companions
 from .edits import EditWatch
 from .forcing import LoopForcing
 from .guarantee import GuaranteeWatch, bound_scalars, damping_of
+from .noise_path import HIGHEST_ORDER_WITH_NOISE, NoisePath
 from .protocols import Controller, Observer
 from .regularization import DupontDouglas
 
@@ -62,7 +65,7 @@ class Timestepper:
         )
         self.integrator = Integrator(equation, scheme.method(equation, order), on_projection=adapter.lend)
         self.stages = self.integrator.method.stages
-        self._watch = StabilityWatch(self.integrator, scheme.method)
+        self._make_method, self._watch = scheme.method, StabilityWatch(self.integrator, scheme.method)
         self.forcing = LoopForcing(self.rhs, self.integrator)
         #: Brings the integrator up to date with whatever the user did since the last call.
         self.synchronize = EditWatch(adapter, self.rhs, self.integrator, self.forcing, self._is_negligible).synchronize
@@ -71,6 +74,9 @@ class Timestepper:
         #: The controller that was last asked for a step, until it is detached.
         self.controller: Controller | None = None
         self._controller_scalars: list[str] = []
+        #: The class of the controller that was last made or asked for a step, until it is detached.
+        self.controller_name: str | None = None
+        self._noise: NoisePath | None = None
         #: The energy of the controller that was made last, which `evolve` records.
         self.guarded_energy: Expression | None = None
         for equip in getattr(solver.problem, "equipment", {}).values():
@@ -95,6 +101,8 @@ class Timestepper:
             dt = require_positive("The timestep dt", dt)
         adapter, integrator, controller, watch = self.adapter, self.integrator, self.controller, self._watch
         forcing, past, step = self.forcing, integrator.past, None
+        driven = self._noise.propagator if self._noise else None
+        noisy_steps = driven.steps if driven else 0
         try:
             self.synchronize()
             if forcing.active:
@@ -115,6 +123,8 @@ class Timestepper:
             if controller:
                 controller.observe(step)
             integrator.commit(step)
+            if driven:
+                driven.steps += 1
             adapter.write(step.result, step.end_time)
             if self.rhs.parameters.fields:
                 self.rhs.parameters.leave_at_dealias_scales()
@@ -125,6 +135,8 @@ class Timestepper:
                 adapter.write(step.start, step.start_time)
             if controller:
                 controller.take_back()
+            if driven:
+                driven.steps = noisy_steps
             adapter.restore(integrator.state)
             raise
         if forcing.active:
@@ -149,7 +161,32 @@ class Timestepper:
     def release_controller(self) -> None:
         """Obey no controller: take every step as it is given, at full order."""
         self._replace_scalars(self._controller_scalars, {})
-        self.controller, self._controller_scalars = None, []
+        self.controller, self._controller_scalars, self.controller_name = None, [], None
+
+    def admit_noise(self, name: str) -> DrivenPropagator:
+        """Go over to steps that add the noise of the returned propagator's sources. `name` is for messages."""
+        if self._noise is None:
+            integrator, driven = self.integrator, DrivenPropagator(self.propagator)
+            order = min(self.order, HIGHEST_ORDER_WITH_NOISE)
+            if order < self.order:
+                self.ranks.inform(
+                    f"With {name} the steps are of order {order}, because order {self.order} gains nothing."
+                )
+            integrator.method = self._make_method(replace(integrator.equation, propagator=driven), order)
+            integrator.hold(order, integrator.holding)
+            integrator.forget_present()
+            self.stages, self._watch = (
+                integrator.method.stages,
+                StabilityWatch(integrator, self._make_method, noisy=True),
+            )
+            self._noise = NoisePath(name, driven)
+            self.companions.add(self._noise)
+        return self._noise.propagator
+
+    def refuse_with_noise(self, user: str, reason: str) -> None:
+        """Raise if there is noise, which what is named `user` does not go with."""
+        if self._noise:
+            raise UnsupportedProblemError(f"{user} does not go with {self._noise.name}, because {reason}.")
 
     def register_scalar(self, name: str, expression: Expression) -> None:
         """Compute a scalar with every F, sharing its transforms. Steps and the integrator then have it by name."""
@@ -166,7 +203,8 @@ class Timestepper:
     def state_dict(self) -> StateDict:
         self.synchronize()
         return {
-            "integrator": self.integrator.state_dict(),
+            # Noise lowers the integrator's order, and a script may add it before or after a load.
+            "integrator": {**self.integrator.state_dict(), "order": self.order},
             "forcing": self.forcing.state_dict(),
             "companions": self.companions.state_dict(),
             "solver": self.adapter.state_dict(),
@@ -174,7 +212,8 @@ class Timestepper:
 
     def load_state_dict(self, saved: StateDict) -> None:
         self.synchronize()
-        self.integrator.load_state_dict(saved["integrator"])
+        order = self.integrator.method.order if saved["integrator"]["order"] == self.order else None
+        self.integrator.load_state_dict({**saved["integrator"], "order": order})
         self.adapter.write(self.integrator.state, self.integrator.time)
         self.adapter.load_state_dict(saved["solver"])
         self.forcing.load_state_dict(saved["forcing"])

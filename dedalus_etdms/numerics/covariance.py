@@ -1,0 +1,56 @@
+"""The covariance that white noise builds up in many small linear systems, and a factor of it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .phi import phi
+
+_SERIES_TERMS = 14
+#: Relative to the largest: a variance that may be round-off, and an eigenvalue of the correlations that is.
+_SMALL_VARIANCE, _ROUND_OFF = 1e-10, 1e-14
+
+
+def adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def modal_covariance(eigenvalues: np.ndarray, inputs: np.ndarray, step: float) -> np.ndarray:
+    """Of Y after one step of dY = −diag(eigenvalues) Y dt + inputs dW, from Y = 0."""
+    sums = eigenvalues[:, :, None] + eigenvalues[:, None, :].conj()
+    return step * phi(-step * sums, 1)[1] * (inputs @ adjoint(inputs))
+
+
+def covariance(rates: np.ndarray, inputs: np.ndarray, step: float) -> np.ndarray:
+    """As `modal_covariance`, for any matrices of rates. It sums a series over a short time, and doubles that."""
+    doublings = np.maximum(np.frexp(4 * step * np.linalg.norm(rates, axis=(1, 2)))[1], 0)
+    short = np.ldexp(step, -doublings)[:, None, None]
+    small, identity = -short * rates, np.eye(rates.shape[-1])
+    total = source = short * (inputs @ adjoint(inputs)).astype(complex)
+    change = np.zeros_like(total)  # exp(small) − I, which keeps the slow modes of a stiff matrix accurate.
+    for n in range(_SERIES_TERMS, 0, -1):
+        product = small @ total
+        total, change = source + (product + adjoint(product)) / (n + 1), small @ (identity + change) / n
+    for level in range(doublings.max(initial=0)):
+        active = doublings > level
+        decay = identity + change[active]
+        total[active] += decay @ total[active] @ adjoint(decay)
+        change[active] += decay @ change[active]
+    return total
+
+
+def factor(covariances: np.ndarray) -> np.ndarray:
+    """Matrices G with G Gᴴ equal to the covariances, which may be singular. One that has overflowed gives NaN.
+
+    G comes from the Hermitian root of the correlations. That is unique, so the modes k and −k get conjugate factors.
+    """
+    finite = np.isfinite(covariances).all(axis=(1, 2), keepdims=True)
+    covariances = np.where(finite, covariances, 0)
+    variances = np.einsum("bii->bi", covariances).real
+    sizes = np.sqrt(np.maximum(variances, _SMALL_VARIANCE * variances.max(axis=1, keepdims=True)))
+    sizes[~(sizes > 0)] = 1
+    values, vectors = np.linalg.eigh(covariances / sizes[:, :, None] / sizes[:, None, :])
+    roots = np.sqrt(np.where(values > _ROUND_OFF, values, 0))
+    factors = sizes[:, :, None] * vectors * roots[:, None, :] @ adjoint(vectors)
+    reached = covariances.any(axis=1)
+    return np.where(finite, factors * reached[:, :, None] * reached[:, None, :], np.nan)
