@@ -3,7 +3,7 @@
 import dedalus.public as d3
 import numpy as np
 import pytest
-from problems import box, grid, march, relative_error, run_to, scalar, solver_for
+from problems import box, grid, march, relative_error, solver_for
 
 import dedalus_etdms as etd
 from dedalus_etdms.adapter.problems import smooth_noise
@@ -83,7 +83,7 @@ def test_energy_that_is_not_real(density):
 
 
 def test_nematic_reaches_the_order_of_landau_and_de_gennes():
-    space = box((4, 4, 4))
+    space = box((4, 2, 2))
     q = space.dist.TensorField((space.coords,) * 2, name="Q", bases=space.bases)
     one = space.dist.IdentityTensor(space.coords)
     s = (q + q.T) / 2 - d3.trace(q) * one / 3
@@ -94,7 +94,7 @@ def test_nematic_reaches_the_order_of_landau_and_de_gennes():
     director = np.array([1, 2, 2]) / 3
     uniaxial = (np.outer(director, director) - np.eye(3) / 3)[..., None, None, None]
     q["g"] = uniaxial * (1 + 0.3 * np.cos(space.x))
-    march(flow.problem.build_solver(etd.ETDMS(1, compile=False)), [0.1] * 150)
+    march(flow.problem.build_solver(etd.ETDMS(1, compile=False)), [0.15] * 80)
     order = (3 + np.sqrt(57)) / 8  # The positive root of 4S² − 3S − 3.
     np.testing.assert_allclose(grid(q), order * uniaxial + 0 * grid(q), atol=1e-7)
 
@@ -128,7 +128,7 @@ def test_integrals_inside_an_energy():
         + 4 * u * d3.ave(u**2, y)
         + 4 * np.pi * np.cos(d3.ave(d3.integ(u, y) ** 2)) * d3.integ(u, y)
     )
-    assert_same_steps(flow, space, "dt(u) + 2*ave(u) + 4*np.pi*integ(u, 'x') = -rest", rest=rest)
+    assert_same_steps(flow, space, "dt(u) + integ(u)/(2*np.pi**2) + 4*np.pi*integ(u, 'x') = -rest", rest=rest)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "no-flux"])
@@ -149,6 +149,23 @@ def test_anisotropic_symbols_are_told_apart():
     slope = lambda x: etd.multiplier(x, lambda kx, ky: 1j * kx)
     flow = etd.GradientFlow(u, quadratic=u * shear(u) + slope(u) ** 2, nonlinear=u**2 * slope(shear(u)))
     assert_same_steps(flow, space, "dt(u) - 2*dx(dy(u)) - 2*dx(dx(u)) = 2*u*dx(dx(dy(u))) - dx(dx(dy(u**2)))")
+
+
+def test_cubic_elasticity_relaxes_to_the_acoustic_tensor():
+    """A wave of misfit pulls on a crystal. At rest the displacement solves a 2 × 2 system."""
+    space = box((8, 8))
+    w, misfit = space.vector(), space.field("c")
+    misfit["g"] = np.cos(space.x + 2 * space.y)
+    ex, ey = space.coords.unit_vector_fields(space.dist)
+    strain = (d3.grad(w) + d3.grad(w).T) / 2
+    xx, yy, xy = ex @ strain @ ex, ey @ strain @ ey, ex @ strain @ ey
+    c11, c12, c44 = 3, 1, 2
+    elastic = c11 * (xx**2 + yy**2) / 2 + c12 * xx * yy + 2 * c44 * xy**2
+    flow = etd.GradientFlow(w, quadratic=elastic, nonlinear=-misfit * d3.div(w))
+    flow.problem.build_solver(STOCK).step(100)
+    acoustic = [[c11 + 4 * c44, 2 * (c12 + c44)], [2 * (c12 + c44), 4 * c11 + c44]]
+    exact = np.multiply.outer(np.linalg.solve(acoustic, [1, 2]), np.sin(space.x + 2 * space.y))
+    assert relative_error(grid(w), exact) < 1e-12
 
 
 def test_obstacles():

@@ -154,3 +154,25 @@ def test_refusals_that_depend_on_the_solver_or_the_state():
     u["g"] = 2
     solver.step(0.1)
     np.testing.assert_allclose(grid(u), 2)
+
+
+def test_noise_moves_the_field_but_not_the_constraint():
+    u = box((16,)).field()
+    u["g"], norm = 1, d3.ave(u**2)
+    flow = etd.GradientFlow(u, quadratic=d3.grad(u) @ d3.grad(u), nonlinear=0, constraints=norm, temperature=0.5)
+    march(flow.problem.build_solver(etd.ETDMS(1, compile=False)), [0.01] * 30)
+    assert scalar(norm) == pytest.approx(1, rel=1e-13) and grid(u).std() > 0.05
+
+
+def test_new_parameter_sets_a_new_value_and_a_wild_step_is_refused():
+    space = box((16,))
+    u, weight = space.field(), space.field("a")
+    u["g"], weight["g"], norm = 1 + np.cos(space.x), 1, d3.ave(weight * u**2)
+    flow = etd.GradientFlow(u, quadratic=space.dx(u) ** 2, nonlinear=u**4, constraints=norm)
+    solver = flow.problem.build_solver(etd.ETDMS(2, compile=False))
+    march(solver, [0.01] * 3)
+    weight["g"] = 2
+    march(solver, [0.01] * 3)
+    with pytest.raises(etd.StepSizeError, match="too far from the first values"):
+        solver.step(1e3)
+    assert scalar(norm) == pytest.approx(3, rel=1e-13)

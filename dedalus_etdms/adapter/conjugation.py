@@ -110,7 +110,9 @@ def split_by_conjugation(linear: Expression, fields: list[Field]) -> tuple[Expre
             return sum(parts)
         if any(map(is_zero, parts)):
             return 0
-        return _conjugate_multiplier(node, *parts) if conjugated and isinstance(node, Multiplier) else rebuilt(node, parts)
+        return (
+            _conjugate_multiplier(node, *parts) if conjugated and isinstance(node, Multiplier) else rebuilt(node, parts)
+        )
 
     if not any(applies(np.conjugate, x) and x.has(*fields) for x in subtrees([linear])):
         return linear, 0

@@ -9,7 +9,7 @@ from dedalus.core import arithmetic, operators
 
 from .conjugation import conjugate
 from .rewriting import times
-from .trees import is_expression
+from .trees import is_expression, split_number
 from .types import Expression
 
 
@@ -76,6 +76,13 @@ def inner_product(a: Expression, b: Expression) -> Expression:
     return Contraction(Indexed(conjugate(a), labels), Indexed(b, labels), []).expression()
 
 
+def transposed(tensor: Expression, indices: tuple[int, int]) -> Expression:
+    """The tensor with two indices swapped. Two such swaps cancel."""
+    number, rest = split_number(tensor)
+    undoes = isinstance(rest, operators.TransposeComponents) and set(rest.indices) == set(indices)
+    return number * (rest.operand if undoes else d3.TransposeComponents(rest, indices))
+
+
 def _summed(product: Contraction, of_first: int, of_second: int) -> Contraction | None:
     if of_first not in product.first.labels or of_second not in product.second.labels:
         return None
@@ -87,7 +94,7 @@ def _arranged(indexed: Indexed, order: list[int]) -> Expression:
     tensor, labels = indexed.tensor, list(indexed.labels)
     for i, label in enumerate(order):
         if (j := labels.index(label)) != i:
-            tensor, labels[i], labels[j] = d3.TransposeComponents(tensor, (i, j)), label, labels[i]
+            tensor, labels[i], labels[j] = transposed(tensor, (i, j)), label, labels[i]
     return tensor
 
 

@@ -18,7 +18,7 @@ from dedalus.core.field import Field
 
 from ..errors import UnsupportedProblemError
 from .conjugation import applies, conjugate, multiplier_adjoint, real_part
-from .contractions import as_contraction
+from .contractions import as_contraction, transposed
 from .multipliers import Multiplier
 from .notation import notation
 from .other_sides import spread
@@ -174,7 +174,7 @@ def _linear_adjoint(node: Expression, weight: Expression) -> Expression | None:
     if isinstance(node, operators.Trace):
         return times(node.dist.IdentityTensor(node.coordsys, dtype=node.dtype), weight)
     if isinstance(node, operators.TransposeComponents):
-        return d3.TransposeComponents(weight, node.indices)
+        return transposed(weight, node.indices)
     if isinstance(node, operators.Skew):
         return -d3.Skew(weight, node.index)
     derivatives = {

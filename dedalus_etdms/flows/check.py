@@ -16,7 +16,9 @@ from ..errors import UnsupportedProblemError, logger
 _INCREMENT, _TOLERANCE = 1e-5, 1e-4
 
 
-def check_variation(density: Expression, derivatives: list[Expression], fields: list[Field], name: str = "energy") -> None:
+def check_variation(
+    density: Expression, derivatives: list[Expression], fields: list[Field], name: str = "energy"
+) -> None:
     """Raise unless `derivatives` predict how the integral changes in a random direction, on a small copy of the problem."""
     shrink = Miniature()
     fields = [shrink(field) for field in fields]

@@ -116,9 +116,12 @@ class GradientFlow:
         references = one_for_each("reference_mobility", reference_mobility, fields)
 
         require_symmetry([quadratic, nonlinear, *self._mobilities])
-        self._written, self._densities = quadratic + nonlinear, (standard_form(quadratic), standard_form(nonlinear))
-        self._variations = dict(zip(fields, _variations(*self._densities, fields)))
-        self.energy = integral(sum(self._densities), fields[0])
+        self._written, self._in_standard_form = (
+            quadratic + nonlinear,
+            (standard_form(quadratic), standard_form(nonlinear)),
+        )
+        self._variations = dict(zip(fields, _variations(*self._in_standard_form, fields)))
+        self.energy = integral(sum(self._in_standard_form), fields[0])
         check_variation(self._written, [self.variation(field) for field in fields], fields)
         self.problem = QuickIVP(fields)
         self.problem.flow = self
@@ -185,7 +188,7 @@ class GradientFlow:
         if field not in self._variations:
             if not share_bases([field, *self.fields]):
                 raise ValueError(f"{field} must be on the same bases as the flow's fields to be varied.")
-            (whole,) = variational_derivatives(sum(self._densities), [field])
+            (whole,) = variational_derivatives(sum(self._in_standard_form), [field])
             check_variation(self._written, [whole], [field])
             self._variations[field] = _Variation(0, whole)
         linear, rest = self._variations[field]
@@ -198,7 +201,9 @@ class GradientFlow:
                 "The modified energy needs a constant mobility. Use Adaptive(energy=...) instead."
             )
         if self._lagrange:
-            raise UnsupportedProblemError("There is no modified energy with constraints. Use Adaptive(energy=...) instead.")
+            raise UnsupportedProblemError(
+                "There is no modified energy with constraints. Use Adaptive(energy=...) instead."
+            )
         return Metric(self._mobilities, self._conserved)
 
 

@@ -71,7 +71,9 @@ class Lagrange:
         rates = []
         for gradient in self._gradients:
             terms = [inner_product(g, v) for g, v in zip(gradient, velocities) if not (is_zero(g) or is_zero(v))]
-            rates.append(evaluated_once(real_part(without_bases(integral(sum(terms), self._fields[0])))) if terms else 0)
+            rates.append(
+                evaluated_once(real_part(without_bases(integral(sum(terms), self._fields[0])))) if terms else 0
+            )
         return rates
 
     def multipliers(self, velocities: list[Expression]) -> list[Expression]:

@@ -59,7 +59,9 @@ class Projection:
             near = self._invariants.linearize(state, time)
         if fault := self._fault(near):
             raise UnsupportedProblemError(f"At t = {time:g} {fault}")
-        if len(self.targets) != len(near.values) or not self._size(self._change(near)) <= _UNCHANGED * self._size(state):
+        if len(self.targets) != len(near.values) or not self._size(self._change(near)) <= _UNCHANGED * self._size(
+            state
+        ):
             self.targets = near.values.tolist()
         self.in_doubt = False
 
