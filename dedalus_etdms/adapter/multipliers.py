@@ -41,7 +41,7 @@ def multiplier(operand: Expression, symbol: Callable[..., ArrayLike]) -> Express
 
     Examples
     --------
-    >>> box = etd.Box(16, 2 * np.pi)
+    >>> box = etd.Box((16,), 2 * np.pi)
     >>> u = box.field("u", lambda x: np.cos(3 * x))
     >>> screened = etd.multiplier(u, lambda k: 1 / (1 + k**2))
     >>> print(box.values(screened)[0].round(12))
@@ -65,7 +65,7 @@ def fractional_laplacian(operand: Expression, power: float) -> Expression:
 
     Examples
     --------
-    >>> box = etd.Box(16, 2 * np.pi)
+    >>> box = etd.Box((16,), 2 * np.pi)
     >>> u = box.field("u", lambda x: 5 + np.cos(2 * x))
     >>> print(box.values(etd.fractional_laplacian(u, -1))[0].round(12))
     0.25

@@ -26,7 +26,7 @@ def arctan2(a: Expression | float, b: Expression | float) -> Expression:
 
     Examples
     --------
-    >>> box = etd.Box(8, 1.0)
+    >>> box = etd.Box((8,), 1.0)
     >>> print(box.values(etd.arctan2(box.field("u", 2.0), -2))[0] / np.pi)
     0.75
     """
@@ -43,7 +43,7 @@ def maximum(a: Expression | float, b: Expression | float) -> Expression:
 
     Examples
     --------
-    >>> box = etd.Box(8, 1.0)
+    >>> box = etd.Box((8,), 1.0)
     >>> print(box.values(etd.maximum(box.field("u", 2.0), 3))[0])
     3.0
     """
@@ -60,7 +60,7 @@ def minimum(a: Expression | float, b: Expression | float) -> Expression:
 
     Examples
     --------
-    >>> box = etd.Box(8, 1.0)
+    >>> box = etd.Box((8,), 1.0)
     >>> print(box.values(etd.minimum(box.field("u", 2.0), 3))[0])
     2.0
     """
