@@ -1,9 +1,8 @@
 """The cost of a step between no-flux walls, against a periodic step of the same resolution."""
 
-from common import fixed_steps, report, seconds_per_call
-
 import dedalus.public as d3
 import numpy as np
+from common import fixed_steps, report, seconds_per_call
 
 import dedalus_etdms as etd
 

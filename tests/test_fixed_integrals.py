@@ -24,9 +24,9 @@ def condensate(scheme=etd.ETDMS4):
 
 def relax_condensate():
     flow, solver, norm = condensate()
-    first, energies = scalar(norm), []
-    steps = run_to(1e4, etd.Adaptive(solver, energy=flow), lambda: energies.append(scalar(flow.energy).real))
-    return steps, np.array(energies) / first.real, abs(scalar(norm) / first - 1)
+    first = scalar(norm).real
+    history = etd.evolve(solver, etd.Adaptive(solver, energy=flow), stop_time=1e4).history
+    return np.diff(history["time"]), history["energy"] / first, abs(scalar(norm) / first - 1)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

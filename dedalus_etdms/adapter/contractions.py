@@ -29,9 +29,11 @@ class Contraction(NamedTuple):
 
     def adjoint(self, weight: Expression, position: int) -> Expression:
         """The weight of the factor at this position, given that of the product."""
-        own, other = self[position], self[1 - position]
-        pair = Indexed(weight, self.labels), Indexed(conjugate(other.tensor), other.labels)
-        return Contraction(*(pair[::-1] if position else pair), own.labels).expression()
+        own, other = (self.second, self.first) if position else (self.first, self.second)
+        pair = [Indexed(weight, self.labels), Indexed(conjugate(other.tensor), other.labels)]
+        if position and self.labels and other.labels:  # This order needs the fewest transposes.
+            pair.reverse()
+        return Contraction(pair[0], pair[1], own.labels).expression()
 
     def expression(self) -> Expression:
         a, b = self.first, self.second

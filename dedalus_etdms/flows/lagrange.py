@@ -31,6 +31,8 @@ Descent = Callable[[list[Expression]], list[Expression]]
 
 
 class _Timestepper(Protocol):
+    """What a projection needs of the timestepper."""
+
     adapter: SolverAdapter
     integrator: Integrator
     compile: bool

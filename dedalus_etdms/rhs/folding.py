@@ -216,7 +216,9 @@ def _mix_rows(
             for m in range(width // uint(2)):
                 x, y = load_two(source, (slot, a, read + uint(2) * m)), load_two(source, (slot, b, read + uint(2) * m))
                 total = w0 * real_parts(x, x) + w1 * imaginary_parts(x, x)
-                store(target, (slot, row, write + uint(2) * m), total + w2 * real_parts(y, y) + w3 * imaginary_parts(y, y))
+                store(
+                    target, (slot, row, write + uint(2) * m), total + w2 * real_parts(y, y) + w3 * imaginary_parts(y, y)
+                )
             if width % uint(2):
                 last, w = width - uint(1), weights[slot, row]
                 p, q = source[slot, a, read + last], source[slot, b, read + last]

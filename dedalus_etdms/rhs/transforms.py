@@ -132,7 +132,9 @@ class Transforms:
         (_, y, z), count = self._box.axes, self._counts[to_grid]
         if z.grid_size == 1:
             buffer = self._spectra[:, :, :, None]
-            return [chunk for band in self._row_bands for chunk in self._fill(band, buffer, self._room(buffer), [], to_grid)]
+            return [
+                chunk for band in self._row_bands for chunk in self._fill(band, buffer, self._room(buffer), [], to_grid)
+            ]
         height = max(1, self._box.shape[0] if y.comm else _CHUNK_MODES // self._all_columns)
         if y.comm:
             modes = self._allocate(count, height, self._box.shape[1], z.grid_size)
