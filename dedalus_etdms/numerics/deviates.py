@@ -1,4 +1,4 @@
-"""Normal deviates that are a pure function of a key, a step, a component and a mode.
+"""Normal deviates that are a pure function of a key, the number of a draw, a component and a mode.
 
 The bits come from Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC 2011), and Box and Muller's transform makes them
 normal. NumPy's Philox cannot give each mode its own counter in one call. The logarithm, the sine and the cosine are
@@ -75,22 +75,19 @@ def normal_pair(radial: np.uint64, angular: np.uint64) -> tuple[float, float]:
     return radius * (cosine - sine) * (cosine + sine), 2 * radius * sine * cosine
 
 
-def draw(key: np.uint64, step: int, component: int, labels: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    """Write a deviate for each label. Its real part is scaled by weights[0], and any imaginary part by weights[1]."""
-    fill = _fill_complex if out.dtype.kind == "c" else _fill_real
-    fill(key, uint(component << 48 | step), labels, weights, out.view(float))
+def draw(key: np.uint64, number: int, component: int, labels: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """Write the weights times normal deviates to `out`, viewed as real numbers. Each label gives two, row by row."""
+    _fill(key, uint(component << 48 | number), labels, weights, out.view(float).reshape(weights.shape))
 
 
 @Kernel
-def _fill_complex(key: np.uint64, when: np.uint64, labels: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    of_real, of_imaginary = weights[0], weights[1]
-    for m in range(uint(labels.size)):
-        real, imaginary = normal_pair(*philox(labels[m], when, key))
-        out[uint(2) * m], out[uint(2) * m + uint(1)] = of_real[m] * real, of_imaginary[m] * imaginary
-
-
-@Kernel
-def _fill_real(key: np.uint64, when: np.uint64, labels: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
-    of_real = weights[0]
-    for m in range(uint(labels.size)):
-        out[m] = of_real[m] * normal_pair(*philox(labels[m], when, key))[0]
+def _fill(key: np.uint64, counter: np.uint64, labels: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    length = uint(out.shape[1])
+    for i in range(len(out)):
+        of_row, sizes, row = labels[i], weights[i], out[i]
+        for m in range(length // uint(2)):
+            first, second = normal_pair(*philox(of_row[m], counter, key))
+            even, odd = uint(2) * m, uint(2) * m + uint(1)
+            row[even], row[odd] = sizes[even] * first, sizes[odd] * second
+        if length % uint(2):
+            row[-1] = sizes[-1] * normal_pair(*philox(of_row[-1], counter, key))[0]

@@ -18,8 +18,11 @@ class NoiseModes(NamedTuple):
     """Noise of amplitude 1 in one field, on this rank's modes."""
 
     components: range  # The field's, among those of the state.
-    labels: np.ndarray  # A number for each mode that is the same on any rank. Conjugate modes share theirs.
-    weights: np.ndarray  # The standard deviations of the real and the imaginary parts after a unit of time, with signs.
+    size: int  # The modes of one component.
+    #: Rows of labels, which are the same on any rank. Each serves one complex mode and its conjugate, or two real modes.
+    labels: np.ndarray
+    #: Rows of the standard deviation that each real number gains in a unit of time, with the sign of a conjugate.
+    weights: np.ndarray
 
 
 class NoiseSource:
@@ -28,19 +31,19 @@ class NoiseSource:
     def __init__(self, propagator: Propagator, modes: NoiseModes, key: np.uint64, amplitude: float) -> None:
         self.amplitude, self._modes, self._key = amplitude, modes, key
         self._response_for = functools.lru_cache(_KEPT_SIZES)(
-            functools.partial(propagator.noise_response, modes.components, modes.labels.size)
+            functools.partial(propagator.noise_response, modes.components, modes.size)
         )
-        #: The latest deviates, and the number of the step and the components that they are for.
+        #: The latest deviates, and the number of the draw and the components that they are for.
         self._deviates = np.empty((0, 0))
         self._drawn: tuple[int, list[int]] | None = None
 
     def add(self, number: int, size: float, out: np.ndarray) -> bool:
-        """Add the increment of the step with this number, and tell whether it is finite on this rank."""
-        response, (_, labels, weights) = self._response_for(size), self._modes
+        """Add the increment of the draw with this number, and tell whether it is finite on this rank."""
+        response, (_, modes, labels, weights) = self._response_for(size), self._modes
         if self._drawn != (number, response.components):
             self._drawn = None  # In case of an interrupt while the deviates are overwritten.
             if len(self._deviates) != len(response.components):
-                self._deviates = np.empty((len(response.components), labels.size), out.dtype)
+                self._deviates = np.empty((len(response.components), modes), out.dtype)
             for component, row in zip(response.components, self._deviates):
                 draw(self._key, number, component, labels, weights, row)
             self._drawn = number, response.components
@@ -50,10 +53,9 @@ class NoiseSource:
 
 
 class DrivenPropagator(Propagator):
-    """Adds the noise of the present step to each solution that starts from a state.
+    """Adds the noise of the present step to each solution that starts from a state, so that all stages see one path.
 
-    All the solutions of one step see the same noise, as long as they cover all of it. So it serves the methods of
-    order 1 and 2, whose stages lie at the end of the step.
+    It serves the methods whose stages lie at the end of the step.
     """
 
     def __init__(self, inner: Propagator) -> None:
@@ -64,16 +66,21 @@ class DrivenPropagator(Propagator):
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         finite = self._inner.advance(step, damping, forcing, state, out)
-        return finite if state is None or not step else self._add_noise(step, out) and finite
+        return finite if state is None or not step else self._add_noise(step, 1, out) and finite
 
     def solution(self, step: float, responses: list[Response], values: np.ndarray) -> Solution:
-        solve, length = self._inner.solution(step, responses, values), responses[0].length * step
-        return lambda state, out: solve(state, out) & self._add_noise(length, out)
+        solve, length = self._inner.solution(step, responses, values), responses[0].length
+        return lambda state, out: solve(state, out) & self._add_noise(step, length, out)
 
-    def _add_noise(self, size: float, out: np.ndarray) -> bool:
+    def _add_noise(self, step: float, fraction: float, out: np.ndarray) -> bool:
+        """Add the increment over the first `fraction` of the step, and tell whether it is finite on this rank."""
+        assert fraction == 1
+        return self._add_draw(2 * self.steps, step, out)
+
+    def _add_draw(self, number: int, size: float, out: np.ndarray) -> bool:
         finite = True
         for source in self.sources:
-            finite &= source.add(self.steps, size, out)
+            finite &= source.add(number, size, out)
         return finite
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
@@ -84,3 +91,26 @@ class DrivenPropagator(Propagator):
 
     def fastest_frequency(self) -> float:
         return self._inner.fastest_frequency()
+
+
+class HalvedDrivenPropagator(DrivenPropagator):
+    """Draws each half of a step apart, for the methods that have stages in the middle too."""
+
+    def __init__(self, inner: Propagator, zero_state: np.ndarray, zero_forcing: np.ndarray) -> None:
+        super().__init__(inner)
+        self._unforced = Forcing.constant(zero_forcing)
+        #: By the fraction of the step, the increments so far; whether they are finite; and what they were made for.
+        self._increments, self._finite = {0.5: zero_state.copy(), 1.0: zero_state.copy()}, True
+        self._made_for: tuple[float, ...] = ()
+
+    def _add_noise(self, step: float, fraction: float, out: np.ndarray) -> bool:
+        if (wanted := (self.steps, step, *(source.amplitude for source in self.sources))) != self._made_for:
+            self._made_for, (middle, end) = (), self._increments.values()
+            middle.fill(0)
+            self._add_draw(2 * self.steps, step / 2, middle)
+            self._finite = self._inner.advance(step / 2, 0.0, self._unforced, middle, end)
+            self._add_draw(2 * self.steps + 1, step / 2, end)
+            self._made_for = wanted
+        if self._finite:
+            out += self._increments[fraction]
+        return self._finite

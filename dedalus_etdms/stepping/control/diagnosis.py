@@ -25,8 +25,8 @@ _STEPS, _COMPARED, _DIFFERENCES = 16, 4, 3
 _LEAST_EXCESS = 2e-4
 #: The largest step times |F′| at which ETDRK4 is stable, with a margin.
 _REACH = 2.5
-#: Noise rules out the other remedies: error control, implicit steps and high orders.
-REMEDY_WITH_NOISE = "With noise, take a shorter step, or move the linear part of the stiff terms to the left side."
+#: Noise rules out error control and implicit steps.
+REMEDY_WITH_NOISE = "With noise, take a shorter step, or use ETDRK4."
 
 
 class _Linearization:
@@ -151,10 +151,10 @@ class Diagnosis:
 
     def _advice(self, stiff: bool, gain: float) -> str:
         method = self._method
-        if self._noisy:
-            return REMEDY_WITH_NOISE
         if method.implicit:
             return "Implicit steps of this order amplify its waves. Use ETDRK4, a lower order, or a shorter step."
+        if stiff and self._noisy:
+            return f"The right side is stiff. {REMEDY_WITH_NOISE}"
         if stiff:
             return (
                 "The right side is stiff: let Adaptive choose the steps, use ETDMS(order, implicit=True), or take a "
@@ -162,9 +162,8 @@ class Diagnosis:
             )
         if gain < _REACH and not (isinstance(method, RungeKutta) and method.order == 4):
             return "The scheme amplifies waves or advection: use ETDRK4, or take a shorter step."
-        return (
-            "Waves or advection are too fast for this step: take a shorter step, or let Adaptive choose it with ETDRK4."
-        )
+        alternative = "" if self._noisy else ", or let Adaptive choose it with ETDRK4"
+        return f"Waves or advection are too fast for this step: take a shorter step{alternative}."
 
 
 def relative_weights(equation: Equation, state: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ _NOTICEABLE, _LARGE, _GROWTH, _GROWTH_IF_LARGE = 1e-4, 1e-2, 4.0, 1.4
 _INTERVAL, _INTERVAL_IF_TINY, _TINY = 8, 32, 1024
 #: Diagnoses may take this many evaluations of F, and then this share of the run's.
 _ALLOWANCE, _SHARE = 500, 0.01
+#: Noise brings states at which the step is unstable for a moment. So this many looks in a row must find it so.
+_VERDICTS_WITH_NOISE = 3
 _CAUSE_WITH_NOISE = (
     "Take shorter steps. If the time stays the same, the solution itself blows up, or the noise has carried it out of the "
     "domain of a function: check the amplitude or the temperature. The fields hold the state from before this step."
@@ -42,7 +44,8 @@ class StabilityWatch:
         #: The timestepper calls `look` after this many steps, or at a step that is longer than this.
         self.countdown, self.longest = 0, 0.0
         self._integrator, self._make_method, equation = integrator, make_method, integrator.equation
-        self._noisy = noisy
+        #: Whether there is noise, and how many diagnoses in a row have blamed the scheme.
+        self._noisy, self._verdicts = noisy, 0
         numbers = np.dtype(equation.dtype).itemsize // 8
         self._equations = np.array(
             [(numbers * x.start, numbers * x.stop, 0, 0, 0, 0) for x in equation.forcing_places], _EQUATION
@@ -72,7 +75,7 @@ class StabilityWatch:
         if samples := self._samples(step):
             self._measure[0](*samples)
             self._integrator.equation.ranks.sum(self._squares)
-            if (state := self._compare[0](self._steps)) == _SUSPECT:
+            if (state := self._compare[0](self._steps)) == _SUSPECT or self._verdicts:
                 self._examine_roughness(step, *samples)
         if self._steps < 5 or not samples:
             self._examine_motion(step)
@@ -112,6 +115,9 @@ class StabilityWatch:
             equation.propagator.advance(step.size, 0.0, difference, None, rough)
             amplitudes = equation.root_mean_squares(rough)[0] * relative_weights(equation, step.start)
             factors = np.sqrt(table["last"] / table["least"])
+        if self._verdicts:
+            self._diagnose(step.size, rough, amplitudes, 0.0, urgent=True)
+            return
         suspects = (table["last"] > table["harmless"]) & (factors > _GROWTH_IF_LARGE)
         worst = int(np.argmax(np.where(suspects, factors, 0)))
         amplitude, factor = float(amplitudes.max()), float(factors[worst])
@@ -143,7 +149,8 @@ class StabilityWatch:
             with np.errstate(all="ignore"):
                 remedy = Diagnosis(integrator, self._make_method, size, self._noisy).remedy(seed, growth)
         self._spent += equation.right_side.evaluations - before
-        if remedy:
+        self._verdicts = self._verdicts + 1 if remedy else 0
+        if remedy and (not self._noisy or equation.right_side.volatile or self._verdicts == _VERDICTS_WITH_NOISE):
             name = equation.variables[int(np.argmax(amplitudes))].name
             self._finding = integrator.time, name, remedy
             equation.ranks.warn(f"At t = {integrator.time:g} steps of {size:g} are going unstable in {name}. {remedy}")

@@ -86,8 +86,8 @@ class LoopForcing:
             if self._integrator.is_random():
                 self._ranks.warn(
                     "A function on the right side is random. A multistep scheme would amplify that noise, so it takes steps "
-                    "of order 1, and a Runge-Kutta scheme averages it down. To keep the variance, use WhiteNoise, or draw the "
-                    "noise into a parameter field once before each step."
+                    "of order 1, and a Runge-Kutta scheme averages it down. To keep the variance, use WhiteNoise, or "
+                    "draw the noise into a parameter field once before each step."
                 )
                 self._random = True
             self._random = bool(self._random)

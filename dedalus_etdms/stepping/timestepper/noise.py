@@ -15,8 +15,8 @@ from .timestepper import Timestepper, timestepper_of
 class WhiteNoise:
     """Adds amplitude × ξ to ∂field/∂t, where ⟨ξ(x, t) ξ(x′, t′)⟩ = δ(x − x′) δ(t − t′), from the next step on.
 
-    The noise passes through the left side exactly, at any step. The right side is then rough in time, so the steps are
-    of order 2 at most. They must be of sizes that you choose.
+    The noise passes through the left side exactly, at any step. The right side is then rough in time, so a multistep
+    scheme falls back to order 2. You choose the steps.
 
     Parameters
     ----------
@@ -29,7 +29,7 @@ class WhiteNoise:
     conserved : bool
         Whether to add the divergence of a vector of such noises, which leaves the field's integral as it is.
     spectrum : function, optional
-        Takes an array of wavenumbers for each axis, and gives a real, even factor for the amplitude of each mode.
+        Takes an array of wavenumbers for each coordinate, and gives a real, even factor for the amplitude of each mode.
     seed : int
         One seed gives one path, on any number of ranks. The noises of one solver are independent, even with equal seeds.
 
@@ -106,8 +106,7 @@ def add_noise(
         )
     if obstacle := _obstacle(timestepper):
         raise UnsupportedProblemError(f"{name} does not go with {obstacle}")
-    with timestepper.ranks.sharing_errors():
-        modes = noise_modes(adapter.box, variables, field, conserved, spectrum)
+    modes = noise_modes(adapter.box, variables, field, conserved, spectrum)
     sources = timestepper.admit_noise(name).sources
     sources.append(NoiseSource(timestepper.propagator, modes, key_for(seed, len(sources)), amplitude))
     return sources[-1]

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from ...propagators.driven import DrivenPropagator
-from ..saving import StateDict
+import numpy as np
 
-#: With noise F is rough in time. Extrapolating it further amplifies the noise, and no further stage gains accuracy.
-HIGHEST_ORDER_WITH_NOISE = 2
+from ...propagators.driven import DrivenPropagator
+from ..constraints import Constraints
+from ..integrator import Integrator
+from ..saving import StateDict
+from ..step import PolynomialStep, Step
+
+#: With noise F is rough in time, and a polynomial of higher degree through its past amplifies that.
+HIGHEST_MULTISTEP_ORDER = 2
 
 
 class NoisePath:
@@ -14,8 +19,21 @@ class NoisePath:
 
     checkpoint_key = "noise"
 
-    def __init__(self, name: str, propagator: DrivenPropagator) -> None:
-        self.name, self.propagator = name, propagator
+    def __init__(self, name: str, propagator: DrivenPropagator, integrator: Integrator) -> None:
+        self.name, self.propagator, self._integrator = name, propagator, integrator
+        self._constraints = Constraints(integrator.equation) if propagator.constrained else None
+
+    def settle(self, step: Step) -> None:
+        """Solve for the algebraic variables with F at the result, which the step's polynomial misses by the noise.
+
+        The next step reuses that F. Collective.
+        """
+        if self._constraints and isinstance(step, PolynomialStep) and step.finite and step.scalars is None:
+            equation, past = self._integrator.equation, self._integrator.past
+            values = past.rows[past.spare_slot]
+            equation.right_side.evaluate(step.result, step.end_time, values)
+            self._constraints.correct(step.result, step.end_time, values, step.forcing.at_end(), reduction=0)
+            step.scalars, step.finite = equation.right_side.scalars(), equation.ranks.all(np.isfinite(step.result).all())
 
     def state_dict(self) -> StateDict:
         return {"steps": self.propagator.steps}

@@ -14,7 +14,7 @@ from ...adapter.spectrum import spectrum_of
 from ...adapter.types import Expression, Solver
 from ...errors import UnsupportedProblemError, logger, require_positive
 from ...propagators import build_propagator
-from ...propagators.driven import DrivenPropagator
+from ...propagators.driven import DrivenPropagator, HalvedDrivenPropagator
 from ...rhs.right_side import SolverRightSide
 from ..control.watch import StabilityWatch
 from ..equation import Equation, Variable
@@ -25,7 +25,7 @@ from .companions import Companions
 from .edits import EditWatch
 from .forcing import LoopForcing
 from .guarantee import GuaranteeWatch, bound_scalars, damping_of
-from .noise_path import HIGHEST_ORDER_WITH_NOISE, NoisePath
+from .noise_path import HIGHEST_MULTISTEP_ORDER, NoisePath
 from .protocols import Controller, Observer
 from .regularization import DupontDouglas
 
@@ -109,6 +109,8 @@ class Timestepper:
                 forcing.judge(controller.negligible if controller else 0.0, dt)
             proposal = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
             if self.propagator.constrained:
+                if self._noise:
+                    self._noise.settle(proposal)
                 integrator.complete(proposal)
             if not proposal.finite:
                 raise watch.explain(dt)
@@ -166,20 +168,21 @@ class Timestepper:
     def admit_noise(self, name: str) -> DrivenPropagator:
         """Go over to steps that add the noise of the returned propagator's sources. `name` is for messages."""
         if self._noise is None:
-            integrator, driven = self.integrator, DrivenPropagator(self.propagator)
-            order = min(self.order, HIGHEST_ORDER_WITH_NOISE)
-            if order < self.order:
-                self.ranks.inform(
-                    f"With {name} the steps are of order {order}, because order {self.order} gains nothing."
-                )
-            integrator.method = self._make_method(replace(integrator.equation, propagator=driven), order)
+            integrator, equation, order = self.integrator, self.integrator.equation, self.order
+            if self.stages == 1 and order > HIGHEST_MULTISTEP_ORDER:
+                order = HIGHEST_MULTISTEP_ORDER
+                self.ranks.inform(f"With {name} the steps are of order {order}, because order {self.order} would amplify the noise.")
+            driven = DrivenPropagator(self.propagator)
+            if self.stages > 2:
+                driven = HalvedDrivenPropagator(self.propagator, equation.zero_state(), equation.zero_forcing())
+            integrator.method = self._make_method(replace(equation, propagator=driven), order)
             integrator.hold(order, integrator.holding)
             integrator.forget_present()
             self.stages, self._watch = (
                 integrator.method.stages,
                 StabilityWatch(integrator, self._make_method, noisy=True),
             )
-            self._noise = NoisePath(name, driven)
+            self._noise = NoisePath(name, driven, integrator)
             self.companions.add(self._noise)
         return self._noise.propagator
 
