@@ -18,12 +18,12 @@ from dedalus.core.field import Field
 
 from ..errors import UnsupportedProblemError
 from .conjugation import applies, conjugate, multiplier_adjoint, real_part
-from .contractions import as_contraction
+from .contractions import as_contraction, transposed
 from .multipliers import Multiplier
 from .notation import notation
 from .other_sides import spread
 from .pointwise import BinaryFunction
-from .rewriting import COPIES, Keys, evaluated_once, operands_of, times
+from .rewriting import COPIES, Keys, evaluated_once, operands_of, rebuilt, times
 from .trees import is_expression, is_zero, split_number
 from .types import Expression
 
@@ -169,12 +169,12 @@ def _linear_adjoint(node: Expression, weight: Expression) -> Expression | None:
         return multiplier_adjoint(node, weight)
     if isinstance(node, operators.Integrate | operators.Average):
         if is_expression(weight) and node.input_basis in weight.domain.bases:
-            return node.new_operand(weight)
+            return rebuilt(node, [weight])
         return node.input_basis.volume * weight if isinstance(node, operators.Integrate) else weight
     if isinstance(node, operators.Trace):
         return times(node.dist.IdentityTensor(node.coordsys, dtype=node.dtype), weight)
     if isinstance(node, operators.TransposeComponents):
-        return d3.TransposeComponents(weight, node.indices)
+        return transposed(weight, node.indices)
     if isinstance(node, operators.Skew):
         return -d3.Skew(weight, node.index)
     derivatives = {
