@@ -25,6 +25,8 @@ _STEPS, _COMPARED, _DIFFERENCES = 16, 4, 3
 _LEAST_EXCESS = 2e-4
 #: The largest step times |F′| at which ETDRK4 is stable, with a margin.
 _REACH = 2.5
+#: Noise rules out error control and implicit steps.
+REMEDY_WITH_NOISE = "With noise, take a shorter step, or use ETDRK4."
 
 
 class _Linearization:
@@ -56,7 +58,8 @@ class _Linearization:
 class Diagnosis:
     """Steps the problem, linearized about the integrator's present state, by the scheme and by a far better one."""
 
-    def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float) -> None:
+    def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float, noisy: bool = False) -> None:
+        self._noisy = noisy
         equation, state = integrator.equation, integrator.state
         linearization = _Linearization(integrator, lambda disturbance: self._norms(disturbance)[0])
         self._equation = replace(equation, right_side=linearization)
@@ -150,6 +153,8 @@ class Diagnosis:
         method = self._method
         if method.implicit:
             return "Implicit steps of this order amplify its waves. Use ETDRK4, a lower order, or a shorter step."
+        if stiff and self._noisy:
+            return f"The right side is stiff. {REMEDY_WITH_NOISE}"
         if stiff:
             return (
                 "The right side is stiff: let Adaptive choose the steps, use ETDMS(order, implicit=True), or take a "
@@ -157,9 +162,8 @@ class Diagnosis:
             )
         if gain < _REACH and not (isinstance(method, RungeKutta) and method.order == 4):
             return "The scheme amplifies waves or advection: use ETDRK4, or take a shorter step."
-        return (
-            "Waves or advection are too fast for this step: take a shorter step, or let Adaptive choose it with ETDRK4."
-        )
+        alternative = "" if self._noisy else ", or let Adaptive choose it with ETDRK4"
+        return f"Waves or advection are too fast for this step: take a shorter step{alternative}."
 
 
 def relative_weights(equation: Equation, state: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ...propagators import Forcing
 from ..integrator import Integrator
 from ..methods import MethodFactory
 from ..step import Step
-from .diagnosis import Diagnosis, relative_weights
+from .diagnosis import REMEDY_WITH_NOISE, Diagnosis, relative_weights
 
 #: For each equation: where it lies in F viewed as real numbers; the squared norm of F's second difference at the last
 #: look; the least that this has been since the last diagnosis, and when; and a value below which it is harmless.
@@ -27,6 +27,12 @@ _NOTICEABLE, _LARGE, _GROWTH, _GROWTH_IF_LARGE = 1e-4, 1e-2, 4.0, 1.4
 _INTERVAL, _INTERVAL_IF_TINY, _TINY = 8, 32, 1024
 #: Diagnoses may take this many evaluations of F, and then this share of the run's.
 _ALLOWANCE, _SHARE = 500, 0.01
+#: Noise brings states at which the step is unstable for a moment. So this many looks in a row must find it so.
+_VERDICTS_WITH_NOISE = 3
+_CAUSE_WITH_NOISE = (
+    "Take shorter steps. If the time stays the same, the solution itself blows up, or the noise has carried it out of the "
+    "domain of a function: check the amplitude or the temperature. The fields hold the state from before this step."
+)
 _QUIET, _GROWING, _SUSPECT = range(3)
 _FIRST, _SECOND, _PRODUCT = range(3)
 
@@ -34,10 +40,12 @@ _FIRST, _SECOND, _PRODUCT = range(3)
 class StabilityWatch:
     """An unstable mode makes F rough in time, and grows. So does a cascade, which a `Diagnosis` tells apart."""
 
-    def __init__(self, integrator: Integrator, make_method: MethodFactory) -> None:
+    def __init__(self, integrator: Integrator, make_method: MethodFactory, noisy: bool = False) -> None:
         #: The timestepper calls `look` after this many steps, or at a step that is longer than this.
         self.countdown, self.longest = 0, 0.0
         self._integrator, self._make_method, equation = integrator, make_method, integrator.equation
+        #: Whether there is noise, and how many diagnoses in a row have blamed the scheme.
+        self._noisy, self._verdicts = noisy, 0
         numbers = np.dtype(equation.dtype).itemsize // 8
         self._equations = np.array(
             [(numbers * x.start, numbers * x.stop, 0, 0, 0, 0) for x in equation.forcing_places], _EQUATION
@@ -67,7 +75,7 @@ class StabilityWatch:
         if samples := self._samples(step):
             self._measure[0](*samples)
             self._integrator.equation.ranks.sum(self._squares)
-            if (state := self._compare[0](self._steps)) == _SUSPECT:
+            if (state := self._compare[0](self._steps)) == _SUSPECT or self._verdicts:
                 self._examine_roughness(step, *samples)
         if self._steps < 5 or not samples:
             self._examine_motion(step)
@@ -107,6 +115,9 @@ class StabilityWatch:
             equation.propagator.advance(step.size, 0.0, difference, None, rough)
             amplitudes = equation.root_mean_squares(rough)[0] * relative_weights(equation, step.start)
             factors = np.sqrt(table["last"] / table["least"])
+        if self._verdicts:
+            self._diagnose(step.size, rough, amplitudes, 0.0, urgent=True)
+            return
         suspects = (table["last"] > table["harmless"]) & (factors > _GROWTH_IF_LARGE)
         worst = int(np.argmax(np.where(suspects, factors, 0)))
         amplitude, factor = float(amplitudes.max()), float(factors[worst])
@@ -133,11 +144,13 @@ class StabilityWatch:
             if not (urgent and growth > 0.1):
                 return False
             remedy: str | None = "Take a shorter step, or let Adaptive choose it. For waves or advection, use ETDRK4."
+            remedy = REMEDY_WITH_NOISE if self._noisy else remedy
         else:
             with np.errstate(all="ignore"):
-                remedy = Diagnosis(integrator, self._make_method, size).remedy(seed, growth)
+                remedy = Diagnosis(integrator, self._make_method, size, self._noisy).remedy(seed, growth)
         self._spent += equation.right_side.evaluations - before
-        if remedy:
+        self._verdicts = self._verdicts + 1 if remedy else 0
+        if remedy and (not self._noisy or equation.right_side.volatile or self._verdicts == _VERDICTS_WITH_NOISE):
             name = equation.variables[int(np.argmax(amplitudes))].name
             self._finding = integrator.time, name, remedy
             equation.ranks.warn(f"At t = {integrator.time:g} steps of {size:g} are going unstable in {name}. {remedy}")
@@ -146,7 +159,7 @@ class StabilityWatch:
     def explain(self, size: float) -> NonFiniteStateError:
         """The error for a step that is not finite, with the diagnosis if there is one."""
         if not self._finding:
-            return self._integrator.non_finite_error(size)
+            return self._integrator.non_finite_error(size, _CAUSE_WITH_NOISE if self._noisy else None)
         time, name, remedy = self._finding
         return self._integrator.non_finite_error(
             size,
