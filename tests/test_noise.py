@@ -95,14 +95,18 @@ def test_the_deviates_are_normal_into_the_tails_and_independent():
     expected = np.diff(stats.norm.cdf(edges)) * counts.sum()
     assert (abs(counts - expected) < ERRORS * np.sqrt(expected)).all()
     first = draw()
-    rows = np.array([first, np.roll(first, 1), np.roll(first, 2), *(draw(*row) for row in np.eye(4, dtype=int).tolist())])
+    rows = np.array(
+        [first, np.roll(first, 1), np.roll(first, 2), *(draw(*row) for row in np.eye(4, dtype=int).tolist())]
+    )
     for values in (rows, rows**2):
         assert abs(np.corrcoef(values) - np.eye(len(rows))).max() < ERRORS / np.sqrt(first.size)
 
 
 @pytest.mark.parametrize("step", [1e-6, 0.3, 4])
 def test_the_covariance_of_defective_blocks_and_its_factor(step):
-    rates = np.array([[[0, -1], [0, 0]], [[1, 5], [0, 1]], [[-0.5, 1], [0, -0.5]], [[2j, 1j], [0, 2j]], [[1, 0], [1, 1]]])
+    rates = np.array(
+        [[[0, -1], [0, 0]], [[1, 5], [0, 1]], [[-0.5, 1], [0, -0.5]], [[2j, 1j], [0, 2j]], [[1, 0], [1, 1]]]
+    )
     inputs = np.tile([[0.0], [1.0]], (len(rates), 1, 1))
     factors = covariance.factor(covariance.covariance(rates, inputs, step))
     for matrix, column, factor in zip(rates, inputs, factors):
@@ -197,7 +201,11 @@ def test_coupled_fields_with_two_noises_of_one_seed():
     space, step = box((8, 4)), 0.8
     u, v = space.field("u"), space.field("v")
     solver = solver_for(space, [u, v], ["dt(u) - v + dy(v) = 0", "dt(v) - lap(u) = 0"], etd.ETDMS2)
-    etd.WhiteNoise(solver, v, amplitude=2), etd.WhiteNoise(solver, v, amplitude=1), etd.WhiteNoise(solver, u, amplitude=0.5)
+    (
+        etd.WhiteNoise(solver, v, amplitude=2),
+        etd.WhiteNoise(solver, v, amplitude=1),
+        etd.WhiteNoise(solver, u, amplitude=0.5),
+    )
     values = fft.fft2(first_steps(solver, step, 1000, lambda: [u["g", 1], v["g", 1]]), norm="forward")
     for kx, ky in [(0, 0), (0, 1), (1, 0), (2, -1), (3, 1)]:  # The first block is defective.
         rates = np.array([[0, 1j * ky - 1], [kx**2 + ky**2, 0]])
@@ -225,7 +233,7 @@ def test_a_chemical_potential_belongs_to_the_noisy_state(scheme):
     solver = solver_for(space, [c, mu], ["dt(c) - lap(mu) = 0", "mu + lap(c) = c**3 - c"], scheme)
     etd.WhiteNoise(solver, c, amplitude=0.5, conserved=True)
     march(solver, [0.02] * 10)
-    assert relative_error(grid(mu + d3.lap(c)), grid((c**3 - c).evaluate() + 0 * d3.lap(c))) < 1e-12
+    assert relative_error((mu + d3.lap(c)).evaluate()["c"].copy(), (c**3 - c).evaluate()["c"]) < 1e-12
 
 
 @pytest.mark.parametrize(
@@ -273,7 +281,9 @@ def test_thermal_noise_is_independent_between_fields_and_follows_each_mobility()
     space = etd.Box((6,), 3)
     a, b = space.field("a"), space.field("b")
     energy = a**2 + a * b + b**2 / 2
-    flow = etd.GradientFlow([a, b], quadratic=energy, nonlinear=0, mobility=[1, 5], conserved=[False, True], temperature=2)
+    flow = etd.GradientFlow(
+        [a, b], quadratic=energy, nonlinear=0, mobility=[1, 5], conserved=[False, True], temperature=2
+    )
     values = samples(flow.problem.build_solver(etd.ETDMS2), 100, 2000, lambda: [a["c"][2], b["c"][2]])
     assert_covariance(values, 2 * 2 / 3 * np.linalg.inv([[2, 1], [1, 1]]))
 
@@ -325,7 +335,9 @@ def test_the_path_survives_a_checkpoint_and_an_interrupt(scheme, tmp_path, monke
     march(solver, [0.02] * 7)
     for seed, noise_first in ((1, True), (1, False), (2, True)):
         resumed, v, add_noise = start(seed)
-        for action in (add_noise, lambda x=resumed: etd.load_checkpoint(x, tmp_path / "state.h5"))[:: 1 if noise_first else -1]:
+        for action in (add_noise, lambda x=resumed: etd.load_checkpoint(x, tmp_path / "state.h5"))[
+            :: 1 if noise_first else -1
+        ]:
             action()
         march(resumed, [0.02] * 3)
 
@@ -371,7 +383,9 @@ def test_error_control_is_refused_in_either_order(controller):
     solver, u, _ = phi_four()
     control = controller(solver)
     for _ in range(2):
-        with pytest.raises(etd.UnsupportedProblemError, match=f"WhiteNoise does not go with the error control of {name}"):
+        with pytest.raises(
+            etd.UnsupportedProblemError, match=f"WhiteNoise does not go with the error control of {name}"
+        ):
             etd.WhiteNoise(solver, u, amplitude=1)
         solver.step(control.compute_timestep())
     control.detach()

@@ -65,7 +65,9 @@ def _values(spectrum: Spectrum, box: PeriodicBox) -> np.ndarray:
         raise ValueError("spectrum must be real. A phase does not change the noise, so give its absolute value.")
     for axis, place in box.places.items():
         if box.axes[place].mirrored and symbol.parity(box.domain, (axis,)) != 0:
-            raise ValueError(f"spectrum must be even in k{box.axes[place].name}, because of the walls across that axis.")
+            raise ValueError(
+                f"spectrum must be even in k{box.axes[place].name}, because of the walls across that axis."
+            )
     if box.real and symbol.parity(box.domain, tuple(axes)) != 0:
         raise ValueError("spectrum must be even in k, to keep the field real.")
     if not box.size:

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 from ..adapter.notation import notation
 from ..adapter.trees import is_expression
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
-from ..stepping.timestepper import Timestepper
-from ..stepping.timestepper.noise import add_noise
+
+
+class _TakesNoise(Protocol):
+    """A timestepper."""
+
+    def add_noise(
+        self, name: str, field: Field, amplitude: float, conserved: bool, spectrum: None, seed: int
+    ) -> object: ...
 
 
 def thermal_equipment(
@@ -28,8 +35,8 @@ def thermal_equipment(
     # Fluctuation and dissipation balance at this amplitude.
     amplitudes = [math.sqrt(2 * require_positive("mobility", mobility) * temperature) for mobility in mobilities]
 
-    def equip(timestepper: Timestepper) -> None:
+    def equip(timestepper: _TakesNoise) -> None:
         for field, amplitude, kind in zip(fields, amplitudes, conserved):
-            add_noise(timestepper, "temperature", field, amplitude, kind, None, seed)
+            timestepper.add_noise("temperature", field, amplitude, kind, None, seed)
 
     return {"temperature": equip}

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from ...adapter.noise import Spectrum, noise_modes
+from ...adapter.noise import Spectrum
 from ...adapter.problems import varies_in_space
 from ...adapter.types import Field, Solver
-from ...errors import UnsupportedProblemError, require_integer, require_number
-from ...numerics.deviates import key_for
-from ...propagators import TabulatedPropagator
-from ...propagators.driven import NoiseSource
-from .timestepper import Timestepper, timestepper_of
+from ...errors import require_integer, require_number
+from .timestepper import timestepper_of
 
 
 class WhiteNoise:
@@ -69,7 +66,14 @@ class WhiteNoise:
         if spectrum is not None and not callable(spectrum):
             raise ValueError(f"spectrum must be a function of the wavenumbers, or None, not {spectrum!r}.")
         amplitude, seed = require_number("amplitude", amplitude, 0), require_integer("seed", seed, 0)
-        self._source = add_noise(timestepper, "WhiteNoise", field, amplitude, conserved, spectrum, seed)
+        if not any(field is variable for variable in solver.state):
+            names = ", ".join(map(str, solver.state))
+            raise ValueError(f"field must be one of the solver's variables, {names}, not {field!r}.")
+        if not timestepper.adapter.differential[solver.state.index(field)]:
+            raise ValueError(f"WhiteNoise is added to a time derivative, and no equation has that of {field}.")
+        if conserved and not varies_in_space(field):
+            raise ValueError(f"{field} has no bases, so conserved noise would be zero. Leave conserved out.")
+        self._source = timestepper.add_noise("WhiteNoise", field, amplitude, conserved, spectrum, seed)
 
     @property
     def amplitude(self) -> float:
@@ -78,56 +82,3 @@ class WhiteNoise:
     @amplitude.setter
     def amplitude(self, value: float) -> None:
         self._source.amplitude = require_number("amplitude", value, 0)
-
-
-def add_noise(
-    timestepper: Timestepper,
-    name: str,
-    field: Field,
-    amplitude: float,
-    conserved: bool,
-    spectrum: Spectrum | None,
-    seed: int,
-) -> NoiseSource:
-    """`name` is what the user calls the noise. If it is refused, the timestepper is left as it was. Collective."""
-    adapter, variables = timestepper.adapter, timestepper.solver.state
-    if not any(field is variable for variable in variables):
-        raise ValueError(
-            f"field must be one of the solver's variables, {', '.join(map(str, variables))}, not {field!r}."
-        )
-    if not adapter.differential[variables.index(field)]:
-        raise ValueError(f"{name} is added to a time derivative, and no equation has that of {field}.")
-    if conserved and not varies_in_space(field):
-        raise ValueError(f"{field} has no bases, so conserved noise would be zero. Leave conserved out.")
-    if adapter.box is None:
-        raise UnsupportedProblemError(
-            f"{name} needs Fourier bases or a no-flux Box, and does not go with other bases. There, draw the noise "
-            "into a parameter field once before each step."
-        )
-    if obstacle := _obstacle(timestepper):
-        raise UnsupportedProblemError(f"{name} does not go with {obstacle}")
-    modes = noise_modes(adapter.box, variables, field, conserved, spectrum)
-    sources = timestepper.admit_noise(name).sources
-    sources.append(NoiseSource(timestepper.propagator, modes, key_for(seed, len(sources)), amplitude))
-    return sources[-1]
-
-
-def _obstacle(timestepper: Timestepper) -> str | None:
-    if not isinstance(timestepper.propagator, TabulatedPropagator):
-        return (
-            "a left side that couples modes. Move the terms whose coefficients vary in space to the right side, and "
-            "leave constant ones in their place."
-        )
-    if timestepper.regularization:
-        return "regularization: noise raises the energy, so there is no guarantee to keep. Build the solver without it."
-    if timestepper.integrator.method.implicit:
-        return (
-            "implicit=True: the corrector predicts each state from the earlier ones, and its long steps would damp the "
-            "fluctuations. Use ETDMS2 or ETDRK2, with the stiff linear terms on the left side."
-        )
-    if timestepper.controller_name:
-        return (
-            f"the error control of {timestepper.controller_name}, because no step resolves white noise. Call its "
-            "detach() first, and choose the steps yourself."
-        )
-    return None

@@ -1,27 +1,51 @@
-"""What a timestepper keeps about its noise."""
+"""Stepping with noise: the method that it needs, and what it does not go with."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...propagators.driven import DrivenPropagator
+from ...numerics.deviates import key_for
+from ...propagators import TabulatedPropagator
+from ...propagators.driven import DrivenPropagator, HalvedDrivenPropagator, NoiseModes, NoiseSource
 from ..constraints import Constraints
 from ..integrator import Integrator
+from ..methods import MethodFactory
 from ..saving import StateDict
 from ..step import PolynomialStep, Step
 
 #: With noise F is rough in time, and a polynomial of higher degree through its past amplifies that.
-HIGHEST_MULTISTEP_ORDER = 2
+_HIGHEST_MULTISTEP_ORDER = 2
 
 
 class NoisePath:
-    """How far a run has come along its noise. A checkpoint keeps that, and the script gives the amplitudes and seeds."""
+    """Turns an integrator's steps into noisy ones. A checkpoint keeps their count, and the script gives the rest."""
 
     checkpoint_key = "noise"
 
-    def __init__(self, name: str, propagator: DrivenPropagator, integrator: Integrator) -> None:
-        self.name, self.propagator, self._integrator = name, propagator, integrator
-        self._constraints = Constraints(integrator.equation) if propagator.constrained else None
+    def __init__(self, name: str, integrator: Integrator, make_method: MethodFactory) -> None:
+        equation, order, stages = integrator.equation, integrator.method.order, integrator.method.stages
+        self.name, self._integrator = name, integrator
+        self._constraints = Constraints(equation) if equation.propagator.constrained else None
+        self.propagator = DrivenPropagator(equation.propagator)
+        if stages > 2:
+            self.propagator = HalvedDrivenPropagator(
+                equation.propagator, equation.zero_state(), equation.zero_forcing()
+            )
+        if stages == 1 and order > _HIGHEST_MULTISTEP_ORDER:
+            asked, order = order, _HIGHEST_MULTISTEP_ORDER
+            equation.ranks.inform(
+                f"With {name} the steps are of order {order}, because order {asked} would amplify the noise."
+            )
+        integrator.method = make_method(replace(equation, propagator=self.propagator), order)
+        integrator.hold(order, integrator.holding)
+        integrator.forget_present()
+
+    def add_source(self, modes: NoiseModes, amplitude: float, seed: int) -> NoiseSource:
+        sources = self.propagator.sources
+        sources.append(NoiseSource(self._integrator.equation.propagator, modes, key_for(seed, len(sources)), amplitude))
+        return sources[-1]
 
     def settle(self, step: Step) -> None:
         """Solve for the algebraic variables with F at the result, which the step's polynomial misses by the noise.
@@ -33,10 +57,35 @@ class NoisePath:
             values = past.rows[past.spare_slot]
             equation.right_side.evaluate(step.result, step.end_time, values)
             self._constraints.correct(step.result, step.end_time, values, step.forcing.at_end(), reduction=0)
-            step.scalars, step.finite = equation.right_side.scalars(), equation.ranks.all(np.isfinite(step.result).all())
+            step.scalars, step.finite = (
+                equation.right_side.scalars(),
+                equation.ranks.all(np.isfinite(step.result).all()),
+            )
 
     def state_dict(self) -> StateDict:
         return {"steps": self.propagator.steps}
 
     def load_state_dict(self, saved: StateDict) -> None:
         self.propagator.steps = saved["steps"]
+
+
+def obstacle_to_noise(integrator: Integrator, controller_name: str | None) -> str | None:
+    """What noise does not go with, if anything, and the remedy."""
+    if not isinstance(integrator.equation.propagator, TabulatedPropagator):
+        return (
+            "a left side that couples modes. Move the terms whose coefficients vary in space to the right side, and "
+            "leave constant ones in their place."
+        )
+    if integrator.equation.damping:
+        return "regularization: noise raises the energy, so there is no guarantee to keep. Build the solver without it."
+    if integrator.method.implicit:
+        return (
+            "implicit=True: the corrector predicts each state from the earlier ones, and its long steps would damp the "
+            "fluctuations. Use ETDRK4 or ETDMS2, with the stiff linear terms on the left side."
+        )
+    if controller_name:
+        return (
+            f"the error control of {controller_name}, because no step resolves white noise. Call its detach() first, and "
+            "choose the steps yourself."
+        )
+    return None

@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...adapter.noise import Spectrum, noise_modes
 from ...adapter.norms import mean_squares
 from ...adapter.solver import connect
 from ...adapter.spectrum import spectrum_of
-from ...adapter.types import Expression, Solver
+from ...adapter.types import Expression, Field, Solver
 from ...errors import UnsupportedProblemError, logger, require_positive
 from ...propagators import build_propagator
-from ...propagators.driven import DrivenPropagator, HalvedDrivenPropagator
+from ...propagators.driven import NoiseSource
 from ...rhs.right_side import SolverRightSide
 from ..control.watch import StabilityWatch
 from ..equation import Equation, Variable
@@ -25,7 +25,7 @@ from .companions import Companions
 from .edits import EditWatch
 from .forcing import LoopForcing
 from .guarantee import GuaranteeWatch, bound_scalars, damping_of
-from .noise_path import HIGHEST_MULTISTEP_ORDER, NoisePath
+from .noise_path import NoisePath, obstacle_to_noise
 from .protocols import Controller, Observer
 from .regularization import DupontDouglas
 
@@ -165,26 +165,24 @@ class Timestepper:
         self._replace_scalars(self._controller_scalars, {})
         self.controller, self._controller_scalars, self.controller_name = None, [], None
 
-    def admit_noise(self, name: str) -> DrivenPropagator:
-        """Go over to steps that add the noise of the returned propagator's sources. `name` is for messages."""
-        if self._noise is None:
-            integrator, equation, order = self.integrator, self.integrator.equation, self.order
-            if self.stages == 1 and order > HIGHEST_MULTISTEP_ORDER:
-                order = HIGHEST_MULTISTEP_ORDER
-                self.ranks.inform(f"With {name} the steps are of order {order}, because order {self.order} would amplify the noise.")
-            driven = DrivenPropagator(self.propagator)
-            if self.stages > 2:
-                driven = HalvedDrivenPropagator(self.propagator, equation.zero_state(), equation.zero_forcing())
-            integrator.method = self._make_method(replace(equation, propagator=driven), order)
-            integrator.hold(order, integrator.holding)
-            integrator.forget_present()
-            self.stages, self._watch = (
-                integrator.method.stages,
-                StabilityWatch(integrator, self._make_method, noisy=True),
+    def add_noise(
+        self, name: str, field: Field, amplitude: float, conserved: bool, spectrum: Spectrum | None, seed: int
+    ) -> NoiseSource:
+        """`name` is what the user calls the noise. If it is refused, nothing has changed. Collective."""
+        box, integrator = self.adapter.box, self.integrator
+        if box is None:
+            raise UnsupportedProblemError(
+                f"{name} needs Fourier bases or a no-flux Box, and does not go with other bases. There, draw the noise "
+                "into a parameter field once before each step."
             )
-            self._noise = NoisePath(name, driven, integrator)
+        if obstacle := obstacle_to_noise(integrator, self.controller_name):
+            raise UnsupportedProblemError(f"{name} does not go with {obstacle}")
+        modes = noise_modes(box, self.solver.state, field, conserved, spectrum)
+        if self._noise is None:
+            self._noise = NoisePath(name, integrator, self._make_method)
+            self._watch = StabilityWatch(integrator, self._make_method, noisy=True)
             self.companions.add(self._noise)
-        return self._noise.propagator
+        return self._noise.add_source(modes, amplitude, seed)
 
     def refuse_with_noise(self, user: str, reason: str) -> None:
         """Raise if there is noise, which what is named `user` does not go with."""
