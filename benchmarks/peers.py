@@ -17,6 +17,7 @@ from rivals.problems import LONG, LONG_EXPLICIT_SPLIT, OTHER_SPLITS, PROBLEMS
 import dedalus_etdms as etd
 
 COLOURS = {"ours": "C3", "CVODE": "C4", "rkstiff": "C0", "exponax": "C2", "Dedalus": "0.45"}
+MARKERS = "os^vdxP*<>+h"
 #: On Waves at an error of 1e-4, by how much we mean to beat each family.
 HEADLINES = {"rkstiff": 5, "exponax": 30, "Dedalus": 100}
 #: On the long problem: the seconds after which the runs of an implicit and of an explicit method stop growing.
@@ -135,7 +136,7 @@ def draw(axis, problem, curves, lines):
             points = max(splits, key=score).points
             if not points:
                 continue
-            marker = drawn[name].get_marker() if name in drawn else "os^vdxP*<>"[len(drawn)]
+            marker = drawn[name].get_marker() if name in drawn else MARKERS[len(drawn) % len(MARKERS)]
             style = marker + ("--" if "ramped" in name else "-")
             seconds, errors = [x.seconds for x in points], [x.error for x in points]
             (drawn[name],) = axis.loglog(seconds, errors, style, color=COLOURS[family], label=name, ms=4, lw=1)
