@@ -41,7 +41,7 @@ def cap(key, family, name, ours):
 def long_race(families):
     """As `race`. Errors are relative to c − ½, and each method has one split."""
     problem, curves, set_ups = PROBLEMS[LONG], {}, {}
-    reference = adaptive(problem, etd.ETDMS(5), loosest=1e-8)(0)[1]
+    reference = adaptive(problem, etd.ETDMS(5), loosest=3e-4)(5)[1]  # At rtol = 1e-7
     for (family, name), make in long_time_methods(EXPLICIT_CAP).items():
         if family in families:
             implicit, began = family in ("ours", "CVODE"), time.perf_counter()
