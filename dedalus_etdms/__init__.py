@@ -1,6 +1,8 @@
 """Variable-step exponential multistep (ETD-MS) time stepping for Dedalus."""
 
 from . import models
+from .adapter.multipliers import fractional_laplacian, multiplier
+from .adapter.pointwise import arctan2, maximum, minimum
 from .errors import EnergyRiseError, FileFormatError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
 from .flows import Box, GradientFlow
 from .runs import evolve, load_checkpoint, plot, read_history, save_checkpoint
@@ -19,6 +21,7 @@ from .stepping.timestepper import (
     DupontDouglas,
     EulerComparison,
     ModifiedEnergy,
+    WhiteNoise,
 )
 
 __version__ = "0.1.0"
@@ -45,10 +48,16 @@ __all__ = [
     "NonFiniteStateError",
     "StepSizeError",
     "UnsupportedProblemError",
+    "WhiteNoise",
     "__version__",
+    "arctan2",
     "evolve",
+    "fractional_laplacian",
     "load_checkpoint",
+    "maximum",
+    "minimum",
     "models",
+    "multiplier",
     "plot",
     "read_history",
     "save_checkpoint",

@@ -254,3 +254,11 @@ def test_a_coefficient_that_varies_on_the_left():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_error_control_takes_the_steps_of_the_mirrored_run():
+    runs = []
+    for boundary, copies in ((N, 1), (P, 2)):
+        box = etd.Box((16 * copies, 12 * copies), (12 * copies, 8 * copies), boundary=boundary, dealias=2)
+        runs.append(run_to(3, etd.Adaptive(mixture(box.field("u", start)).problem.build_solver(etd.ETDMS4), rtol=1e-6)))
+    np.testing.assert_array_equal(*runs)

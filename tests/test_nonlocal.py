@@ -303,3 +303,22 @@ def test_terms_that_walls_do_not_mirror(left, right, message):
     u = etd.Box((8, 8), 1.0, boundary="no-flux").field("u")
     with pytest.raises(etd.UnsupportedProblemError, match=message):
         solver_of([u], [(d3.dt(u) + (left(u) if left else 0), right(u) if right else 0)], etd.ETDMS1).step(0.1)
+
+
+@pytest.mark.parametrize("scheme", [etd.ETDRK4, etd.ETDMS(4, implicit=True)])
+def test_other_methods_and_a_checkpoint(scheme, tmp_path):
+    """Fractional diffusion, half on each side, behind a wall."""
+
+    def build():
+        box = etd.Box((8, 8), 2 * np.pi, boundary=("no-flux", "periodic"))
+        problem = d3.IVP([u := box.field("u", lambda x, y: np.cos(1.5 * x) * np.sin(2 * y))])
+        problem.add_equation((d3.dt(u) + etd.fractional_laplacian(u, 0.5), -etd.fractional_laplacian(u, 0.5)))
+        return box, u, problem.build_solver(scheme)
+
+    (box, u, solver), (other_box, resumed, other) = build(), build()
+    exact = np.exp(-1) * box.values(u)
+    march(solver, [0.005] * 20)
+    etd.save_checkpoint(solver, tmp_path / "state.h5")
+    etd.load_checkpoint(other, tmp_path / "state.h5")
+    march(other, [0.005] * 20)
+    assert relative_error(other_box.values(resumed), exact) < 1e-7

@@ -31,6 +31,8 @@ def noise_modes(
         sizes *= np.sqrt(sum(np.ix_(*(axis.wavenumbers.astype(float) ** 2 for axis in box.axes))))
     if spectrum is not None:
         sizes *= _values(spectrum, box)
+    for axis, along in zip(box.axes[1:], np.ix_(*(axis.indices for axis in box.axes))[1:]):
+        sizes *= np.where(axis.halved & (along > 0), math.sqrt(2), 1)  # As the packing scales these modes.
 
     indices = list(np.meshgrid(*(axis.indices for axis in box.axes), indexing="ij"))
     if box.real:

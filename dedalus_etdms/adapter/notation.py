@@ -25,7 +25,10 @@ def notation(node: Expression | complex, context: int = _SUM) -> str:
 def _write(node: Expression) -> tuple[str, int]:
     """The text of an expression or a number, and the precedence of its outermost operation."""
     if not is_expression(node):
-        return f"{node:.12g}", _ATOM if node.real >= 0 else _PRODUCT
+        if node.imag and node.real:
+            return f"({node:.12g})", _ATOM
+        number = node.imag or node.real
+        return f"{number:.12g}{'j' if node.imag else ''}", _ATOM if number >= 0 else _PRODUCT
     if isinstance(node, Field):
         return _write(float(node.name)) if is_literal(node) and "j" not in node.name else (node.name or "field", _ATOM)
     a, b = (*node.original_args, None, None)[:2]

@@ -18,7 +18,7 @@ SEGMENT = np.dtype([(name, uint) for name in ("variable", "column", "start", "st
 class MeanSquares(Protocol):
     """The norm in which errors are measured."""
 
-    #: The layout of the vector, if it is made of complex modes. Kernels then measure what they compute in one pass.
+    #: The layout of the vector, if it is made of orthonormal modes. Kernels then measure what they compute in one pass.
     segments: np.ndarray | None
 
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
@@ -34,7 +34,7 @@ class ModeSquares:
     segments: np.ndarray | None
 
     def __init__(self, segments: np.ndarray, dtype: type = complex) -> None:
-        self.segments = segments if dtype is complex else None
+        self.segments = segments
         segments = segments.copy()  # The kernels here see real numbers.
         for end in ("start", "stop") if dtype is complex else ():
             segments[end] *= 2

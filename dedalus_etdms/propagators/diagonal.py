@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..machine.jit import Kernel, uint
+from ..machine.jit import Kernel, helper, summing_kernel, uint
 from ..machine.simd import for_two, lane_sum, load, load_two, store, times
 from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
@@ -45,7 +45,8 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def _bind_kernels(self) -> None:
         self._combine = _combine.variants(self._kinds, self._stretches)
-        self._measure = _measure.variants(self._kinds, np.empty((3, len(self._rates))))
+        gains = np.empty((3, len(self._rates)))
+        self._measure = {"c": _measure.variants(self._kinds, gains), "f": _measure_real.variants(self._kinds, gains)}
 
     def split_kinds(self, labels: list[np.ndarray]) -> None:
         self._examples, kinds = distinct([self._kinds, *labels], self._kinds.size)
@@ -100,7 +101,7 @@ class DiagonalPropagator(TabulatedPropagator):
         if norm.segments is None or not self._in_order:
             return super().measure_corrections(step, damping, corrections, values, slots, norm, scratch, squares)
         responses = self._responses_for(step, damping, len(slots))
-        self._measure[len(slots)](
+        self._measure[values.dtype.kind][len(slots)](
             responses, corrections.polynomials, corrections.differences, norm.segments, values, slots, squares
         )
 
@@ -204,6 +205,16 @@ def _respond_shifted(
             store(out, m, load(constant, m) + response)
 
 
+@helper
+def _find_gains(gains: np.ndarray, responses: np.ndarray, polynomials: np.ndarray, terms: int) -> None:
+    for row in range(3):
+        for kind in range(gains.shape[1]):
+            gain = polynomials[row, 0] * responses[1, kind]
+            for j in range(1, terms):
+                gain += polynomials[row, j] * responses[j + 1, kind]
+            gains[row, kind] = abs(gain)
+
+
 @Kernel
 def _measure(
     kinds: np.ndarray,
@@ -217,12 +228,7 @@ def _measure(
     squares: np.ndarray,
 ) -> None:
     """All three responses and their squares in one pass over F. `gains` is room for the size of each response."""
-    for row in range(3):
-        for kind in range(gains.shape[1]):
-            gain = polynomials[row, 0] * responses[1, kind]
-            for j in range(1, len(slots)):
-                gain += polynomials[row, j] * responses[j + 1, kind]
-            gains[row, kind] = abs(gain)
+    _find_gains(gains, responses, polynomials, len(slots))
     for n in range(len(segments)):
         variable, column, weight = segments[n].variable, segments[n].column, segments[n].weight
         start, stop = segments[n].start, segments[n].stop
@@ -247,3 +253,30 @@ def _measure(
                 for i in range(len(slots)):
                     odd_one += gains[row, kinds[last]] * differences[row, i] * values[slots[i], last]
             squares[row, variable, column] += weight * (totals[row] + odd_one.real**2 + odd_one.imag**2)
+
+
+@summing_kernel
+def _measure_real(
+    kinds: np.ndarray,
+    gains: np.ndarray,
+    responses: np.ndarray,
+    polynomials: np.ndarray,
+    differences: np.ndarray,
+    segments: np.ndarray,
+    values: np.ndarray,
+    slots: tuple[int, ...],
+    squares: np.ndarray,
+) -> None:
+    """The same for real modes, which cannot be loaded as pairs of complex numbers."""
+    _find_gains(gains, responses, polynomials, len(slots))
+    for n in range(len(segments)):
+        segment, first, second, third = segments[n], 0.0, 0.0, 0.0
+        for m in range(segment.start, segment.stop):
+            a = b = c = 0.0
+            for i in range(len(slots)):
+                value = values[slots[i], m]
+                a, b, c = a + differences[0, i] * value, b + differences[1, i] * value, c + differences[2, i] * value
+            a, b, c = gains[0, kinds[m]] * a, gains[1, kinds[m]] * b, gains[2, kinds[m]] * c
+            first, second, third = first + a * a, second + b * b, third + c * c
+        for row, total in enumerate((first, second, third)):
+            squares[row, segment.variable, segment.column] += segment.weight * total

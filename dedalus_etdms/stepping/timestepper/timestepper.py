@@ -56,7 +56,8 @@ class Timestepper:
         # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
         self.steps = 0 if adapter.box else 1
 
-        variables = list(map(Variable, map(str, solver.state), adapter.variables.slices, adapter.differential))
+        names = [field.name or f"variable {n}" for n, field in enumerate(solver.state, start=1)]
+        variables = list(map(Variable, names, adapter.variables.slices, adapter.differential))
         norm = functools.cache(functools.partial(mean_squares, adapter))
         spectrum = functools.cache(functools.partial(spectrum_of, adapter))
         places, dtype = adapter.equations.slices, adapter.variables.dtype
