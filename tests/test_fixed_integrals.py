@@ -176,3 +176,13 @@ def test_new_parameter_sets_a_new_value_and_a_wild_step_is_refused():
     with pytest.raises(etd.StepSizeError, match="too far from the first values"):
         solver.step(1e3)
     assert scalar(norm) == pytest.approx(3, rel=1e-13)
+
+
+def test_a_noisy_flow_keeps_its_norm():
+    box = etd.Box((8,), 8)
+    u = box.field("u", 1)
+    flow = etd.GradientFlow(
+        u, quadratic=d3.grad(u) @ d3.grad(u) / 2, nonlinear=0, constraints=d3.integ(u**2), temperature=0.1
+    )
+    march(flow.problem.build_solver(etd.ETDRK2), [0.05] * 50)
+    assert np.mean(box.values(u) ** 2) == pytest.approx(1, abs=1e-13) and box.values(u).std() > 0.05

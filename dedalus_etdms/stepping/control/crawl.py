@@ -74,7 +74,7 @@ class CrawlWatch:
         needed = (self._final_time() - step.end_time) * self._cost / self._time
         endless = _NEVER < needed < math.inf and self._stagnant_windows > 2 * _WINDOWS
         cause = self._waves(step) if stagnant and pace < _HELD_PACE else None
-        if not cause and self._slow_windows == _WINDOWS:
+        if not cause and self._slow_windows in (_WINDOWS, 3 * _WINDOWS):
             cause = self._cause(step)
         if cause or endless:
             self._warned = True
@@ -118,6 +118,8 @@ class CrawlWatch:
             )
         if not self._stiffness(step) > STIFF:
             return None
+        if self._may_correct and self._slow_windows == _WINDOWS:
+            return None  # Close to an equilibrium the iteration is slow for a while, until the last modes have settled.
         if self._may_correct:
             return (
                 "The right side is stiff, and implicit steps do not get further. Move its stiffest linear terms to the "
