@@ -81,6 +81,15 @@ class Integrator:
             self.projection.in_doubt = True
         self.nudged = True
 
+    def displace(self, state: np.ndarray) -> None:
+        """Move to a state close by, and move the past along. F must be known at the present one."""
+        right_side, change = self.equation.right_side, self.equation.zero_forcing()
+        right_side.evaluate(state, self.time, change)
+        change -= self.past.present
+        self.nudge()
+        self.past.displace(state - self.state, change)
+        self.state[:], self.scalars = state, right_side.scalars()
+
     def forget_present(self) -> None:
         """Evaluate F at the present state again, because F has changed."""
         if self._latest:

@@ -90,6 +90,13 @@ class Past:
         self.states[slot] = state
         self.stamps[slot] = next(_STAMPS)
 
+    def displace(self, of_state: np.ndarray, of_values: np.ndarray) -> None:
+        """Add the same change at all times, which gives the past of a neighbouring solution."""
+        for slot in self.slots:
+            self.rows[slot] += of_values
+            if slot in self.stamps:
+                self._store_state(slot, self.states[slot] + of_state)
+
     def combine_states(self, weights: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
         """Write the sum of the states in the first slots, with these weights."""
         _combine(weights, np.array(slots[: len(weights)]), self.states.view(float), out.view(float))

@@ -57,9 +57,11 @@ class Tolerance:
         return np.maximum(atol + self.rtol * roots[:, DEVIATION], np.maximum(_ROUND_OFF * roots.sum(axis=1), 1e-150))
 
     def ratio(self, error: np.ndarray, state: np.ndarray) -> float:
-        """The size of an error near this state. Collective."""
+        """The size of an error near this state, with the mean judged apart. Collective."""
         of_error, of_state = self._equation.mean_squares(error, state)
-        return float(np.max((np.sqrt(of_error.sum(axis=1)) / self.allowed(of_state))[self._differential], initial=0))
+        as_mean = np.stack([of_state[:, MEAN], of_state.max(axis=1)], axis=1)
+        ratios = np.sqrt(of_error) / np.stack([self.allowed(as_mean), self.allowed(of_state)], axis=1)
+        return float(np.max(ratios[self._differential], initial=0))
 
     def forget(self) -> None:
         """Drop what was learnt about the sizes, because the state has been replaced."""

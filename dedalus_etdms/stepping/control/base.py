@@ -79,8 +79,8 @@ class TrialController(ABC):
             vars(part).update(attributes)
         self._offered = None
 
-    def is_negligible(self, change: np.ndarray) -> bool:
-        return False
+    def size_of_edit(self, change: np.ndarray) -> float:
+        return math.inf
 
     def observe(self, step: Step) -> None:
         self._offered = None

@@ -19,6 +19,8 @@ from ..stiffness import instant_response
 
 #: The disturbance starts this small, relative to the solution, and may grow so much before it stops being linear.
 _DISTURBANCE, _MOST_GROWTH = 1e-8, 1e4
+#: What has shrunk to this part of the disturbance is close to the round-off in the linearization.
+_NOISE = 1e-4
 #: The scheme takes so many steps, in which the most unstable modes come to the fore. The last few are compared.
 _STEPS, _COMPARED, _DIFFERENCES = 16, 4, 3
 #: Less excess growth than this in a step is within the error of the comparison.
@@ -108,7 +110,9 @@ class Diagnosis:
         equation, size = self._equation, self._size
         first, last = self._norms(states[0], states[-1])
         steps = len(states) - 1
-        if not math.inf > last > first > 0 or (growth := math.log(last / first) / steps) < _LEAST_EXCESS:
+        if not math.inf > last > max(first, _NOISE * _DISTURBANCE) or not first:
+            return None
+        if (growth := math.log(last / first) / steps) < _LEAST_EXCESS:
             return None
         latest, echo = states[-1] * (_DISTURBANCE / last), equation.zero_state()
         change, once = self._act_on(latest)

@@ -24,7 +24,7 @@ from .subdivision import ControllerFactory, Subdivision
 from .switching import Switch
 
 _SAFETY, _GROWTH = 0.8, 1.5
-#: An edit of this part of the tolerance keeps the past.
+#: A change of a parameter by this part of the tolerance is no jump.
 _NEGLIGIBLE = 0.01
 
 
@@ -94,8 +94,8 @@ class ErrorControl(TrialController):
     def _deciders(self) -> Sequence[object]:
         return self._decision_makers
 
-    def is_negligible(self, change: np.ndarray) -> bool:
-        return self._tolerance.ratio(change, self._integrator.state) < _NEGLIGIBLE
+    def size_of_edit(self, change: np.ndarray) -> float:
+        return self._tolerance.ratio(change, self._integrator.state)
 
     def _use(self, method: Method) -> None:
         self._method, self._varies = method, self._vary_order and method.varies_order
@@ -121,7 +121,7 @@ class ErrorControl(TrialController):
             integrator.forget_present()
         if not integrator.present_is_known:
             integrator.equation.propagator.prepare(max(size, integrator.last_size))
-            if (longest := self._jumps.longest_step(size, stop, self._order)) < size:
+            if (longest := self._jumps.longest_step(size, self._order)) < size:
                 size = self._bounded(self._rounded(longest))
         return size
 
@@ -131,19 +131,18 @@ class ErrorControl(TrialController):
     def _choice(self) -> tuple[int | None, Method]:
         """The order and the method of the next trial."""
         method, known = self._method, len(self._integrator.past.gaps) + 1
-        if known < method.order and self._integrator.last_size and not (method.implicit or self._damping):
+        if known < method.order and self._integrator.last_size and not self._damping:
             # The past was lost to an edit or a jump. Climbing from order 1 again would never end if that recurs.
             if self._varies and (known == 1 or known < self._order):
-                return None, method.without_past(min(method.order, HIGHEST_ORDER))
+                return None, self._explicit.without_past(min(method.order, HIGHEST_ORDER))
             if not self._varies:
-                return None, method.without_past(method.order)
+                return None, self._explicit.without_past(method.order)
         return self._order if self._varies else None, method
 
     def _try_sizes(self, size: float, stop: float) -> Step:
         integrator, tolerance, failures = self._integrator, self._tolerance, 0
         while True:
-            target = self._jumps.found if integrator.time < self._jumps.found < stop else stop
-            step = self._propose(size, target, *self._choice())
+            step = self._propose(size, self._jumps.target(stop), *self._choice())
             if tolerance.round_off_size and not 0.25 < step.size / tolerance.round_off_size < 2:
                 tolerance.set_round_off(round_off_of(integrator, step), step.size)
             energy_rose = self._assess(step)

@@ -17,6 +17,10 @@ from ..tolerance import Tolerance
 
 #: Each side of a stop sees F this many units of the clock's last place away, which survives some arithmetic on t.
 _MARGIN = 64
+#: A time within this many units of a stop is that stop, as 3 * 0.1 is 0.3.
+_NEARNESS = 16
+#: What a step misses in this first part of a run is soon outgrown, even if the solution starts from nothing.
+_OUTSET = 1e-5
 #: After a stop, the first step is at most this part of the way to the next. It must not fall on a zero of a pulse.
 _FIRST_PART = 0.0618
 #: A search for a jump gives up once the change of F has shrunk to this part, as that of a smooth F does.
@@ -50,12 +54,24 @@ class Jumps:
         self._miss: np.ndarray | None = None
         self._ratio, self._reversals, self._warned = 0.0, 0, False
         self._revision = -1
+        #: When the controller started, and the time of the checkpoint that it was loaded from.
+        self._start = self._pause = math.nan
 
     def _is_stop(self, time: float) -> bool:
-        index = bisect.bisect_left(self._stops, time)
-        return time in (self.found, *self._stops[index : index + 1]) or bool(
-            self._final_time and time == self._final_time()
+        return (
+            _near(time, self.found)
+            or self._stop_at(time) is not None
+            or bool(self._final_time and time == self._final_time())
         )
+
+    def _stop_at(self, time: float) -> int | None:
+        """The index of the declared stop at this time."""
+        index = bisect.bisect_left(self._stops, time - _NEARNESS * math.ulp(time))
+        return index if index < len(self._stops) and _near(time, self._stops[index]) else None
+
+    def target(self, stop: float) -> float:
+        """Where the next step must end at the latest: at the stop, or at a jump that was found before it."""
+        return self.found if self._integrator.time < self.found < stop and not _near(stop, self.found) else stop
 
     def confine(self, end: float) -> None:
         """Keep the times at which F is evaluated inside a step from the present to `end`, where those are stops."""
@@ -69,18 +85,14 @@ class Jumps:
     def release(self) -> None:
         self._equation.right_side.confine(-math.inf, math.inf)
 
-    def longest_step(self, size: float, stop: float, order: int) -> float:
+    def longest_step(self, size: float, order: int) -> float:
         """Look at what happened to F since the last step, and return the size that the next one may have."""
         integrator, time = self._integrator, self._integrator.time
         self.confine(time + size)
         last_step, change = integrator.last_size, integrator.change_of_present()
-        index = bisect.bisect_left(self._stops, time)
-        if (
-            self._stops[index : index + 1] == [time]
-            and self._equation.right_side.depends_on_time
-            and stop in self._stops
-        ):
-            size = min(size, _FIRST_PART * (stop - time))
+        index = self._stop_at(time)
+        if index is not None and index + 1 < len(self._stops) and self._equation.right_side.depends_on_time:
+            size = min(size, _FIRST_PART * (self._stops[index + 1] - time))
         if change is None:
             self._miss = None
             return size
@@ -91,17 +103,25 @@ class Jumps:
         self._miss, self._ratio = miss if ratio and time != self._landed else None, ratio
         if ratio > 1 and (time == self._landed or (previous is None and self._equation.right_side.volatile)):
             integrator.restart()
-        if self._miss is None or previous is None:  # A single change is a jump that the user meant.
+        if self._miss is None or (previous is None and time == self._pause):
+            return size
+        if previous is None:
+            self._warn_of_miss(ratio)
             return size
         self._check_for_noise(miss, previous, ratio)
-        if (worst := max(ratio, previous_ratio)) > _FAR and not self._warned and not self._reversals:
+        if not self._reversals:
+            self._warn_of_miss(max(ratio, previous_ratio))
+        return min(size, last_step * max(0.8 * ratio ** (-1 / (order + 1)), 0.2))
+
+    def _warn_of_miss(self, ratio: float) -> None:
+        time, end = self._integrator.time, self._final_time() if self._final_time else math.inf
+        if ratio > _FAR and not self._warned and not time - self._start < _OUTSET * (end - self._start) < math.inf:
             self._warned = True
             self._equation.ranks.warn(
-                f"Before t = {time:g} a step missed the tolerance by a factor of {worst:.3g}, because the forcing that the "
-                "loop sets moved unforeseen inside it. Set initial_dt and max_dt below the forcing's time scale, or write "
-                "it as a function of t. If it was meant to jump, put that time in stops."
+                f"Before t = {time:g} a step missed the tolerance by a factor of {min(ratio, 1e16):.3g} if the forcing that "
+                "the loop sets moved inside it. Set initial_dt and max_dt below the forcing's time scale, or write it as a "
+                "function of t. If it was meant to jump, put that time in stops."
             )
-        return min(size, last_step * max(0.8 * ratio ** (-1 / (order + 1)), 0.2))
 
     def _check_for_noise(self, miss: np.ndarray, previous: np.ndarray, ratio: float) -> None:
         if ratio > _SIGNIFICANT and (self._integrator.holding or self._equation.right_side.volatile):
@@ -154,7 +174,9 @@ class Jumps:
         if self._integrator.revision == self._revision and not self._equation.right_side.volatile:
             self._miss = None
         self._revision = self._integrator.revision
-        if (self._miss is not None or self._equation.right_side.depends_on_time) and self._is_stop(step.end_time):
+        if math.isnan(self._start):
+            self._start = step.start_time
+        if self._is_stop(step.end_time):
             self._landed = step.end_time
 
     def has_landed(self) -> bool:
@@ -174,3 +196,8 @@ class Jumps:
     def load_state_dict(self, saved: StateDict) -> None:
         self.found, self._landed, self._miss = saved["found"], saved["landed"], saved["miss"] and saved["miss"].values
         self._ratio, self._reversals, self._warned = saved["ratio"], saved["reversals"], saved["warned"]
+        self._start, self._pause = -math.inf, self._integrator.time
+
+
+def _near(time: float, stop: float) -> bool:
+    return abs(time - stop) <= _NEARNESS * math.ulp(time)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...errors import NonFiniteStateError, StepSizeError
+from ...numerics.lagrange import value_weights
 from ...numerics.norms import MeanSquares
 from ..equation import Equation
 from ..integrator import Integrator
@@ -21,6 +22,8 @@ ControllerFactory = Callable[[Integrator, float, float], TrialController]
 #: The order starts at 1, so the first part is very short. No part is so long that its error rivals a whole step's.
 _FIRST_PART, _LONGEST_PART = 2.0**-13, 0.25
 _MOST_PARTS = 20000
+#: A whole step may end this far from its prediction, relative to the solution, or to this part of its largest size.
+_FURTHEST, _OF_PEAK = 0.1, 0.01
 
 
 class Subdivision(Method):
@@ -78,27 +81,39 @@ class SubdividedStep(Step):
 
 
 class ImplicitSteps(Method):
-    """The corrector at full order. Steps whose past is too short, or whose iteration fails, are subdivided."""
+    """The corrector at full order. A step is subdivided if its past is too short, or its iteration fails or strays."""
 
     implicit = True
 
     def __init__(self, equation: Equation, order: int, controller_for: ControllerFactory) -> None:
-        self.order = order
+        self.order, self._equation, self._peaks = order, equation, np.zeros(len(equation.variables))
         self._corrector, self._subdivision = Corrector(equation, order), Subdivision(equation, order, controller_for)
 
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         past.keep_states(state)
         if len(past.stencil(size, of_states=True).slots) > self.order:
             step = self._corrector.step(state, time, past, size, None, out)
-            if step.converged:
+            if step.converged and self._is_plausible(step, past):
                 return step
         return self._subdivision.step(state, time, past, size, None, out)
+
+    def _is_plausible(self, step: Step, past: Past) -> bool:
+        """A polynomial through a transient that the steps do not resolve can lead to any root, such as the wrong well."""
+        equation, stencil = self._equation, past.stencil(step.size, of_states=True)
+        weights = value_weights(stencil.nodes[: step.order + 1], 1.0)
+        past.combine_states(weights, stencil.slots, miss := equation.zero_state())
+        miss -= step.result
+        misses, sizes = equation.root_mean_squares(miss, step.start)
+        self._peaks = np.maximum(self._peaks, sizes)
+        counted = [variable.differential for variable in equation.variables]
+        return bool((misses <= _FURTHEST * np.maximum(sizes, _OF_PEAK * self._peaks))[counted].all())
 
     def without_past(self, order: int) -> Method:
         return self._subdivision
 
     def state_dict(self) -> StateDict:
-        return self._corrector.state_dict()
+        return {**self._corrector.state_dict(), "peaks": self._peaks.tolist()}
 
     def load_state_dict(self, saved: StateDict) -> None:
-        self._corrector.load_state_dict(saved)
+        self._corrector.load_state_dict({key: value for key, value in saved.items() if key != "peaks"})
+        self._peaks[:] = saved.get("peaks", 0)

@@ -13,10 +13,12 @@ from ..integrator import Integrator
 from .forcing import LoopForcing
 
 _STATE, _PARAMETERS, _LEFT_SIDE = 1, 2, 4
+#: Edits in units of the tolerance: one that F need not see, and one that the past can follow.
+_NEGLIGIBLE, _SMALL = 0.01, 3.0
 
 
 class EditWatch:
-    """Brings the integrator up to date with the solver. `is_negligible` judges a change of the state."""
+    """Brings the integrator up to date with the solver. `size_of_edit` measures a change in tolerances."""
 
     def __init__(
         self,
@@ -24,10 +26,10 @@ class EditWatch:
         right_side: SolverRightSide,
         integrator: Integrator,
         forcing: LoopForcing,
-        is_negligible: Callable[[np.ndarray], bool],
+        size_of_edit: Callable[[np.ndarray], float],
     ) -> None:
         self._adapter, self._right_side, self._integrator = adapter, right_side, integrator
-        self._forcing, self._is_negligible = forcing, is_negligible
+        self._forcing, self._size_of_edit = forcing, size_of_edit
         self._started = False
 
     def synchronize(self) -> None:
@@ -56,8 +58,14 @@ class EditWatch:
         if touched & _STATE:
             # The state is replaced last, so that after an interrupt all this is simply done again.
             state, edited = adapter.read(integrator.state if self._started else None)
-            if edited and self._started and self._is_negligible(state - integrator.state):
+            size = self._size_of_edit(state - integrator.state) if edited and self._started else math.inf
+            if size < _NEGLIGIBLE:
                 integrator.nudge()
+            elif size < _SMALL and integrator.present_is_known and not touched & _PARAMETERS:
+                try:
+                    integrator.displace(state)
+                finally:
+                    adapter.restore(integrator.state)
             elif edited:
                 integrator.restart()
             integrator.state[:], self._started = state, True

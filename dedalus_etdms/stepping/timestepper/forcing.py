@@ -45,6 +45,8 @@ class LoopForcing:
         #: The values that were judged last, and whether they are a jump.
         self._present: _Sample | None = None
         self._jumped = self._changed = False
+        #: The time of the latest `commit`, and the attributes before it.
+        self._before: tuple[float | None, dict[str, object]] = None, {}
 
     def note_change(self) -> None:
         self.active = self._changed = True
@@ -121,6 +123,7 @@ class LoopForcing:
         present = self._present
         if present is None:
             return
+        self._before = present.time, {name: value for name, value in vars(self).items() if name != "_before"}
         if self._jumped:
             self._samples, self._count, self._jumps = [], 0, 0 if self._steady else self._jumps + 1
         # A sliver step would leave two samples at almost one time.
@@ -137,6 +140,13 @@ class LoopForcing:
             self._right_side.extrapolate(present.time, None)
         if self._steady or self._count > 2 * _MOST_TRIALS:
             self._jumps = 0
+
+    def take_back(self, time: float) -> None:
+        """The step from this time was interrupted, perhaps during `commit` or after it."""
+        if self._before[0] == time:
+            vars(self).update(self._before[1])
+        if self._present:
+            self._present, self._changed = None, True
 
     def state_dict(self) -> StateDict:
         """The values let a resumed run notice a field that the script has set differently."""

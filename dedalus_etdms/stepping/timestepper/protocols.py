@@ -30,8 +30,8 @@ class Controller(Observer, Companion, Protocol):
     #: A relative change of a parameter that is far below the tolerance.
     negligible: float
 
-    def is_negligible(self, change: np.ndarray) -> bool:
-        """Whether a change of the state is far below the tolerance. Collective."""
+    def size_of_edit(self, change: np.ndarray) -> float:
+        """A change of the state in units of the tolerance. Collective."""
 
     def take_back(self) -> None:
         """Return to the moment before the present step's first trial, because the step was interrupted."""

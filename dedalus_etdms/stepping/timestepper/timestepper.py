@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +70,7 @@ class Timestepper:
         self._make_method, self._watch = scheme.method, StabilityWatch(self.integrator, scheme.method)
         self.forcing = LoopForcing(self.rhs, self.integrator)
         #: Brings the integrator up to date with whatever the user did since the last call.
-        self.synchronize = EditWatch(adapter, self.rhs, self.integrator, self.forcing, self._is_negligible).synchronize
+        self.synchronize = EditWatch(adapter, self.rhs, self.integrator, self.forcing, self._size_of_edit).synchronize
         self.observers: list[Observer] = [GuaranteeWatch(regularization, self.integrator)] if regularization else []
         self.companions = Companions()
         #: The controller that was last asked for a step, until it is detached.
@@ -131,24 +132,25 @@ class Timestepper:
             adapter.write(step.result, step.end_time)
             if self.rhs.parameters.fields:
                 self.rhs.parameters.leave_at_dealias_scales()
+            if forcing.active:
+                forcing.commit()
         except BaseException:
             # Ctrl-C can come at any moment. Whatever was begun is undone, so that the step can be taken again.
             if step:
                 integrator.take_back(step, before)
                 adapter.write(step.start, step.start_time)
+                forcing.take_back(step.start_time)
             if controller:
                 controller.take_back()
             if driven:
                 driven.steps = noisy_steps
             adapter.restore(integrator.state)
             raise
-        if forcing.active:
-            forcing.commit()
         if self.companions.loaded:
             self.companions.loaded = {}
 
-    def _is_negligible(self, change: np.ndarray) -> bool:
-        return self.controller is not None and self.controller.is_negligible(change)
+    def _size_of_edit(self, change: np.ndarray) -> float:
+        return self.controller.size_of_edit(change) if self.controller else math.inf
 
     def round_clock(self, time: float) -> None:
         """Set the clock to the time that the latest step was meant to reach, of which a sum of steps falls just short."""
