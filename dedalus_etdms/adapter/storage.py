@@ -9,7 +9,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from .mirror import cropped, physical_twin
+from .mirror import cropped, physical_twin, set_from_twin
+from .problems import set_mean
 from .trees import tensor_shape
 from .types import Expression, Field, Solver
 
@@ -54,6 +55,14 @@ def load_grid_values(field: Field, data: h5py.Dataset | np.ndarray, leading: tup
     field.preset_scales([(size - 1e-6) / basis.size for size, basis in zip(shape, field.domain.bases)])
     field["g"] = data[(*leading, *field.dist.grid_layout.slices(field.domain, field.scales))]
     return field
+
+
+def fill_with_noise(field: Field, mean: float, amplitude: float, seed: int | list[int]) -> None:
+    """Uniform noise on the physical grid, with exactly this mean. It does not depend on the ranks. Collective."""
+    twin = physical_twin(field)
+    twin.fill_random("g", seed=seed, distribution="uniform", low=-amplitude, high=amplitude)
+    set_mean(twin, mean)
+    set_from_twin(field, twin)
 
 
 def is_locally_finite(field: Field) -> bool:

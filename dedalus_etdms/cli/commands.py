@@ -14,13 +14,14 @@ from mpi4py import MPI
 from ..adapter.types import Solver
 from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..machine.ranks import Ranks
-from ..models._model import Model
+from ..models import Model
 from ..runs import evolve, load_checkpoint, plot
 from ..runs.plots import PICTURES
 from ..runs.recorder import CHECKPOINT, holds_results
 from ..stepping.timestepper import ETDMS, Adaptive
 from . import catalogue, initial_data
 from . import settings as run_settings
+from .model_file import naming_the_line
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,11 +32,11 @@ def _parser() -> argparse.ArgumentParser:
 
     run = commands.add_parser("run", help="run a model, and draw the results")
     run.set_defaults(action=_run)
-    run.add_argument("model", help=", ".join(catalogue.MODELS))
+    run.add_argument("model", help=f"{', '.join(catalogue.MODELS)}; or your own, as FILE.py or FILE.py:CLASS")
     run.add_argument("--output", type=Path, metavar="DIR", help="where the results go (default: output/MODEL)")
-    run.add_argument("--order", type=int, help="the highest order (default: 4, or 2 with --regularize)")
+    run.add_argument("--order", type=int, help="the highest order (default: 4, or 2 with --regularize or a temperature)")
     stepping = run.add_mutually_exclusive_group()
-    stepping.add_argument("--dt", type=float, help="a fixed step")
+    stepping.add_argument("--dt", type=float, help="a fixed step, which a temperature needs")
     stepping.add_argument(
         "--rtol", type=float, help="the tolerance of adaptive steps, which never raise the energy (default: 1e-4)"
     )
@@ -44,9 +45,10 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--dimensions", type=int, choices=(1, 2, 3), help="the axes that a single size stands for (default: 2)"
     )
+    run.add_argument("--boundary", nargs="+", metavar="KIND", help="periodic or no-flux, or one for each axis")
     run.add_argument("--stop-time", type=float, metavar="T")
-    run.add_argument("--seed", type=int, help="of the initial noise")
-    run.add_argument("--set", action="append", default=[], metavar="NAME=NUMBER", help="a parameter of the model")
+    run.add_argument("--seed", type=int, help="of the initial and the thermal noise")
+    run.add_argument("--set", action="append", default=[], metavar="NAME=NUMBER", help="a parameter, such as temperature=0.1 or length=200x100")
     run.add_argument("--initial", metavar="FILE", help="initial data: a .npy file or a Dedalus snapshot")
     run.add_argument("--snapshots", type=int, metavar="COUNT", help="how many, evenly in log t (default: 25)")
     run.add_argument("--checkpoint-interval", type=float, default=600, metavar="SECONDS")
@@ -83,20 +85,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace, ranks: Ranks) -> None:
-    options.model = catalogue.canonical_name(options.model)
-    directory = options.output or Path("output") / options.model
-    with ranks.sharing_errors():
-        request = run_settings.parse_request(options)
+    entry = catalogue.find(options.model)
+    directory = options.output or entry.directory
+    with ranks.sharing_errors(), naming_the_line(entry.path):
+        request = run_settings.parse_request(options, entry)
         wall_time = require_number("--wall-time", options.wall_time, 0, infinite=True)
         interval = require_number("--checkpoint-interval", options.checkpoint_interval, 0, infinite=True)
         resuming = options.resume and (directory / CHECKPOINT).exists()
         if holds_results(directory) and not (resuming or options.overwrite):
             raise FileExistsError(f"{directory} already holds results. Use --resume, --overwrite or another --output.")
         recorded = options.resume and (directory / run_settings.FILE).exists()
-        settings = run_settings.for_resumed_run(request, directory) if recorded else run_settings.for_new_run(request)
-    run_settings.require_memory(settings, ranks)
-
-    solver, timestep = _build(settings, ranks, load_initial=not resuming)
+        if recorded:
+            settings = run_settings.for_resumed_run(request, entry, directory)
+        else:
+            settings = run_settings.for_new_run(request, entry)
+    if settings.source != entry.checksum:
+        ranks.warn(f"{entry.path} has changed since this run began. It goes on with the new code and the old parameters.")
+    with naming_the_line(entry.path):
+        run_settings.require_memory(settings, entry, ranks)
+        solver, timestep = _build(settings, entry, ranks, load_initial=not resuming)
     solver.stop_wall_time = wall_time
     if resuming:  # These checks come before settings.json is rewritten, so that a refused run leaves it as it was.
         load_checkpoint(solver, directory / CHECKPOINT)
@@ -132,14 +139,14 @@ def _run(options: argparse.Namespace, ranks: Ranks) -> None:
         print("The wall time is up. Go on with --resume.")
 
 
-def _build(settings: run_settings.Settings, ranks: Ranks, load_initial: bool) -> tuple[Solver, float | Adaptive]:
+def _build(settings: run_settings.Settings, entry: catalogue.Entry, ranks: Ranks, load_initial: bool) -> tuple[Solver, float | Adaptive]:
     """The solver, and the fixed step or the controller to run it with."""
     if ranks.size > 1 and len(settings.resolution) == 1:
         raise ValueError("Dedalus cannot divide a one-dimensional problem among ranks. Run it without mpiexec.")
-    model_class: Callable[..., Model] = catalogue.MODELS[settings.model]
-    model = model_class(shape=tuple(settings.resolution), seed=settings.seed, **settings.parameters)
+    model_class: Callable[..., Model] = entry.model
+    model = model_class(shape=tuple(settings.resolution), boundary=tuple(settings.boundary), seed=settings.seed, **settings.parameters)
     if settings.initial and load_initial:
-        initial_data.load_into(model.u, Path(settings.initial), ranks)
+        initial_data.load_into(model, Path(settings.initial), ranks)
     regularization = model.regularization() if settings.regularize else None
     solver = model.problem.build_solver(ETDMS(settings.order, regularization=regularization))
     if settings.dt:

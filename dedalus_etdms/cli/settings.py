@@ -6,18 +6,20 @@ import argparse
 import json
 import platform
 import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from math import prod
 from pathlib import Path
 
-from ..errors import FileFormatError, require_integer, require_order, require_positive
+from ..errors import FileFormatError, require_integer, require_number, require_order, require_positive
+from ..flows.box import BOUNDARIES
 from ..machine.memory import available_bytes
 from ..machine.ranks import Ranks
 from ..runs.files import replacing
-from .catalogue import MODELS, default_parameters, parse_parameters
+from .catalogue import Entry, Value
 from .initial_data import resolution_of
 
-FILE, FORMAT_VERSION = "settings.json", 1
+FILE, FORMAT_VERSION = "settings.json", 2
 DEFAULT_RTOL = 1e-4
 #: The only settings that may change when a run resumes.
 _ADJUSTABLE = ("stop_time", "snapshots")
@@ -39,7 +41,11 @@ class Settings:
     #: The path of the initial data, or None to start from the model's noise.
     initial: str | None
     model: str
-    parameters: dict[str, float]
+    parameters: dict[str, Value]
+    #: One for each axis.
+    boundary: list[str]
+    #: The checksum of the user's file, or None for a model of ours.
+    source: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +62,13 @@ class Request:
     stop_time: float | None
     snapshots: int | None
     resolution: list[int] | None
+    #: One for all axes, or one for each.
+    boundary: list[str] | None
     #: Only those given with --set.
-    parameters: dict[str, float]
+    parameters: dict[str, Value]
 
 
-def parse_request(options: argparse.Namespace) -> Request:
+def parse_request(options: argparse.Namespace, entry: Entry) -> Request:
     for flag, value in (("--dt", options.dt), ("--rtol", options.rtol), ("--stop-time", options.stop_time)):
         if value is not None:
             require_positive(flag, value)
@@ -69,7 +77,7 @@ def parse_request(options: argparse.Namespace) -> Request:
     if options.snapshots is not None:
         require_integer("--snapshots", options.snapshots, 1)
     return Request(
-        model=options.model,
+        model=entry.name,
         order=options.order,
         dt=options.dt,
         rtol=options.rtol,
@@ -79,7 +87,8 @@ def parse_request(options: argparse.Namespace) -> Request:
         stop_time=options.stop_time,
         snapshots=options.snapshots,
         resolution=_parse_resolution(options.resolution, options.dimensions),
-        parameters=parse_parameters(options.model, options.set),
+        boundary=_parse_boundary(options.boundary),
+        parameters=entry.parse(options.set),
     )
 
 
@@ -95,35 +104,71 @@ def _parse_resolution(words: list[str] | None, dimensions: int | None) -> list[i
     return resolution or None
 
 
-def for_new_run(request: Request) -> Settings:
+def _parse_boundary(words: list[str] | None) -> list[str] | None:
+    if words is None:
+        return None
+    text = re.sub(r"no[-_– ]?flux", "no-flux", " ".join(words).lower())
+    kinds = re.findall(r"[^\s,;]+", text)
+    if not kinds or any(kind not in BOUNDARIES for kind in kinds):
+        raise ValueError(
+            f"--boundary must be periodic or no-flux, or one for each axis as in periodic,no-flux, not {' '.join(words)!r}."
+        )
+    return kinds
+
+
+def _by_axis(boundary: Sequence[str], resolution: list[int]) -> list[str]:
+    kinds = [boundary] if isinstance(boundary, str) else list(boundary)
+    if len(kinds) not in (1, len(resolution)):
+        raise ValueError(f"The boundary lists {len(kinds)} axes, but the resolution has {len(resolution)}.")
+    return kinds * len(resolution) if len(kinds) == 1 else kinds
+
+
+def for_new_run(request: Request, entry: Entry) -> Settings:
     """The request, with defaults for what it leaves out."""
-    model = MODELS[request.model]
-    default_order = 2 if request.regularize else 4
-    default_resolution = list(model.shape) if request.initial is None else resolution_of(Path(request.initial))
+    parameters = entry.defaults | request.parameters
+    if missing := [name for name in entry.types if name not in parameters]:
+        raise ValueError(f"{entry.name} has no default for {missing[0]}. Give it with --set {missing[0]}=...")
+    model = entry.preview(parameters)
+    if (stop_time := request.stop_time or model.typical_time) is None:
+        raise ValueError(f"Give --stop-time, or give {entry.name} a typical_time.")
+    if require_number("temperature", model.temperature, 0) and not request.dt:
+        raise ValueError(
+            "With a temperature the steps must be fixed. Give --dt: try the shortest step that history.png shows in "
+            "the nonlinear phase of a run without noise, and halve it to check the statistics."
+        )
+    if not isinstance(model.shape, list | tuple):
+        raise ValueError(f"shape must list one to three sizes, such as (128, 128), not {model.shape!r}.")
+    default_resolution = resolution_of(Path(request.initial), model) if request.initial else list(model.shape)
+    resolution = request.resolution or default_resolution
+    default_order = 2 if request.regularize or model.temperature else 4
     return Settings(
         order=default_order if request.order is None else request.order,
         dt=request.dt,
         rtol=None if request.dt else request.rtol or DEFAULT_RTOL,
         regularize=bool(request.regularize),
-        resolution=request.resolution or default_resolution,
-        stop_time=request.stop_time or model.typical_time,
+        resolution=resolution,
+        stop_time=require_positive("typical_time", stop_time),
         snapshots=request.snapshots or 25,
         seed=model.seed if request.seed is None else request.seed,
         initial=request.initial,
         model=request.model,
-        parameters={**default_parameters(request.model), **request.parameters},
+        parameters=parameters,
+        boundary=_by_axis(request.boundary or model.boundary, resolution),
+        source=entry.checksum,
     )
 
 
-def for_resumed_run(request: Request, directory: Path) -> Settings:
+def for_resumed_run(request: Request, entry: Entry, directory: Path) -> Settings:
     """The settings saved in the directory. Raise if the request contradicts one that must not change."""
     saved = _load(directory / FILE)
-    known = {**asdict(saved), **saved.parameters}
-    for name, value in {**asdict(request), **request.parameters}.items():
-        if value is not None and name not in ("parameters", *_ADJUSTABLE) and value != known.get(name):
-            raise ValueError(
-                f"The run in {directory} has {name} = {known.get(name)}, not {value}. Leave the option out."
-            )
+    if request.boundary:
+        request = replace(request, boundary=_by_axis(request.boundary, saved.resolution))
+    for stated, known in (asdict(request), asdict(saved)), (request.parameters, entry.defaults | saved.parameters):
+        for name, value in stated.items():
+            if value is not None and name not in ("parameters", *_ADJUSTABLE) and value != known.get(name):
+                raise ValueError(
+                    f"The run in {directory} has {name} = {known.get(name)}, not {value}. Leave the option out."
+                )
     return replace(saved, **{name: getattr(request, name) or getattr(saved, name) for name in _ADJUSTABLE})
 
 
@@ -131,6 +176,8 @@ def _load(path: Path) -> Settings:
     try:
         record = json.loads(path.read_text(encoding="utf-8-sig"))
         version, saved = record["format_version"], record["settings"]
+        if version == 1:
+            saved = {**saved, "boundary": ["periodic"] * len(saved["resolution"]), "source": None}
         if version <= FORMAT_VERSION:
             values = {field.name: saved[field.name] for field in fields(Settings)}
             return replace(Settings(**values), parameters={**saved["parameters"]})
@@ -148,14 +195,17 @@ def save(settings: Settings, directory: Path, rank_count: int) -> None:
         draft.write_text(json.dumps(record, indent=2) + "\n")
 
 
-def require_memory(settings: Settings, ranks: Ranks) -> None:
+def require_memory(settings: Settings, entry: Entry, ranks: Ranks) -> None:
     """Refuse a resolution that would not fit in memory, before anything is allocated.
 
     The estimate is for the first step. That needs the most, because it also evaluates the right side with Dedalus, to
     check the compiled one.
     """
     shape, dealias = settings.resolution, require_positive("dealias", settings.parameters["dealias"])
-    needed = prod(shape) * (200 + (210 + 70 * len(shape)) * dealias ** len(shape)) / ranks.size
+    model = entry.preview(settings.parameters)
+    numbers = prod(shape) * len(model.field_names) * (2 if model.dtype is complex else 1)
+    images = 2 ** settings.boundary.count("no-flux")  # Dedalus evaluates on the mirror images too.
+    needed = numbers * (200 + images * (210 + 70 * len(shape)) * dealias ** len(shape)) / ranks.size
     available = -ranks.max(-available_bytes(ranks.comm))
     if needed > available:
         raise ValueError(

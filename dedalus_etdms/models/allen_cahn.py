@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from ._model import Hypothesis, Model, phase_diagnostics, slope_squared, with_shared_documentation
+from .measures import phase_diagnostics, slope_squared
+from .model import Hypothesis, Model, with_shared_documentation
 
 
 @with_shared_documentation
-@dataclass(kw_only=True, eq=False, repr=False)
 class AllenCahn(Model):
     """Allen-Cahn: ∂u/∂t = ε Δu + u − u³.
 
@@ -36,20 +34,21 @@ class AllenCahn(Model):
     epsilon: float = 0.002
     bound: float = 1.2
 
+    positive = ("epsilon", "bound")
     typical_time = 2000.0
 
     @property
     def scaling_window(self) -> tuple[float, float] | None:
         """From when the phases have separated until the domains span about a third of the box."""
-        return self._coarsening_window(15, self.length**2 / (60 * self.epsilon))
+        return self._coarsening_window(15, min(self.box.length)**2 / (60 * self.epsilon))
 
-    def _densities(self, u: Field) -> tuple[Expression, Expression]:
+    def densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * slope_squared(u), (u**2 - 1) ** 2 / 4
 
-    def _hypothesis(self, u: Field) -> Hypothesis:
+    def hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = self.mobility * max(1, 3 * self.bound**2 - 1)
         epsilon = self.mobility * self.epsilon
         return {"epsilon": epsilon, "lipschitz": lipschitz, "beta": 0, "gamma": 0, "bound": (u, self.bound)}
 
-    def _diagnostics(self, u: Field) -> dict[str, Expression]:
+    def observables(self, u: Field) -> dict[str, Expression]:
         return phase_diagnostics(u, self.energy, surface_tension=np.sqrt(8 * self.epsilon) / 3)

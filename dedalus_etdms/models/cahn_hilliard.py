@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from ._model import Hypothesis, Model, phase_diagnostics, slope_squared, with_shared_documentation
+from .measures import phase_diagnostics, slope_squared
+from .model import Hypothesis, Model, with_shared_documentation
 
 
 @with_shared_documentation
-@dataclass(kw_only=True, eq=False, repr=False)
 class CahnHilliard(Model):
     """Cahn-Hilliard: ∂u/∂t = Δ(f′(u) − ε Δu), with f = barrier ((u − middle)² − half_width²)².
 
@@ -47,8 +45,9 @@ class CahnHilliard(Model):
     half_width: float = 1.0
     bound: float = 1.2
 
+    positive = ("epsilon", "barrier", "half_width", "bound")
     typical_time = 500.0
-    _is_conserved = True
+    conserved = True
 
     @property
     def scaling_laws(self) -> dict[str, float]:
@@ -63,12 +62,12 @@ class CahnHilliard(Model):
         if instability <= 0:
             return None
         width, time = (self.epsilon / curvature) ** 0.5, self.epsilon / curvature**2
-        return self._coarsening_window(50 * time / instability**2, time * (self.length / (6.5 * width)) ** 3)
+        return self._coarsening_window(50 * time / instability**2, time * (min(self.box.length) / (6.5 * width)) ** 3)
 
-    def _densities(self, u: Field) -> tuple[Expression, Expression]:
+    def densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * slope_squared(u), self.barrier * ((u - self.middle) ** 2 - self.half_width**2) ** 2
 
-    def _hypothesis(self, u: Field) -> Hypothesis:
+    def hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = 4 * self.mobility * self.barrier * self.half_width**2 * max(1, 3 * self.bound**2 - 1)
         bound = ((u - self.middle) / self.half_width, self.bound)
         return {
@@ -79,6 +78,6 @@ class CahnHilliard(Model):
             "bound": bound,
         }
 
-    def _diagnostics(self, u: Field) -> dict[str, Expression]:
+    def observables(self, u: Field) -> dict[str, Expression]:
         surface_tension = 4 / 3 * self.half_width**3 * np.sqrt(2 * self.epsilon * self.barrier)
         return phase_diagnostics(u, self.energy, surface_tension)

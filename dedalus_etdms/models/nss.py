@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from ._model import Hypothesis, Model, film_diagnostics, slope_squared, with_shared_documentation
+from .measures import film_diagnostics, slope_squared
+from .model import Hypothesis, Model, with_shared_documentation
 
 
 @with_shared_documentation
-@dataclass(kw_only=True, eq=False, repr=False)
 class NSS(Model):
     """Thin film without slope selection: ∂u/∂t = −ε Δ²u − ∇·(∇u/(1 + |∇u|²)).
 
@@ -33,18 +33,19 @@ class NSS(Model):
     """
 
     epsilon: float = 0.005
-    length: float = 4 * np.pi
+    length: float | Sequence[float] = 4 * np.pi
     dealias: float = 1.0
 
+    positive = ("epsilon",)
     typical_time = 40000.0
     scaling_laws = {"energy": -39.93, "roughness": 0.5414, "slope": 0.2705}  # noqa: RUF012
     scaling_window = (1.0, 400.0)
 
-    def _densities(self, u: Field) -> tuple[Expression, Expression]:
+    def densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * d3.lap(u) ** 2, -np.log(1 + slope_squared(u)) / 2
 
-    def _hypothesis(self, u: Field) -> Hypothesis:
+    def hypothesis(self, u: Field) -> Hypothesis:
         return {"epsilon": self.mobility * self.epsilon, "lipschitz": self.mobility, "beta": 0.5, "gamma": 0.5}
 
-    def _diagnostics(self, u: Field) -> dict[str, Expression]:
+    def observables(self, u: Field) -> dict[str, Expression]:
         return film_diagnostics(u)

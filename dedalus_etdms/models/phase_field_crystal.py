@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from ._model import Hypothesis, Model, pattern_diagnostics, with_shared_documentation
+from .measures import pattern_diagnostics
+from .model import Hypothesis, Model, with_shared_documentation
 
 
 @with_shared_documentation
-@dataclass(kw_only=True, eq=False, repr=False)
 class PhaseFieldCrystal(Model):
     """Phase-field crystal: ∂u/∂t = Δ((1 + Δ)²u − r u + u³).
 
@@ -38,18 +38,19 @@ class PhaseFieldCrystal(Model):
     bound: float = 1.2
     mean: float = -0.25
     shape: tuple[int, ...] = (128, 128)
-    length: float = 32 * np.pi
+    length: float | Sequence[float] = 32 * np.pi
 
+    positive = ("bound",)
     typical_time = 20000.0
-    _is_conserved = True
+    conserved = True
 
-    def _densities(self, u: Field) -> tuple[Expression, Expression]:
+    def densities(self, u: Field) -> tuple[Expression, Expression]:
         # Move the curvature of u⁴/4 at the mean into the quadratic part. The left side is then the whole equation
         # linearized about the mean, so small perturbations grow at exactly the right rate.
         curvature = 3 * self.mean**2
         return (u + d3.lap(u)) ** 2 / 2 + (curvature - self.r) / 2 * u**2, u**4 / 4 - curvature / 2 * u**2
 
-    def _hypothesis(self, u: Field) -> Hypothesis:
+    def hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = 3 * self.mobility * max(self.mean**2, self.bound**2 - self.mean**2)
         return {
             "operator": d3.lap(d3.lap(u)),
@@ -59,5 +60,5 @@ class PhaseFieldCrystal(Model):
             "bound": (u, self.bound),
         }
 
-    def _diagnostics(self, u: Field) -> dict[str, Expression]:
+    def observables(self, u: Field) -> dict[str, Expression]:
         return pattern_diagnostics(u)

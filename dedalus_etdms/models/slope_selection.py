@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from ._model import Hypothesis, Model, film_diagnostics, slope_squared, with_shared_documentation
+from .measures import film_diagnostics, slope_squared
+from .model import Hypothesis, Model, with_shared_documentation
 
 
 @with_shared_documentation
-@dataclass(kw_only=True, eq=False, repr=False)
 class SlopeSelection(Model):
     """Thin film with slope selection: ∂u/∂t = −ε Δ²u + ∇·((|∇u|² − 1) ∇u).
 
@@ -38,20 +38,21 @@ class SlopeSelection(Model):
 
     epsilon: float = 0.01
     bound: float = 1.5
-    length: float = 4 * np.pi
+    length: float | Sequence[float] = 4 * np.pi
     noise: float = 0.005
 
+    positive = ("epsilon", "bound")
     typical_time = 5000.0
 
     @property
     def scaling_window(self) -> tuple[float, float] | None:
         """From when the slope has been selected until a few pyramids are left."""
-        return self._coarsening_window(100 * self.epsilon, self.length**3 / (100 * self.epsilon**0.5))
+        return self._coarsening_window(100 * self.epsilon, min(self.box.length)**3 / (100 * self.epsilon**0.5))
 
-    def _densities(self, u: Field) -> tuple[Expression, Expression]:
+    def densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * d3.lap(u) ** 2, (slope_squared(u) - 1) ** 2 / 4
 
-    def _hypothesis(self, u: Field) -> Hypothesis:
+    def hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = self.mobility * max(1, 3 * self.bound**2 - 1)
         epsilon = self.mobility * self.epsilon
         return {
@@ -62,5 +63,5 @@ class SlopeSelection(Model):
             "bound": (d3.grad(u), self.bound),
         }
 
-    def _diagnostics(self, u: Field) -> dict[str, Expression]:
+    def observables(self, u: Field) -> dict[str, Expression]:
         return film_diagnostics(u)

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from ._model import Hypothesis, Model, pattern_diagnostics, with_shared_documentation
+from .measures import pattern_diagnostics
+from .model import Hypothesis, Model, with_shared_documentation
 
 
 @with_shared_documentation
-@dataclass(kw_only=True, eq=False, repr=False)
 class SwiftHohenberg(Model):
     """Swift-Hohenberg: ∂u/∂t = r u − (1 + Δ)²u − u³.
 
@@ -39,14 +39,15 @@ class SwiftHohenberg(Model):
     r: float = 0.25
     bound: float = 1.0
     shape: tuple[int, ...] = (128, 128)
-    length: float = 32 * np.pi
+    length: float | Sequence[float] = 32 * np.pi
 
+    positive = ("bound",)
     typical_time = 10000.0
 
-    def _densities(self, u: Field) -> tuple[Expression, Expression]:
+    def densities(self, u: Field) -> tuple[Expression, Expression]:
         return (u + d3.lap(u)) ** 2 / 2 - self.r / 2 * u**2, u**4 / 4
 
-    def _hypothesis(self, u: Field) -> Hypothesis:
+    def hypothesis(self, u: Field) -> Hypothesis:
         return {
             "operator": u,
             "lipschitz": 3 * self.mobility * self.bound**2,
@@ -55,5 +56,5 @@ class SwiftHohenberg(Model):
             "bound": (u, self.bound),
         }
 
-    def _diagnostics(self, u: Field) -> dict[str, Expression]:
+    def observables(self, u: Field) -> dict[str, Expression]:
         return pattern_diagnostics(u)

@@ -40,7 +40,8 @@ def plot(
     directory : str or path-like
         The `output` of a run.
     field : str, optional
-        The variable to show. By default it is the largest scalar. For a vector, the magnitude is shown.
+        The variable to show. By default it is the largest scalar. For a vector or a complex field, the magnitude
+        is shown. Numbered fields such as eta1 and eta2 count as the components of a vector "eta".
     window : (float, float), optional
         The times over which the laws are fitted. The default is the model's own window if it has one, and otherwise
         the last factor of 30 in time.
@@ -98,26 +99,38 @@ class _Frame(NamedTuple):
     views: list[_View]
 
 
+def _rank(data: h5py.Dataset) -> int:
+    return data.ndim - 1 - len(data.attrs["grid_space"])
+
+
+def _choose(tasks: h5py.Group, field: str | None) -> tuple[str, list[h5py.Dataset]]:
+    """The name to show, and its data. Numbered fields such as eta1, eta2 count as the components of one, eta."""
+    stem = lambda name: name.rstrip("0123456789").rstrip("_")
+    name = field or max(tasks, key=lambda x: (np.prod(tasks[x].shape[1 + _rank(tasks[x]) :]), -_rank(tasks[x])))
+    family = [tasks[x] for x in tasks if stem(x) == (field or stem(name)) != x]
+    if field not in list(tasks) and len(family) > 1 and len({data.shape for data in family}) == 1:
+        return field or stem(name), family
+    if name not in tasks:
+        raise ValueError(f"field = {field!r} is not in the snapshots, which hold {', '.join(tasks)}.")
+    return name, [tasks[name]]
+
+
 def _read_frame(path: Path, field: str | None) -> _Frame | None:
     try:
         with h5py.File(path, "r", locking=False) as file:
-            tasks = file["tasks"]
-            rank = lambda name: tasks[name].ndim - 1 - len(tasks[name].attrs["grid_space"])
-            if field is not None and field not in tasks:
-                raise ValueError(f"field = {field!r} is not in the snapshots, which hold {', '.join(tasks)}.")
-            name = field or max(tasks, key=lambda name: (np.prod(tasks[name].shape[1 + rank(name) :]), -rank(name)))
-            data, first = tasks[name], 1 + rank(name)
+            name, parts = _choose(file["tasks"], field)
+            data, first = parts[0], 1 + _rank(parts[0])
             axes = [axis for axis in range(first, data.ndim) if data.shape[axis] > 1]
             if not axes:
                 return None
-            views = []
+            views, as_magnitude = [], len(parts) > 1 or first > 1 or data.dtype.kind == "c"
             for shown in [axes] if len(axes) < 3 else [axes[:2], axes[::2][:2], axes[1:3]]:
                 index = [slice(None) if x < first or x in shown else data.shape[x] // 2 for x in range(1, data.ndim)]
-                values = data[(0, *index)]
-                if first > 1 or np.iscomplexobj(values):
-                    values = np.sqrt(np.sum(abs(values) ** 2, axis=tuple(range(first - 1))))
+                stack = np.array([part[(0, *index)] for part in parts])
+                values = np.sqrt(np.sum(abs(stack) ** 2, axis=tuple(range(first)))) if as_magnitude else stack[0]
                 views.append(_View(values, *(_Grid(data.dims[axis].label, data.dims[axis][0][:]) for axis in shown)))
-            return _Frame(f"{name} at t = {file['scales/sim_time'][0]:.5g}", views)
+            label = f"|{name}|" if as_magnitude else name
+            return _Frame(f"{label} at t = {file['scales/sim_time'][0]:.5g}", views)
     except (OSError, KeyError, IndexError, RuntimeError) as error:  # A run may have been killed while it wrote.
         logger.warning("Leaving out %s, which cannot be read: %s", path, error)
         return None
@@ -143,11 +156,18 @@ def _draw_view(axis: Axes, title: str, view: _View) -> QuadMesh | None:
     return axis.pcolormesh(view.horizontal.points, view.vertical.points, view.values.T, cmap="RdBu_r")
 
 
+def _height(view: _View) -> float:
+    """The height in inches of a cell that the view fills, with its title and labels."""
+    if view.vertical is None:
+        return 3.4
+    return 0.8 + 2.6 * float(np.clip(np.ptp(view.vertical.points) / np.ptp(view.horizontal.points), 0.25, 1.5))
+
+
 def _draw_panel(frames: list[_Frame]) -> Figure:
     chosen = _spread(frames, 6 if len(frames[0].views) == 1 else 3)
     cells = [(frame.title, view) for frame in chosen for view in frame.views]
     columns, rows = min(3, len(cells)), -(-len(cells) // 3)
-    figure = _figure(4.1 * columns, 3.4 * rows)
+    figure = _figure(4.1 * columns, max(_height(view) for _, view in cells) * rows)
     for number, (title, view) in enumerate(cells, start=1):
         if image := _draw_view(figure.add_subplot(rows, columns, number), title, view):
             figure.colorbar(image, shrink=0.85)
