@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, TypedDict, TypeVar, dataclass_transform
+from typing import TYPE_CHECKING, ClassVar, TypedDict, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +15,11 @@ from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
 from ..flows import Box, GradientFlow
 from ..stepping.timestepper import DupontDouglas
+
+if TYPE_CHECKING:
+    from typing_extensions import dataclass_transform
+else:  # It only informs type checkers, and Python 3.10 lacks it.
+    dataclass_transform = lambda **_: lambda model: model
 
 _SHARED_DOCUMENTATION = """\
 shape : tuple of int
@@ -117,7 +122,7 @@ class Model(GradientFlow):
     #: The type of the fields, float or complex.
     dtype: ClassVar[type] = float
     #: Whether the flow conserves the integral of the fields, or a list with one answer for each.
-    conserved: ClassVar[bool | list[bool]] = False
+    conserved: ClassVar[bool | Sequence[bool]] = False
     #: The subclass's parameters that must be positive.
     positive: ClassVar[tuple[str, ...]] = ()
     #: A time by which the default problem has reached its late phase. The command stops there by default.
@@ -130,9 +135,8 @@ class Model(GradientFlow):
         # A dataclass would silently ignore `length = 10` without an annotation, and keep the inherited default.
         inherited = {x.name: x.type for x in dataclasses.fields(cls) if x.name in vars(cls)}
         cls.__annotations__ = inherited | inspect.get_annotations(cls)
-        if "__init__" in vars(cls):
-            return
-        dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
+        if "__init__" not in vars(cls):
+            dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)  # type: ignore[call-overload]
 
     def __post_init__(self) -> None:
         self._validate()
@@ -157,7 +161,7 @@ class Model(GradientFlow):
             quadratic=densities[0],
             nonlinear=densities[1],
             mobility=self.mobilities(*fields),
-            conserved=self.conserved,
+            conserved=list(self.conserved) if isinstance(self.conserved, Sequence) else self.conserved,
             constraints=self.invariants(*fields),
             temperature=self.temperature,
             seed=self.seed,
