@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import numpy as np
 import pytest
 from conftest import TESTS, run_python
@@ -9,6 +10,7 @@ from test_evolve import snapshots_in
 
 import dedalus_etdms as etd
 from dedalus_etdms.cli import commands, main
+from dedalus_etdms.runs import plots
 from dedalus_etdms.runs.history_file import read_history_and_notes, write_history
 
 SMALL = "--resolution 16 --set epsilon=0.1 --snapshots 2"
@@ -81,7 +83,9 @@ def test_settings_keep_their_format_and_damage_is_named(command, tmp_path):
     options = "--resolution 8 --set noise=0.5 --set epsilon=0.5 --stop-time 0.5 --snapshots 1"
     command(f"run allen-cahn {options} --output run --wall-time 0")
     path = tmp_path / "run" / "settings.json"
-    assert json.loads(path.read_text())["settings"] == stored["settings"]
+    parameters = stored["settings"]["parameters"] | {"temperature": 0}
+    added = {"boundary": ["periodic"] * 2, "source": None, "parameters": parameters}
+    assert json.loads(path.read_text())["settings"] == stored["settings"] | added
     for record, message in [
         ({"format_version": 99, "settings": {}}, "too new"),
         ({**stored, "settings": {"model": "allen-cahn", "parameters": {}}}, "damaged"),
@@ -128,6 +132,18 @@ def test_initial_data(command, tmp_path):
         ("run nss --initial text.npy", "neither"),
         ("run nss --initial nan.npy", "not finite"),
         ("run nss --initial nan.npy --resolution 8x8x8", "2 axes"),
+        ("run nss --boundary wall", "periodic or no-flux"),
+        ("run nss --boundary periodic,no-flux,no-flux", "3 axes"),
+        ("run nss --set length=1,5", "length=200x100"),
+        ("run nss --set length=1x2x3", "3 values"),
+        ("run nss --set boundary=no-flux", "--boundary"),
+        ("run nss --set temperature=1", "Give --dt"),
+        ("run grain-growth --set order-parameters=2.5", "INTEGER"),
+        ("run grain-growth --set order-parameters=100000", "GB of memory"),
+        ("run grain-growth --resolution 8 --set gamma=0.5", "gamma must exceed"),
+        ("run grain-growth --resolution 8 --regularize", "no regularization"),
+        ("run grain-growth --set order_parameters=2 --initial nan.npy", "stack eta1, eta2"),
+        ("run missing.py", "no file missing.py"),
         ("plot nowhere", "no history file"),
     ],
 )
@@ -139,7 +155,7 @@ def test_bad_input_is_named_and_writes_nothing(command, line, message, tmp_path)
 
 def test_models_are_listed(command):
     listing = command("models")
-    assert listing.count("∂u/∂t") == 6 and "phase-field-crystal" in listing
+    assert listing.count("/∂t") == 9 and "phase-field-crystal" in listing
 
 
 def test_three_dimensions_under_mpiexec(command, tmp_path):
@@ -149,3 +165,106 @@ def test_three_dimensions_under_mpiexec(command, tmp_path):
     assert output.count("The pictures are in") == 1
     np.testing.assert_allclose(snapshots_in(tmp_path / "two")[2], snapshots_in(tmp_path / "one")[2], atol=1e-13)
     assert "over 0.01 ≤ t ≤ 0.1" in command("plot one --window 0.01 0.1", pictures=True)
+
+
+def last_snapshot(directory):
+    path = max(directory.glob("snapshots/*.h5"), key=lambda path: int(path.stem.rpartition("_s")[2]))
+    with h5py.File(path) as file:
+        return path, {name: data[0] for name, data in file["tasks"].items()}
+
+
+def first_snapshot(directory):
+    with h5py.File(directory / "snapshots" / "snapshots_s1.h5") as file:
+        return {name: data[0] for name, data in file["tasks"].items()}
+
+
+def test_initial_data_between_walls(command, tmp_path):
+    wave = lambda nx, ny: np.cos(np.pi * (np.arange(nx) + 0.5) / nx)[:, None] * np.sin(2 * np.pi * np.arange(ny) / ny)
+    np.save("wave.npy", wave(7, 8))
+    line = "run allen-cahn --set length=3x1 --stop-time 0.01 --snapshots 1"
+    command(f"{line} --boundary No_Flux, periodic --initial wave.npy --resolution 12x16 --output first", pictures=True)
+    np.testing.assert_allclose(first_snapshot(tmp_path / "first")["u"], wave(12, 16), atol=1e-14)
+    path, last = last_snapshot(tmp_path / "first")
+    assert "--boundary no-flux,periodic" in command(f"{line} --initial {path} --output next", status=2)
+    command(f"{line} --initial {path} --boundary no-flux periodic --output next")
+    np.testing.assert_allclose(first_snapshot(tmp_path / "next")["u"], last["u"], atol=1e-14)
+    assert "boundary =" in command("run allen-cahn --output next --resume --boundary no-flux", status=2)
+    command("run allen-cahn --output next --resume --boundary no-flux,periodic --set length=3x1 --stop-time 0.02")
+
+
+def test_numbered_and_complex_fields_are_read_and_drawn(command, tmp_path):
+    values = np.array([3.0, 4.0])[:, None, None] * np.ones((8, 8)) / 10
+    np.save("etas.npy", values)
+    np.save("psi.npy", values[0] + 1j * values[1])
+    options = "--stop-time 0.001 --snapshots 1 --boundary no-flux"
+    command(f"run grain-growth --set order_parameters=2 --initial etas.npy {options} --output eta")
+    command(f"run gross-pitaevskii --initial psi.npy {options} --output psi")
+    for name, field, title, value in [("eta", None, "|eta|", 0.5), ("eta", "eta2", "eta2", 0.4), ("psi", None, "|psi|", 0.5)]:
+        frame = plots._read_frame(tmp_path / name / "snapshots" / "snapshots_s1.h5", field)
+        assert frame.title == f"{title} at t = 0" and frame.views[0].values == pytest.approx(np.full((8, 8), value))
+
+
+OWN = """\
+import numpy as np
+import dedalus_etdms as etd
+from dedalus_etdms.models import NSS
+
+class Decay(etd.models.Model):
+    rate: float = 1
+    doubled: bool = False
+    shape = (8, 8)
+    length = (np.pi, 1)
+    boundary = "no-flux"
+    conserved = True
+    typical_time = 0.5
+
+    def initialize(self, u):
+        self.box.assign(u, lambda x, y: np.cos(x))
+
+    def densities(self, u):
+        return self.rate * (1 + self.doubled) * u**2 / 2, 0
+"""
+
+
+def test_a_model_from_a_file(command, tmp_path, warnings_logged):
+    (tmp_path / "own.py").write_text(OWN)
+    line = "run own.py --set rate=1.5 --set doubled=True --snapshots 1"
+    output = run_python("-m", "dedalus_etdms", *line.split(), ranks=2, cwd=tmp_path).stdout
+    assert output.count("The pictures are in output/own") == 1
+    (tmp_path / "own.py").write_text(OWN + "class Other(Decay): pass")
+    assert "not own.py:Other" in command("run own.py:Other --resume", status=2)
+    command(f"run {tmp_path}/own.py:Decay --resume --stop-time 1")
+    assert ["has changed" in message for message in warnings_logged()] == [True]
+    exact = np.exp(-3) * np.cos(np.pi * (np.arange(8) + 0.5) / 8)[:, None] * np.ones(8)
+    np.testing.assert_allclose(last_snapshot(tmp_path / "output" / "own")[1]["u"], exact, atol=1e-12)
+
+
+def test_a_run_with_a_temperature_resumes_on_its_path(command, tmp_path):
+    line = f"run allen-cahn {SMALL} --set temperature=0.01 --set noise=0 --dt 0.01 --stop-time 0.2"
+    command(f"{line} --output whole")
+    command(f"{line} --output parts --wall-time 0")
+    command("run allen-cahn --output parts --resume")
+    whole, parts = (last_snapshot(tmp_path / name)[1]["u"] for name in ("whole", "parts"))
+    assert whole.std() > 0.01 and abs(whole - parts).max() < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("from dedalus_etdms.models import NSS", "own.py defines no model"),
+        (OWN + "class Other(Decay): pass", "Choose one, as in own.py:Other"),
+        (OWN + "def (", "own.py, line 19: SyntaxError"),
+        (OWN + "raise SystemExit", "line 19: SystemExit: the file exits"),
+        ("import no_such_module", "line 1: ModuleNotFoundError"),
+        (OWN.replace("self.rate", "rate"), "line 18: NameError: name 'rate'"),
+        (OWN.replace("densities(self, u)", "densities(self)"), "own.py: TypeError: Decay.densities()"),
+        (OWN.replace("u**2", "u**3"), "not quadratic"),
+        (OWN.replace("float = 1", "float"), "--set rate="),
+        (OWN.replace("typical_time", "last_time"), "Give --stop-time"),
+    ],
+    ids=lambda text: text[-25:],
+)
+def test_a_faulty_file_gets_one_line(command, tmp_path, source, message):
+    (tmp_path / "own.py").write_text(source)
+    (line,) = command("run own.py", status=2).splitlines()
+    assert message in line and not (tmp_path / "output").exists()

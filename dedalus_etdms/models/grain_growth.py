@@ -45,7 +45,7 @@ class GrainGrowth(Model):
     length: float | Sequence[float] = 192.0
 
     positive = ("epsilon",)
-    typical_time = 600.0
+    typical_time = 1000.0
 
     @property
     def field_names(self) -> list[str]:
@@ -58,8 +58,8 @@ class GrainGrowth(Model):
 
     @property
     def scaling_window(self) -> tuple[float, float] | None:
-        """From when the grains have formed until they span about a third of the box."""
-        return self._coarsening_window(50, min(self.box.length) ** 2 / (60 * self.epsilon))
+        """From when the grains have formed until about twenty are left."""
+        return self._coarsening_window(100, min(self.box.length) ** 2 / (36 * self.epsilon))
 
     def densities(self, *etas: Field) -> tuple[Expression, Expression]:
         if self.gamma <= 0.5:
