@@ -43,7 +43,13 @@ if __name__ == "__main__":
     model = TiltedWell(shape=(args.size, args.size), length=args.size, temperature=args.temperature)
     solver = model.problem.build_solver(etd.ETDRK2)
     run = etd.evolve(
-        solver, 0.05, stop_time=args.stop, output=args.output, snapshots=args.stop / 20, history_stride=10, overwrite=True
+        solver,
+        0.05,
+        stop_time=args.stop,
+        output=args.output,
+        snapshots=args.stop / 20,
+        history_stride=10,
+        overwrite=True,
     )
 
     if model.dist.comm.rank == 0:

@@ -70,7 +70,9 @@ if __name__ == "__main__":
     solver = model.problem.build_solver(etd.ETDMS4)
     control = etd.Adaptive(solver, rtol=args.rtol, energy=model.energy)
     times = [t for t in (0.1, 1, 10, 100, 1e3, 1e4, 1e5) if t <= args.stop]
-    run = etd.evolve(solver, control, stop_time=args.stop, output=args.output, snapshots=times, history_stride=2, overwrite=True)
+    run = etd.evolve(
+        solver, control, stop_time=args.stop, output=args.output, snapshots=times, history_stride=2, overwrite=True
+    )
 
     if model.dist.comm.rank == 0:
         for time in [0, *times]:

@@ -21,13 +21,22 @@ def composition(x, y):
 
 
 model = etd.models.CahnHilliard(
-    shape=(args.size, args.size), length=200, boundary="no-flux", epsilon=2, barrier=5, middle=0.5, half_width=0.2, mobility=5
+    shape=(args.size, args.size),
+    length=200,
+    boundary="no-flux",
+    epsilon=2,
+    barrier=5,
+    middle=0.5,
+    half_width=0.2,
+    mobility=5,
 )
 model.box.assign(model.u, composition)
 solver = model.problem.build_solver(etd.ETDMS4)
 control = etd.Adaptive(solver, rtol=args.rtol, energy=model.energy)
 times = [t for t in (1, 10, 20, 100, 1e3, 1e4, 1e5, 1e6) if t <= args.stop]
-run = etd.evolve(solver, control, stop_time=args.stop, output=args.output, snapshots=times, history_stride=2, overwrite=True)
+run = etd.evolve(
+    solver, control, stop_time=args.stop, output=args.output, snapshots=times, history_stride=2, overwrite=True
+)
 
 if model.dist.comm.rank == 0:
     for time in [0, *times]:

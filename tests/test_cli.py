@@ -199,7 +199,11 @@ def test_numbered_and_complex_fields_are_read_and_drawn(command, tmp_path):
     options = "--stop-time 0.001 --snapshots 1 --boundary no-flux"
     command(f"run grain-growth --set order_parameters=2 --initial etas.npy {options} --output eta")
     command(f"run gross-pitaevskii --initial psi.npy {options} --output psi")
-    for name, field, title, value in [("eta", None, "|eta|", 0.5), ("eta", "eta2", "eta2", 0.4), ("psi", None, "|psi|", 0.5)]:
+    for name, field, title, value in [
+        ("eta", None, "|eta|", 0.5),
+        ("eta", "eta2", "eta2", 0.4),
+        ("psi", None, "|psi|", 0.5),
+    ]:
         frame = plots._read_frame(tmp_path / name / "snapshots" / "snapshots_s1.h5", field)
         assert frame.title == f"{title} at t = 0" and frame.views[0].values == pytest.approx(np.full((8, 8), value))
 

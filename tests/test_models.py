@@ -14,7 +14,10 @@ MODELS = {
     "SlopeSelection": ({"epsilon": 0.1}, "dt(u) + 0.1*lap(lap(u)) = div((grad(u)@grad(u) - 1)*grad(u))"),
     "AllenCahn": ({"epsilon": 0.1}, "dt(u) - 0.1*lap(u) = u - u**3"),
     "CahnHilliard": ({"epsilon": 0.3, "mean": 0.1}, "dt(u) + 0.3*lap(lap(u)) = lap(u**3 - u)"),
-    "OhtaKawasaki": ({"epsilon": 0.3, "sigma": 0.2, "mean": 0.1}, "dt(u) + 0.3*lap(lap(u)) + 0.2*u = 0.02 + lap(u**3 - u)"),
+    "OhtaKawasaki": (
+        {"epsilon": 0.3, "sigma": 0.2, "mean": 0.1},
+        "dt(u) + 0.3*lap(lap(u)) + 0.2*u = 0.02 + lap(u**3 - u)",
+    ),
     "SwiftHohenberg": ({}, "dt(u) + 0.75*u + 2*lap(u) + lap(lap(u)) = -u**3"),
     "PhaseFieldCrystal": ({}, "dt(u) - lap(0.8875*u + 2*lap(u) + lap(lap(u))) = lap(u**3 - 0.1875*u)"),
 }
@@ -180,7 +183,9 @@ def test_order_parameters_start_independent_and_have_the_stated_energy():
 def ground_state(**options):
     model = etd.models.GrossPitaevskii(**options)
     solver = model.problem.build_solver(etd.ETDMS4)
-    history = etd.evolve(solver, etd.Adaptive(solver, rtol=1e-6, energy=model.energy), stop_time=20, progress=False).history
+    history = etd.evolve(
+        solver, etd.Adaptive(solver, rtol=1e-6, energy=model.energy), stop_time=20, progress=False
+    ).history
     assert history["norm"] == pytest.approx(1, abs=1e-6)
     return model, history["energy"][-1], history["chemical_potential"][-1]
 
@@ -212,7 +217,9 @@ def test_a_dense_condensate_matches_scipy_and_thomas_fermi():
 
 
 def test_a_temperature_gives_each_mode_its_share_of_energy():
-    model = small("AllenCahn", shape=(256,), length=200, boundary="no-flux", mean=1, noise=0, temperature=1e-4, mobility=2)
+    model = small(
+        "AllenCahn", shape=(256,), length=200, boundary="no-flux", mean=1, noise=0, temperature=1e-4, mobility=2
+    )
     run = etd.evolve(model.problem.build_solver(etd.ETDMS1), 0.005, stop_time=20, history_stride=10, progress=False)
     assert run.history["energy"][run.history["time"] > 2].mean() == pytest.approx(256 * 1e-4 / 2, rel=0.05)
 

@@ -34,7 +34,9 @@ def _parser() -> argparse.ArgumentParser:
     run.set_defaults(action=_run)
     run.add_argument("model", help=f"{', '.join(catalogue.MODELS)}; or your own, as FILE.py or FILE.py:CLASS")
     run.add_argument("--output", type=Path, metavar="DIR", help="where the results go (default: output/MODEL)")
-    run.add_argument("--order", type=int, help="the highest order (default: 4, or 2 with --regularize or a temperature)")
+    run.add_argument(
+        "--order", type=int, help="the highest order (default: 4, or 2 with --regularize or a temperature)"
+    )
     stepping = run.add_mutually_exclusive_group()
     stepping.add_argument("--dt", type=float, help="a fixed step, which a temperature needs")
     stepping.add_argument(
@@ -48,7 +50,13 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--boundary", nargs="+", metavar="KIND", help="periodic or no-flux, or one for each axis")
     run.add_argument("--stop-time", type=float, metavar="T")
     run.add_argument("--seed", type=int, help="of the initial and the thermal noise")
-    run.add_argument("--set", action="append", default=[], metavar="NAME=NUMBER", help="a parameter, such as temperature=0.1 or length=200x100")
+    run.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=NUMBER",
+        help="a parameter, such as temperature=0.1 or length=200x100",
+    )
     run.add_argument("--initial", metavar="FILE", help="initial data: a .npy file or a Dedalus snapshot")
     run.add_argument("--snapshots", type=int, metavar="COUNT", help="how many, evenly in log t (default: 25)")
     run.add_argument("--checkpoint-interval", type=float, default=600, metavar="SECONDS")
@@ -100,7 +108,9 @@ def _run(options: argparse.Namespace, ranks: Ranks) -> None:
         else:
             settings = run_settings.for_new_run(request, entry)
     if settings.source != entry.checksum:
-        ranks.warn(f"{entry.path} has changed since this run began. It goes on with the new code and the old parameters.")
+        ranks.warn(
+            f"{entry.path} has changed since this run began. It goes on with the new code and the old parameters."
+        )
     with naming_the_line(entry.path):
         run_settings.require_memory(settings, entry, ranks)
         solver, timestep = _build(settings, entry, ranks, load_initial=not resuming)
@@ -139,12 +149,16 @@ def _run(options: argparse.Namespace, ranks: Ranks) -> None:
         print("The wall time is up. Go on with --resume.")
 
 
-def _build(settings: run_settings.Settings, entry: catalogue.Entry, ranks: Ranks, load_initial: bool) -> tuple[Solver, float | Adaptive]:
+def _build(
+    settings: run_settings.Settings, entry: catalogue.Entry, ranks: Ranks, load_initial: bool
+) -> tuple[Solver, float | Adaptive]:
     """The solver, and the fixed step or the controller to run it with."""
     if ranks.size > 1 and len(settings.resolution) == 1:
         raise ValueError("Dedalus cannot divide a one-dimensional problem among ranks. Run it without mpiexec.")
     model_class: Callable[..., Model] = entry.model
-    model = model_class(shape=tuple(settings.resolution), boundary=tuple(settings.boundary), seed=settings.seed, **settings.parameters)
+    model = model_class(
+        shape=tuple(settings.resolution), boundary=tuple(settings.boundary), seed=settings.seed, **settings.parameters
+    )
     if settings.initial and load_initial:
         initial_data.load_into(model, Path(settings.initial), ranks)
     regularization = model.regularization() if settings.regularize else None

@@ -11,4 +11,15 @@ from .phase_field_crystal import PhaseFieldCrystal
 from .slope_selection import SlopeSelection
 from .swift_hohenberg import SwiftHohenberg
 
-__all__ = ["NSS", "AllenCahn", "CahnHilliard", "GrainGrowth", "GrossPitaevskii", "Model", "OhtaKawasaki", "PhaseFieldCrystal", "SlopeSelection", "SwiftHohenberg"]
+__all__ = [
+    "NSS",
+    "AllenCahn",
+    "CahnHilliard",
+    "GrainGrowth",
+    "GrossPitaevskii",
+    "Model",
+    "OhtaKawasaki",
+    "PhaseFieldCrystal",
+    "SlopeSelection",
+    "SwiftHohenberg",
+]

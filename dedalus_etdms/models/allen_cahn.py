@@ -40,7 +40,7 @@ class AllenCahn(Model):
     @property
     def scaling_window(self) -> tuple[float, float] | None:
         """From when the phases have separated until the domains span about a third of the box."""
-        return self._coarsening_window(15, min(self.box.length)**2 / (60 * self.epsilon))
+        return self._coarsening_window(15, min(self.box.length) ** 2 / (60 * self.epsilon))
 
     def densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * slope_squared(u), (u**2 - 1) ** 2 / 4

@@ -63,7 +63,9 @@ class GrainGrowth(Model):
 
     def densities(self, *etas: Field) -> tuple[Expression, Expression]:
         if self.gamma <= 0.5:
-            raise ValueError(f"gamma must exceed 0.5, or the order parameters mix and form no grains. It is {self.gamma}.")
+            raise ValueError(
+                f"gamma must exceed 0.5, or the order parameters mix and form no grains. It is {self.gamma}."
+            )
         # The sum over pairs follows from these two, so the cost is linear in the number of fields.
         squares, fourth_powers = sum(eta**2 for eta in etas), sum(eta**4 for eta in etas)
         wells = 1 / 4 - squares / 2 + (1 / 4 - self.gamma / 2) * fourth_powers + self.gamma / 2 * squares**2

@@ -154,7 +154,9 @@ class Model(GradientFlow):
         self.initialize(*fields)
         densities = self.densities(*fields)
         if not isinstance(densities, tuple | list) or len(densities) != 2:
-            raise ValueError(f"{type(self).__name__}.densities must return two densities: the quadratic one, and the rest.")
+            raise ValueError(
+                f"{type(self).__name__}.densities must return two densities: the quadratic one, and the rest."
+            )
         GradientFlow.__init__(
             self,
             fields,

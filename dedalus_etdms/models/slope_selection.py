@@ -47,7 +47,7 @@ class SlopeSelection(Model):
     @property
     def scaling_window(self) -> tuple[float, float] | None:
         """From when the slope has been selected until a few pyramids are left."""
-        return self._coarsening_window(100 * self.epsilon, min(self.box.length)**3 / (100 * self.epsilon**0.5))
+        return self._coarsening_window(100 * self.epsilon, min(self.box.length) ** 3 / (100 * self.epsilon**0.5))
 
     def densities(self, u: Field) -> tuple[Expression, Expression]:
         return self.epsilon / 2 * d3.lap(u) ** 2, (slope_squared(u) - 1) ** 2 / 4
