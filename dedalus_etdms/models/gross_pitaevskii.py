@@ -42,6 +42,7 @@ class GrossPitaevskii(Model):
     anisotropy: float = 1.0
     shape: tuple[int, ...] = (96, 96)
     length: float | Sequence[float] = 16.0
+    dealias: float = 1.0  # On a finer grid the trap would be interpolated, and ring from its kink at the sides.
     mean: float = 1.0
 
     field_names = ("psi",)
