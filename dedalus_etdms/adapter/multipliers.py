@@ -21,7 +21,7 @@ from scipy import sparse
 
 from ..errors import UnsupportedProblemError
 from ..numerics.symbol_table import SymbolTable
-from .fourier_symbol import LaplacianPower, Symbol, laplacian_power, local_indices
+from .fourier_symbol import LaplacianPower, Symbol, local_indices
 from .trees import is_expression, is_zero, tensor_shape
 from .types import Expression, Field
 
@@ -41,7 +41,7 @@ def multiplier(operand: Expression, symbol: Callable[..., ArrayLike]) -> Express
 
     Examples
     --------
-    >>> box = etd.Box(16, 2 * np.pi)
+    >>> box = etd.Box((16,), 2 * np.pi)
     >>> u = box.field("u", lambda x: np.cos(3 * x))
     >>> screened = etd.multiplier(u, lambda k: 1 / (1 + k**2))
     >>> print(box.values(screened)[0].round(12))
@@ -65,14 +65,14 @@ def fractional_laplacian(operand: Expression, power: float) -> Expression:
 
     Examples
     --------
-    >>> box = etd.Box(16, 2 * np.pi)
+    >>> box = etd.Box((16,), 2 * np.pi)
     >>> u = box.field("u", lambda x: 5 + np.cos(2 * x))
     >>> print(box.values(etd.fractional_laplacian(u, -1))[0].round(12))
     0.25
     """
     if not isinstance(power, Real) or not np.isfinite(power):
         raise ValueError(f"power must be a finite real number, not {power!r}.")
-    return _apply("fractional_laplacian", operand, laplacian_power(float(power)))
+    return _apply("fractional_laplacian", operand, LaplacianPower(float(power)))
 
 
 def _apply(name: str, operand: Expression, symbol: Symbol) -> Expression:
