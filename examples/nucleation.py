@@ -18,14 +18,14 @@ class TiltedWell(etd.models.Model):
     tilt: float = 0.2
     shape = (256, 256)
     length = 256
-    temperature = 0.15
-    typical_time = 300
+    temperature = 0.24
+    typical_time = 150
 
     def initialize(self, u):
         self.box.assign(u, np.roots([1, 0, -1, -self.tilt]).real.min())
 
     def densities(self, u):
-        # The wells' curvature is on the left, where the noise is integrated exactly.
+        # About the curvature of the metastable well is on the left, where the noise is integrated exactly.
         return d3.grad(u) @ d3.grad(u) / 2 + u**2 / 2, u**4 / 4 - u**2 - self.tilt * u
 
     def observables(self, u):

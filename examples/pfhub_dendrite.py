@@ -14,8 +14,8 @@ import numpy as np
 import dedalus_etdms as etd
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=192, help="the side of the box, with one mode for each unit of length")
-parser.add_argument("--stop", type=float, default=600, help="final time")
+parser.add_argument("--size", type=int, default=144, help="the side of the box, with one mode for each unit of length")
+parser.add_argument("--stop", type=float, default=400, help="final time")
 parser.add_argument("--dt", type=float, default=0.1)
 parser.add_argument("--output", type=Path, default=Path("output/pfhub_dendrite"))
 args = parser.parse_args()

@@ -84,6 +84,22 @@ RUNS = {
         ["cahn_hilliard_3d"],
         {"standard deviation:": approx([0.0255232], rel=1e-2), "mean:": approx([0], abs=1e-15)},
     ),
+    "pfhub_spinodal": Run(1, "--size 32 --stop 10", ["snapshots"], {"energy at t = 10:": approx([304.768], rel=2e-4)}),
+    "pfhub_ostwald": Run(1, "--size 24 --stop 0.1", ["snapshots"], {"energy at t = 0.1:": approx([4289.81], rel=2e-3)}),
+    "pfhub_dendrite": Run(
+        1,
+        "--size 24 --stop 1 --dt 0.02",
+        ["pfhub_dendrite"],
+        {
+            "tip position:": approx([9.99775], rel=1e-3),
+            "solid area:": approx([78.3287], rel=1e-3),
+            "drift of the heat:": approx([0], abs=1e-13),
+        },
+    ),
+    # At a low temperature the variance is T/V Σ 1/(k² + f″) over the modes with k ≠ 0. The sample's error is under 1%.
+    "nucleation": Run(
+        1, "--size 32 --stop 100 --temperature 1e-3", ["snapshots"], {"metastable phase:": approx([1.80756e-4], rel=0.02)}
+    ),
     "swift_hohenberg_sphere": Run(
         1, "--size 16 --stop 1", ["swift_hohenberg_sphere"], {"final energy:": approx([0.210899], rel=2e-3)}
     ),

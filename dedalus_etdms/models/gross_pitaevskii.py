@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import dedalus.public as d3
 import numpy as np
 
+from ..adapter.multipliers import multiplier
 from ..adapter.types import Expression, Field
 from .model import Model, with_shared_documentation
 
@@ -42,7 +44,6 @@ class GrossPitaevskii(Model):
     anisotropy: float = 1.0
     shape: tuple[int, ...] = (96, 96)
     length: float | Sequence[float] = 16.0
-    dealias: float = 1.0  # On a finer grid the trap would be interpolated, and ring from its kink at the sides.
     mean: float = 1.0
 
     field_names = ("psi",)
@@ -55,6 +56,11 @@ class GrossPitaevskii(Model):
         frequencies = self.frequency * np.array([1, self.anisotropy, self.anisotropy])
         return sum(w**power * (x - side / 2) ** 2 for w, x, side in zip(frequencies, grids, self.box.length))
 
+    def _rounding(self, *wavenumbers: np.ndarray) -> np.ndarray:
+        """A nine-point filter that keeps parabolas. Without it the trap's kink at the sides would ring everywhere."""
+        spacings = np.divide(self.box.length, self.box.shape)
+        return math.prod((1 - np.sin(k * h / 2) ** 4) ** 2 for k, h in zip(wavenumbers, spacings))
+
     def initialize(self, psi: Field) -> None:
         super().initialize(psi)
         gaussian = self.box.field("gaussian", lambda *grids: np.exp(-self._scaled_squares(grids, 1) / 2))
@@ -63,7 +69,8 @@ class GrossPitaevskii(Model):
         psi.change_scales(1)
 
     def densities(self, psi: Field) -> tuple[Expression, Expression]:
-        self.trap = self.box.field("V", lambda *grids: self._scaled_squares(grids, 2) / 2)
+        parabola = self.box.field("V", lambda *grids: self._scaled_squares(grids, 2) / 2)
+        self.trap = self.box.field("V", self.box.values(multiplier(parabola, self._rounding)))
         kinetic = np.conj(d3.grad(psi)) @ d3.grad(psi) / 2
         return kinetic, self.trap * _density(psi) + self.interaction / 2 * _density(psi) ** 2
 
