@@ -98,7 +98,10 @@ RUNS = {
     ),
     # At a low temperature the variance is T/V Σ 1/(k² + f″) over the modes with k ≠ 0. The sample's error is under 1%.
     "nucleation": Run(
-        1, "--size 32 --stop 100 --temperature 1e-3", ["snapshots"], {"metastable phase:": approx([1.80756e-4], rel=0.02)}
+        1,
+        "--size 32 --stop 100 --temperature 1e-3",
+        ["snapshots"],
+        {"metastable phase:": approx([1.80756e-4], rel=0.02)},
     ),
     "swift_hohenberg_sphere": Run(
         1, "--size 16 --stop 1", ["swift_hohenberg_sphere"], {"final energy:": approx([0.210899], rel=2e-3)}

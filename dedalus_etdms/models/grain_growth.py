@@ -58,7 +58,7 @@ class GrainGrowth(Model):
 
     @property
     def scaling_window(self) -> tuple[float, float] | None:
-        """From when the grains have formed until about twenty are left."""
+        """From when the grains have formed until a few are left."""
         return self._coarsening_window(100, min(self.box.length) ** 2 / (36 * self.epsilon))
 
     def densities(self, *etas: Field) -> tuple[Expression, Expression]:
