@@ -103,7 +103,7 @@ def test_linear_growth_rates(k):
 
 
 def test_the_printed_equation():
-    assert str(small("NSS")) == "dt(u) + 0.1*lap(lap(u)) = -div(grad(u)*(1 + (grad(u)@grad(u)))**-1)"
+    assert str(small("NSS")) == "dt(u) + 0.1*lap(lap(u)) = -div((1 + (grad(u)@grad(u)))**-1*grad(u))"
 
 
 def test_diagnostics_of_known_shapes():

@@ -104,7 +104,7 @@ class Model(GradientFlow):
     ...     def densities(self, u):
     ...         return self.width**2 / 2 * d3.grad(u) @ d3.grad(u), u**4 / 4 - u**2 / 2
     >>> print(Binary(shape=(8, 8), boundary="no-flux", width=2))
-    dt(u) + 4*lap(lap(u)) = lap(-u + u**3)
+    dt(u) - lap(-4*div(grad(u))) = lap(-u + u**3)
     """
 
     shape: tuple[int, ...] = (256, 256)

@@ -29,7 +29,7 @@ class NSS(Model):
 
     >>> model = etd.models.NSS(shape=(8, 8), epsilon=0.1)
     >>> print(model)
-    dt(u) + 0.1*lap(lap(u)) = -div(grad(u)*(1 + (grad(u)@grad(u)))**-1)
+    dt(u) + 0.1*lap(lap(u)) = -div((1 + (grad(u)@grad(u)))**-1*grad(u))
     """
 
     epsilon: float = 0.005
