@@ -116,7 +116,7 @@ class ErrorControl(TrialController):
             self._jumps.confine(stop)
             self._next_size = self._rounded(first_size(integrator, duration))
             self._tolerance.expect(size_ahead(integrator, duration))
-        size = self._bounded(self._next_size)
+        size = self._bounded(min(self._next_size, self._jumps.longest_unseen()))
         if self._jumps.has_landed():  # F was evaluated on the near side of a stop.
             integrator.forget_present()
         if not integrator.present_is_known:
@@ -158,9 +158,11 @@ class ErrorControl(TrialController):
                 self._accept_at_minimum(step, error)
                 break
             factor, failures = self._reject(step, energy_rose, at_minimum), failures + (error > 1)
-            if failures % 8 == 2 and error > 1:  # A shorter step has not helped, so its length may not be the cause.
-                if self._jumps.search(step):
-                    continue
+            # If a shorter step has not helped, its length may not be the cause. A jump at the stop fails each step only once.
+            futile = failures % 8 == 2 and error > 1
+            if (futile or (failures == 1 and error > 1 and step.end_time == stop)) and self._jumps.search(step):
+                continue
+            if futile:
                 relax(integrator, tolerance, step)
             size = self._bounded(self._rounded(step.size * factor))
         self._planned = self._next_size = size
