@@ -47,7 +47,7 @@ def loop(solver, stop_time, before=None, after=None, **options):
 def test_a_forcing_that_the_loop_switches_on_late(stops, warnings_logged):
     solver, u, f = relaxation("1")
     loop(solver, 35, lambda time: f.__setitem__("g", float(time >= 30)), stops=stops)
-    np.testing.assert_allclose(grid(u), 1 - np.exp(-5), rtol=1e-9 if stops else 0.01)
+    np.testing.assert_allclose(grid(u), 1 - np.exp(-5), rtol=1e-9 if stops else 0.04)
     assert ["put that time in stops" in x for x in warnings_logged()] == [True] * (not stops)
 
 

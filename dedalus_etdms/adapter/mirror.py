@@ -110,6 +110,14 @@ def _own_coefficients(operand: Expression) -> Iterator[tuple[tuple[int, ...], tu
         yield index, tuple(places)
 
 
+def own_lines(field: Field) -> tuple[slice, ...]:
+    """The lines of a scalar's coefficients that its parity allows to be other than 0, or () for all of them."""
+    if field.tensorsig or not walls_of(field):
+        return ()
+    ((_, places),) = _own_coefficients(field)
+    return places[:-1]
+
+
 def crop_coefficients(operand: Expression, data: np.ndarray) -> np.ndarray:
     """From this rank's coefficients of the operand to those on its physical bases."""
     parts = [data[index][places] for index, places in _own_coefficients(operand)]

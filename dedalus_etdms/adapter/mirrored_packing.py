@@ -131,7 +131,19 @@ def _fourier_maps(axis: Axis, scale: float) -> tuple[_Map, _Map]:
 
 def _apply(maps: tuple[_Map, ...], source: np.ndarray, target: np.ndarray) -> None:
     x, y, z = maps
-    _apply_three(*x, *y, *z, source, target)
+    if source.shape == target.shape and len(x.weights) == len(y.weights) == len(z.weights) == 1:
+        _scale(x.weights[0], y.weights[0], z.weights[0], source, target)
+    else:
+        _apply_three(*x, *y, *z, source, target)
+
+
+@Kernel
+def _scale(rows: np.ndarray, lines: np.ndarray, columns: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
+    """For maps that are all diagonal."""
+    for i in range(len(rows)):
+        for j in range(len(lines)):
+            for m in range(uint(len(columns))):
+                target[i, j, m] = as_entry(target, rows[i] * lines[j] * columns[m] * source[i, j, m])
 
 
 @Kernel

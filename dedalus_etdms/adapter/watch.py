@@ -12,6 +12,7 @@ from dedalus.core.distributor import Layout
 from ..machine.checksum import checksum
 from ..machine.ranks import Ranks
 from .evaluation import coefficient_copy, preserving
+from .mirror import own_lines
 from .trees import is_locked
 from .types import Field
 
@@ -24,10 +25,14 @@ class Fingerprints:
 
     def __init__(self, fields: list[Field]) -> None:
         self.fields = fields
+        self._lines, self._layout = [*map(own_lines, fields)], fields and fields[0].dist.coeff_layout
         self._known: list[tuple[Layout, object]] | None = None
 
     def _current(self) -> list[tuple[Layout, object]]:
-        return [(field.layout, checksum(field.data)) for field in self.fields]
+        return [
+            (field.layout, checksum(field.data[lines] if lines and field.layout is self._layout else field.data))
+            for field, lines in zip(self.fields, self._lines)
+        ]
 
     def remember(self) -> None:
         self._known = self._current()

@@ -89,7 +89,6 @@ def _address(
     A vector that is loaded or stored there covers the entries that follow in memory.
     """
     array_type, index_type = signature.args[:2]
-    assert array_type.dtype in (types.float64, types.complex128)
     array = context.make_array(array_type)(context, builder, arguments[0])
     if isinstance(index_type, types.BaseTuple):
         indices = zip(cgutils.unpack_tuple(builder, arguments[1]), signature.args[1])
@@ -115,6 +114,19 @@ def load(_: object, array: types.Array, index: types.Type) -> _Definition:
     """array[index]. A real array gives a real number, so that one kernel serves both kinds."""
     result = _ONE if array.dtype == types.complex128 else array.dtype
     return result(array, index), _loader(result)
+
+
+@intrinsic
+def address(_: object, array: types.Array, index: types.Type) -> _Definition:
+    """A pointer to array[index]. A loop over it vectorizes, although the array's other axes may have any strides."""
+    result = types.CPointer(array.dtype)
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        return _address(context, builder, signature, arguments, context.get_value_type(array.dtype))
+
+    return result(array, index), generate
 
 
 @intrinsic

@@ -55,8 +55,6 @@ class Integrator:
         self.present_is_known = self._consistent = False
         #: Whether the past's present value, known or not, was evaluated at the present state when the last step was tried.
         self._evaluated_before = False
-        #: Whether the user has touched a parameter since the last step.
-        self.polled = False
         #: The size of the step that led to the present state.
         self.last_size = 0.0
         self.holding, self.nudged, self._order_if_holding = False, False, method.order
@@ -203,7 +201,7 @@ class Integrator:
             self.last_order, self.last_was_implicit = step.order, step.implicit
             self.present_is_known = step.scalars is not None and not self.equation.right_side.volatile
             self.scalars, self._evaluated_before = step.scalars or self.scalars, step.scalars is not None
-            self.last_size, self.holding, self.nudged, self.polled = step.size, False, False, False
+            self.last_size, self.holding, self.nudged = step.size, False, False
         self.state, self._trial, self.time = step.result, step.start, step.end_time
 
     def take_back(self, step: Step, past: tuple[tuple[int, ...], list[float], float | None]) -> None:

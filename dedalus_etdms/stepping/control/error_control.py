@@ -60,6 +60,7 @@ class ErrorControl(TrialController):
         guard: EnergyGuard | None = None,
         stops: Sequence[float] = (),
         final_time: Callable[[], float] | None = None,
+        has_parameters: bool = False,
     ) -> None:
         super().__init__(integrator, min_dt, max_dt)
         self.energy_rejections = self.implicit_steps = 0
@@ -74,7 +75,7 @@ class ErrorControl(TrialController):
         self._crawl = (
             CrawlWatch(integrator, tolerance, final_time, may_correct=implicit is not False) if final_time else None
         )
-        self._jumps, self._final_time = Jumps(integrator, tolerance, stops, final_time), final_time
+        self._jumps, self._final_time = Jumps(integrator, tolerance, stops, final_time, has_parameters), final_time
         self.negligible = _NEGLIGIBLE * tolerance.rtol
         self._growth = min(_GROWTH, self._damping.max_ratio) if self._damping else _GROWTH
         self._sizes_per_octave = max(8, math.ceil(2 / math.log2(self._growth)))

@@ -21,8 +21,8 @@ _MARGIN = 64
 _NEARNESS = 16
 #: What a step misses in this first part of a run is soon outgrown, even if the solution starts from nothing.
 _OUTSET = 1e-5
-#: The longest step, as a part of the run, while the loop sets a parameter before each.
-_UNSEEN = 0.02
+#: The longest step, as a part of the run, if F reads a parameter.
+_UNSEEN = 0.05
 #: After a stop, the first step is at most this part of the way to the next. It must not fall on a zero of a pulse.
 _FIRST_PART = 0.0618
 #: A search for a jump gives up once the change of F has shrunk to this part, as that of a smooth F does.
@@ -47,9 +47,10 @@ class Jumps:
         tolerance: Tolerance,
         stops: Sequence[float],
         final_time: Callable[[], float] | None,
+        has_parameters: bool,
     ) -> None:
         self._integrator, self._tolerance, self._equation = integrator, tolerance, integrator.equation
-        self._stops, self._final_time = stops, final_time
+        self._stops, self._final_time, self._has_parameters = stops, final_time, has_parameters
         #: The jump that was found last, and the last stop or jump that a step has landed on.
         self.found = self._landed = -math.inf
         #: For changes of F in successive steps: the last one as an error, the size of that, and the balance of reversals.
@@ -58,8 +59,6 @@ class Jumps:
         self._revision = -1
         #: When the controller started, and the time of the checkpoint that it was loaded from.
         self._start = self._pause = math.nan
-        #: Whether the loop touched a parameter before the last step.
-        self._polled = False
 
     def _is_stop(self, time: float) -> bool:
         return (
@@ -118,10 +117,11 @@ class Jumps:
         return min(size, last_step * max(0.8 * ratio ** (-1 / (order + 1)), 0.2))
 
     def longest_unseen(self) -> float:
-        """While the loop keeps setting a parameter, even to the same value, no step may hide much of the run from it."""
-        if not (self._integrator.polled and self._polled and self._final_time):
+        """A loop may switch a parameter on at any time, which only the start of the next step can show."""
+        if not (self._has_parameters and self._final_time):
             return math.inf
-        return max(_UNSEEN * (self._final_time() - self._start), 0) or math.inf
+        longest = _UNSEEN * (self._final_time() - self._start)
+        return longest if longest > 0 else math.inf
 
     def _warn_of_miss(self, ratio: float) -> None:
         time, end = self._integrator.time, self._final_time() if self._final_time else math.inf
@@ -184,7 +184,6 @@ class Jumps:
         if self._integrator.revision == self._revision and not self._equation.right_side.volatile:
             self._miss = None
         self._revision = self._integrator.revision
-        self._polled = self._integrator.polled
         if math.isnan(self._start):
             self._start = step.start_time
         if self._is_stop(step.end_time):
@@ -203,13 +202,12 @@ class Jumps:
             "reversals": self._reversals,
             "warned": self._warned,
             "start": self._start,
-            "polled": self._polled,
         }
 
     def load_state_dict(self, saved: StateDict) -> None:
         self.found, self._landed, self._miss = saved["found"], saved["landed"], saved["miss"] and saved["miss"].values
         self._ratio, self._reversals, self._warned = saved["ratio"], saved["reversals"], saved["warned"]
-        self._start, self._polled, self._pause = saved["start"], saved["polled"], self._integrator.time
+        self._start, self._pause = saved["start"], self._integrator.time
 
 
 def _near(time: float, stop: float) -> bool:

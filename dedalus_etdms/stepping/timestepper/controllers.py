@@ -220,6 +220,7 @@ class Adaptive(SolverController):
             guard=None if energy is None else EnergyGuard(integrator, tolerance),
             implicit=_kind_of_steps(implicit, integrator),
             stops=stops,
+            has_parameters=bool(timestepper_of(solver, "Adaptive").rhs.forcing_fields),
             final_time=lambda: solver.stop_sim_time,
         )
         super().__init__(solver, controller, stops, energy)

@@ -71,7 +71,6 @@ class EditWatch:
             integrator.state[:], self._started = state, True
             adapter.fingerprints.remember()
         if touched & _PARAMETERS:
-            integrator.polled = True
             self._right_side.parameters.changed(self._note_change)
         if touched & _LEFT_SIDE and (changed := adapter.left_parameters.changed()):
             adapter.ranks.warn(
