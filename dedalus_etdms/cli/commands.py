@@ -16,8 +16,8 @@ from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..machine.ranks import Ranks
 from ..models import Model
 from ..runs import evolve, load_checkpoint, plot
+from ..runs.folder import CHECKPOINT, holds_results
 from ..runs.plots import PICTURES
-from ..runs.recorder import CHECKPOINT, holds_results
 from ..stepping.timestepper import ETDMS, Adaptive
 from . import catalogue, initial_data
 from . import settings as run_settings

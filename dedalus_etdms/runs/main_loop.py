@@ -17,6 +17,7 @@ from ..adapter.types import Solver
 from ..errors import logger, require_integer, require_number
 from ..stepping.control.stops import next_stop, same_time
 from ..stepping.timestepper import Timestepper, timestepper_of
+from .folder import RunFolder
 from .history_file import is_recorded
 from .progress import Progress
 from .recorder import Diagnostic, HasDiagnostics, Recorder
@@ -110,7 +111,8 @@ def evolve(
         raise ValueError("The run has no end. Give stop_time, or set solver.stop_sim_time.")
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
-    recorder = Recorder(timestepper, None if output is None else Path(output), diagnostics)
+    recorder = Recorder(timestepper, diagnostics)
+    folder = RunFolder(timestepper, None if output is None else Path(output), recorder)
     stride = _DIAGNOSTIC_STRIDE if recorder.has_diagnostics else 1
     if history_stride is not None:
         stride = require_integer("history_stride", history_stride, 1)
@@ -118,7 +120,7 @@ def evolve(
         stride = 0
 
     with _catching_signals() as signals:
-        resumed = recorder.begin(resume, overwrite)
+        resumed = folder.begin(resume, overwrite)
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))
         if not may_ask_a_controller(timestep):
@@ -128,20 +130,21 @@ def evolve(
         if stop < integrator.time and not same_time(stop, integrator.time, timestepper.adapter.last_step):
             raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {integrator.time:g}.")
         solver.stop_sim_time = stop
-        recorder.open_files(resumed)
+        folder.open_files(resumed)
         with Progress(recorder.start_time, stop, progress and timestepper.ranks.is_root) as shown:
             try:
-                flags = _march(timestepper, rule, recorder, schedules, stride, interval, signals, shown)
+                flags = _march(timestepper, rule, recorder, folder, schedules, stride, interval, signals, shown)
             except Exception:
                 with suppress(OSError):
-                    recorder.write_history()  # It shows what led to the failure. The last checkpoint stays as it is.
+                    folder.write_history()  # It shows what led to the failure. The last checkpoint stays as it is.
                 raise
             shown.show(integrator.time, solver.iteration, timestepper.adapter.last_step, last=True)
         finished = integrator.time >= stop or same_time(integrator.time, stop, timestepper.adapter.last_step)
         if finished or not flags:
-            recorder.snapshot()
+            recorder.record()
+            folder.snapshot()
             timestepper.adapter.fire_handlers(integrator.state, timestepper.adapter.last_step, solver.wall_time)
-        recorder.checkpoint()
+        folder.checkpoint()
 
     if not finished:
         logger.info("Stopped at t = %.10g%s", integrator.time, "" if output is None else f"; resume from {output}")
@@ -156,6 +159,7 @@ def _march(
     timestepper: Timestepper,
     rule: StepRule,
     recorder: Recorder,
+    folder: RunFolder,
     schedules: tuple[Times, Times],
     stride: int,
     interval: float,
@@ -165,7 +169,8 @@ def _march(
     """Step until the run ends, and return the flags that ended it early."""
     solver, integrator, stop = timestepper.solver, timestepper.integrator, timestepper.solver.stop_sim_time
     if recorder.is_empty:
-        recorder.snapshot()
+        recorder.record()
+        folder.snapshot()
     checkpoint_due, target = timestepper.adapter.wall_time() + interval, -math.inf
     step = timestepper.adapter.last_step
     while (
@@ -187,7 +192,8 @@ def _march(
         if same_time(integrator.time, target, step):
             target = -math.inf
         if same_time(integrator.time, snapshot_time, step):
-            recorder.snapshot()
+            recorder.record()
+            folder.snapshot()
         elif same_time(integrator.time, record_time, step) or (stride and is_recorded(solver.iteration, stride)):
             recorder.record()
         progress.show(integrator.time, solver.iteration, step)
@@ -200,7 +206,7 @@ def _march(
         if flags > _CHECKPOINT_DUE:
             return flags
         if flags:
-            recorder.checkpoint()
+            folder.checkpoint()
             checkpoint_due = timestepper.adapter.wall_time() + interval
     return 0
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..adapter.storage import snapshot_files
 from ..errors import logger
+from .folder import HISTORY, SNAPSHOTS
 from .history_file import read_history_and_notes
-from .recorder import HISTORY, SNAPSHOTS
 from .scaling import Fit, fit_scaling_laws
 
 if TYPE_CHECKING:
