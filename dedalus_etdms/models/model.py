@@ -186,6 +186,27 @@ class Model(GradientFlow):
                 f"model, with {type(self).__name__}({name}=...) or dataclasses.replace(model, {name}=...)."
             )
 
+    def _reseed(self, seed: int) -> None:
+        """Give the fields the initial data of a model with this seed, for `start_over`. Collective."""
+        name, remedy = type(self).__name__, "Build a new model and solver for each seed."
+        for hook in (self.densities, self.mobilities, self.invariants, self.observables):
+            if "seed" in inspect.unwrap(hook).__code__.co_names:
+                raise UnsupportedProblemError(
+                    f"{name}.{hook.__name__} uses the seed, which start_over cannot change there. {remedy}"
+                )
+        before = {key: value for key, value in vars(self).items() if isinstance(value, Field)}
+        vars(self)["seed"] = seed
+        for field in self.fields:
+            self.box.assign(field, 0)
+            field.change_scales(1)
+        self.initialize(*self.fields)
+        if replaced := [key for key, field in before.items() if getattr(self, key) is not field]:
+            vars(self).update(before)
+            raise UnsupportedProblemError(
+                f"{name}.initialize makes a new field {replaced[0]}, and the equations keep the old one. Make it only "
+                "if it does not exist yet, and give it its values with self.box.assign."
+            )
+
     def _validate(self) -> None:
         for size in self.shape if isinstance(self.shape, list | tuple) else ():
             require_integer("Each size in shape", size, 4)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +12,18 @@ from ..adapter.solver import SolverAdapter
 from ..adapter.trees import fields_in
 from ..adapter.types import Expression
 from . import build_evaluator
+from .recent import RecentEvaluators
+
+#: A run alternates between no scalars, its controller's, and those with its events'.
+_KEPT_PLANS = 3
 
 
 class SolverRightSide:
     """Evaluates F and, from the same transforms, whatever scalar expressions its clients have registered by name."""
 
     def __init__(self, adapter: SolverAdapter, compile: bool, scalars: dict[str, Expression]) -> None:
-        self._adapter, self._compile = adapter, compile
+        self._adapter = adapter
+        self._recent = RecentEvaluators(partial(build_evaluator, adapter, compile), _KEPT_PLANS)
         self._earlier_evaluations = 0
         self._earliest, self._latest = -math.inf, math.inf
         self._present = 0.0
@@ -29,17 +35,19 @@ class SolverRightSide:
         self.depends_on_time = self.volatile or adapter.solver.problem.time in read
 
     def _build(self, scalars: dict[str, Expression]) -> None:
-        evaluator = self.evaluator = build_evaluator(self._adapter, self._compile, list(scalars.values()))
-        self.registered = scalars
+        evaluator, self._places = self._recent.get(list(scalars.values()))
+        self.evaluator, self.registered = evaluator, scalars
         self.parameters = evaluator.parameters
         self._choose()
         self.volatile, self.reads_algebraic = evaluator.volatile, evaluator.reads_algebraic
 
     def register(self, scalars: dict[str, Expression]) -> None:
         """Compute these scalars from now on, in place of the ones so far. Parameters count as unchanged. Collective."""
+        if scalars.keys() == self.registered.keys() and all(x is self.registered[name] for name, x in scalars.items()):
+            return
         evaluations, copies = self.evaluations, self.parameters.copies
         self._build(scalars)
-        self._earlier_evaluations = evaluations
+        self._earlier_evaluations = evaluations - self.evaluator.evaluations
         self.parameters.changed()
         self.parameters.copies.update({field: copies[field] for field in self.parameters.fields if field in copies})
 
@@ -77,4 +85,4 @@ class SolverRightSide:
         """The registered scalars at the latest evaluation. Collective."""
         if not self.registered:
             return {}
-        return dict(zip(self.registered, self._adapter.ranks.sum(self.evaluator.scalars.copy()).tolist()))
+        return dict(zip(self.registered, self._adapter.ranks.sum(self.evaluator.scalars[self._places]).tolist()))

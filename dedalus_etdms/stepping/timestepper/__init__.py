@@ -1,6 +1,7 @@
 """The part that Dedalus calls, and the public classes that configure it."""
 
 from .controllers import Adaptive, EulerComparison
+from .ensemble import start_over
 from .modified_energy import ModifiedEnergy
 from .noise import WhiteNoise
 from .regularization import DupontDouglas
@@ -24,5 +25,6 @@ __all__ = [
     "ModifiedEnergy",
     "Timestepper",
     "WhiteNoise",
+    "start_over",
     "timestepper_of",
 ]

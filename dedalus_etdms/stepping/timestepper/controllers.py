@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 from ...adapter.scalars import require_scalar
@@ -49,16 +50,33 @@ class SolverController:
     min_dt, max_dt = _Forwarded[float](), _Forwarded[float]()
 
     def __init__(
-        self, solver: Solver, controller: TrialController, stops: Sequence[float] = (), energy: Expression | None = None
+        self,
+        solver: Solver,
+        build: Callable[[], TrialController],
+        stops: Sequence[float] = (),
+        energy: Expression | None = None,
     ) -> None:
-        self.solver, self.controller = solver, controller
+        self.solver, self._build, self._controller = solver, build, build()
         self._timestepper, self._stops = timestepper_of(solver, type(self).__name__), stops
         self._claim()
         self._scalars = {} if energy is None else {ENERGY: energy}
         self._timestepper.guarded_energy = energy
+        self._enroll()
+
+    def _enroll(self) -> None:
+        self._fresh_starts = self._timestepper.fresh_starts
         # A checkpoint keeps the controller that is in use, and otherwise the one that was made last.
-        if getattr(self._timestepper.controller, "checkpoint_key", None) != controller.checkpoint_key:
-            self._timestepper.companions.add(controller)
+        if getattr(self._timestepper.controller, "checkpoint_key", None) != self._controller.checkpoint_key:
+            self._timestepper.companions.add(self._controller)
+
+    @property
+    def controller(self) -> TrialController:
+        """The one for the solver's present run. After `start_over` it is new, but for the bounds on the step."""
+        if self._fresh_starts != self._timestepper.fresh_starts:
+            old, self._controller = self._controller, self._build()
+            self._controller.min_dt, self._controller.max_dt = old.min_dt, old.max_dt
+            self._enroll()
+        return self._controller
 
     def _claim(self) -> None:
         self._timestepper.refuse_with_noise(type(self).__name__, _NO_ERROR_CONTROL)
@@ -190,8 +208,8 @@ class Adaptive(SolverController):
         vary_order: bool | None = None,
         implicit: bool | None = None,
     ) -> None:
-        integrator = timestepper_of(solver, "Adaptive").integrator
-        damping = integrator.equation.damping
+        timestepper = timestepper_of(solver, "Adaptive")
+        integrator, damping = timestepper.integrator, timestepper.integrator.equation.damping
         min_dt, max_dt = _bounds(require_number("min_dt", min_dt, 0), require_positive("max_dt", max_dt, infinite=True))
         if not isinstance(stops, Iterable):
             raise ValueError(f"stops must be a sequence of times, not {stops!r}.")
@@ -207,23 +225,29 @@ class Adaptive(SolverController):
             raise ValueError("With max_ratio = 1 no step could grow. Give DupontDouglas a larger one, such as 1.25.")
         if not require_number("rtol", rtol, 0) and atol == 0:
             raise ValueError("rtol and atol must not both be 0.")
-        tolerance = Tolerance(integrator.equation, float(rtol), _by_variable(atol, solver.state))
+        atols = _by_variable(atol, solver.state)
         if energy is not None:
             energy = require_scalar("energy", getattr(energy, "energy", energy), solver.dist)
-        controller = ErrorControl(
-            integrator,
-            tolerance,
-            initial_dt=None if initial_dt is None else require_positive("initial_dt", initial_dt),
-            min_dt=min_dt,
-            max_dt=max_dt,
-            vary_order=not damping if vary_order is None else vary_order,
-            guard=None if energy is None else EnergyGuard(integrator, tolerance),
-            implicit=_kind_of_steps(implicit, integrator),
-            stops=stops,
-            has_parameters=bool(timestepper_of(solver, "Adaptive").rhs.forcing_fields),
-            final_time=lambda: solver.stop_sim_time,
-        )
-        super().__init__(solver, controller, stops, energy)
+        initial_dt = None if initial_dt is None else require_positive("initial_dt", initial_dt)
+        kind, has_parameters = _kind_of_steps(implicit, integrator), bool(timestepper.rhs.forcing_fields)
+
+        def build() -> ErrorControl:
+            tolerance = Tolerance(integrator.equation, float(rtol), atols)
+            return ErrorControl(
+                integrator,
+                tolerance,
+                initial_dt=initial_dt,
+                min_dt=min_dt,
+                max_dt=max_dt,
+                vary_order=not damping if vary_order is None else vary_order,
+                guard=None if energy is None else EnergyGuard(integrator, tolerance),
+                implicit=kind,
+                stops=stops,
+                has_parameters=has_parameters,
+                final_time=lambda: solver.stop_sim_time,
+            )
+
+        super().__init__(solver, build, stops, energy)
 
 
 class EulerComparison(SolverController):
@@ -271,7 +295,7 @@ class EulerComparison(SolverController):
             raise ValueError(f"safety must be below 1, so that a rejected step shrinks, not {safety!r}.")
         if integrator.method.order < 2:
             raise ValueError("EulerComparison needs a scheme whose order is at least 2, to compare with order 1.")
-        super().__init__(solver, EulerControl(integrator, tol, float(safety), rate, *bounds))
+        super().__init__(solver, partial(EulerControl, integrator, tol, float(safety), rate, *bounds))
 
 
 def _kind_of_steps(implicit: bool | None, integrator: Integrator) -> bool | None:

@@ -34,10 +34,13 @@ class LoopForcing:
     def __init__(self, right_side: SolverRightSide, integrator: Integrator) -> None:
         self._right_side, self._integrator, self._ranks = right_side, integrator, integrator.equation.ranks
         self._fields, self._depth = right_side.forcing_fields, max(integrator.method.order + 1, 4)
-        #: Whether `judge` and `commit` have anything to do. While they have not, the one sample has held for long.
-        self.active = bool(self._fields) or right_side.volatile
         #: Whether F draws random numbers. None until that has been tried.
         self._random = None if right_side.volatile and integrator.method.order > 1 else False
+        self._clear()
+
+    def _clear(self) -> None:
+        #: Whether `judge` and `commit` have anything to do. While they have not, the one sample has held for long.
+        self.active = bool(self._fields) or self._right_side.volatile
         #: Since the last jump, newest first, and how many there have been in all.
         self._samples: list[_Sample] = []
         self._count = self._jumps = 0
@@ -47,6 +50,13 @@ class LoopForcing:
         self._jumped = self._changed = False
         #: The time of the latest `commit`, and the attributes before it.
         self._before: tuple[float | None, dict[str, object]] = None, {}
+
+    def start_over(self) -> None:
+        """Take the present values as the first."""
+        self._clear()
+        self._right_side.extrapolate(self._integrator.time, None)
+        if self._right_side.parameters.fields:
+            self.note_change()
 
     def note_change(self) -> None:
         self.active = self._changed = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -28,24 +29,40 @@ class NoisePath:
         equation, order, stages = integrator.equation, integrator.method.order, integrator.method.stages
         self.name, self._integrator = name, integrator
         self._constraints = Constraints(equation) if equation.propagator.constrained else None
-        self.propagator = DrivenPropagator(equation.propagator)
-        if stages > 2:
-            self.propagator = HalvedDrivenPropagator(
-                equation.propagator, equation.zero_state(), equation.zero_forcing()
-            )
         if stages == 1 and order > _HIGHEST_MULTISTEP_ORDER:
             asked, order = order, _HIGHEST_MULTISTEP_ORDER
             equation.ranks.inform(
                 f"With {name} the steps are of order {order}, because order {asked} would amplify the noise."
             )
-        integrator.method = make_method(replace(equation, propagator=self.propagator), order)
-        integrator.hold(order, integrator.holding)
+        self._make_method, self._order = make_method, order
+        #: The modes and the seed of each source.
+        self._origins: list[tuple[NoiseModes, int]] = []
+        self._drive()
+
+    def _drive(self) -> None:
+        """Give the integrator a method whose propagator has no sources yet."""
+        integrator, equation = self._integrator, self._integrator.equation
+        self.propagator = DrivenPropagator(equation.propagator)
+        if integrator.method.stages > 2:
+            self.propagator = HalvedDrivenPropagator(
+                equation.propagator, equation.zero_state(), equation.zero_forcing()
+            )
+        integrator.method = self._make_method(replace(equation, propagator=self.propagator), self._order)
+        integrator.hold(self._order, integrator.holding)
         integrator.forget_present()
 
-    def add_source(self, modes: NoiseModes, amplitude: float, seed: int) -> NoiseSource:
-        sources = self.propagator.sources
-        sources.append(NoiseSource(self._integrator.equation.propagator, modes, key_for(seed, len(sources)), amplitude))
-        return sources[-1]
+    def add_source(self, modes: NoiseModes, amplitude: float, seed: int) -> Callable[[], NoiseSource]:
+        sources, index = self.propagator.sources, len(self._origins)
+        sources.append(NoiseSource(self._integrator.equation.propagator, modes, key_for(seed, index), amplitude))
+        self._origins.append((modes, seed))
+        return lambda: self.propagator.sources[index]
+
+    def start_over(self, seed: int | None) -> None:
+        """Begin the path again, or the path of another seed."""
+        origins, sources, self._origins = self._origins, self.propagator.sources, []
+        self._drive()
+        for (modes, own_seed), source in zip(origins, sources):
+            self.add_source(modes, source.amplitude, own_seed if seed is None else seed)
 
     def settle(self, step: Step) -> None:
         """Solve for the algebraic variables with F at the result, which the step's polynomial misses by the noise.

@@ -6,7 +6,6 @@ import numpy as np
 
 from ...adapter.scalars import outer_arithmetic
 from ...adapter.types import Expression
-from ...rhs import build_evaluator
 from .timestepper import Timestepper
 
 
@@ -17,7 +16,7 @@ class Probe:
         self._timestepper, adapter = timestepper, timestepper.adapter
         integrals: list[Expression] = []
         self._from_integrals = {name: outer_arithmetic(x, integrals) for name, x in expressions.items()}
-        self._evaluator = build_evaluator(adapter, timestepper.compile, integrals, with_equations=False)
+        self._evaluator, self._places = timestepper.probe_evaluators.get(integrals)
         self._no_equations: np.ndarray = np.zeros(0, adapter.equations.dtype)
 
     def __call__(self) -> dict[str, float]:
@@ -29,6 +28,6 @@ class Probe:
             self._evaluator.evaluate(integrator.state, integrator.time, self._no_equations)
         finally:
             timestepper.adapter.restore(integrator.state)
-        integrals = timestepper.ranks.sum(self._evaluator.scalars.copy()).tolist()
+        integrals = timestepper.ranks.sum(self._evaluator.scalars[self._places]).tolist()
         with np.errstate(all="ignore"):  # Such as the domain size of a uniform field.
             return {name: float(function(integrals)) for name, function in self._from_integrals.items()}

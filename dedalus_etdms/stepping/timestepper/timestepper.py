@@ -4,24 +4,28 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...adapter.noise import Spectrum, noise_modes
 from ...adapter.norms import mean_squares
+from ...adapter.rewind import rewind
 from ...adapter.solver import connect
 from ...adapter.spectrum import spectrum_of
 from ...adapter.types import Expression, Field, Solver
 from ...errors import UnsupportedProblemError, logger, require_positive
 from ...propagators import build_propagator
 from ...propagators.driven import NoiseSource
+from ...rhs import build_evaluator
+from ...rhs.recent import RecentEvaluators
 from ...rhs.right_side import SolverRightSide
 from ..control.watch import StabilityWatch
 from ..equation import Equation, Variable
 from ..integrator import Integrator
 from ..methods import MethodFactory
-from ..saving import StateDict
+from ..saving import StateDict, Vector
 from .companions import Companions
 from .edits import EditWatch
 from .forcing import LoopForcing
@@ -29,6 +33,9 @@ from .guarantee import GuaranteeWatch, bound_scalars, damping_of
 from .noise_path import NoisePath, obstacle_to_noise
 from .protocols import Controller, Observer
 from .regularization import DupontDouglas
+
+#: For the diagnostics, the events and a modified energy.
+_KEPT_PROBES = 4
 
 
 class Scheme(NamedTuple):
@@ -53,6 +60,8 @@ class Timestepper:
         self.propagator = build_propagator(system, damping_operator, self.ranks)
         del system  # As large as several fields, and set-up is when memory peaks.
         self.rhs = SolverRightSide(adapter, compile, bound_scalars(regularization))
+        for_probes = functools.partial(build_evaluator, adapter, compile, with_equations=False)
+        self.probe_evaluators = RecentEvaluators(for_probes, _KEPT_PROBES)
         logger.info("%s of order %d: %s, %s", scheme.family, order, self.propagator.description, self.rhs.description)
         # Dedalus makes this many states in a row real, at the cost of two transforms. Our Fourier modes always are.
         self.steps = 0 if adapter.box else 1
@@ -66,6 +75,9 @@ class Timestepper:
             self.propagator, self.rhs, variables, places, dtype, self.ranks, norm, spectrum, damping, adapter.has_walls
         )
         self.integrator = Integrator(equation, scheme.method(equation, order), on_projection=adapter.lend)
+        self._unstarted = self.integrator.state_dict()
+        #: How often the run has started over. Whatever was made for an earlier run must renew itself.
+        self.fresh_starts = 0
         self.stages = self.integrator.method.stages
         self._make_method, self._watch = scheme.method, StabilityWatch(self.integrator, scheme.method)
         self.forcing = LoopForcing(self.rhs, self.integrator)
@@ -96,6 +108,31 @@ class Timestepper:
         >>> solver.timestepper.reset()
         """
         self.integrator.restart()
+
+    @property
+    def has_noise(self) -> bool:
+        return self._noise is not None
+
+    def start_over(self, time: float, seed: int | None) -> None:
+        """Forget the run, and keep the fields and all that is compiled. A seed gives the noise new keys. Collective."""
+        integrator = self.integrator
+        self.synchronize()
+        self.release_controller()
+        self.fresh_starts += 1
+        self.companions.start_over()
+        if self._noise:
+            self._noise.start_over(seed)
+        else:
+            integrator.method = self._make_method(integrator.equation, self.order)
+        method, state = integrator.method, Vector("variables", integrator.state)
+        integrator.hold(method.order, False)
+        integrator.load_state_dict({**self._unstarted, "state": state, "time": time, "order": method.order})
+        integrator.past.values.fill(0)  # A run that blew up has left NaN, which even a weight of 0 would pass on.
+        self.forcing.start_over()
+        self._watch = StabilityWatch(integrator, self._make_method, noisy=self.has_noise)
+        if self.regularization:
+            self.observers[0] = GuaranteeWatch(self.regularization, integrator)
+        rewind(self.solver, time)
 
     def step(self, dt: float, wall_time: float) -> None:
         """Advance the solver by exactly `dt`. Dedalus calls this."""
@@ -170,8 +207,11 @@ class Timestepper:
 
     def add_noise(
         self, name: str, field: Field, amplitude: float, conserved: bool, spectrum: Spectrum | None, seed: int
-    ) -> NoiseSource:
-        """`name` is what the user calls the noise. If it is refused, nothing has changed. Collective."""
+    ) -> Callable[[], NoiseSource]:
+        """Return a way to the noise's present source, which `start_over` replaces. Collective.
+
+        `name` is what the user calls the noise. If it is refused, nothing has changed.
+        """
         box, integrator = self.adapter.box, self.integrator
         if box is None:
             raise UnsupportedProblemError(
