@@ -5,7 +5,7 @@ from .adapter.multipliers import fractional_laplacian, multiplier
 from .adapter.pointwise import arctan2, maximum, minimum
 from .errors import EnergyRiseError, FileFormatError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
 from .flows import Box, GradientFlow
-from .runs import evolve, load_checkpoint, plot, read_history, save_checkpoint
+from .runs import Event, Fit, Run, SteadyState, evolve, load_checkpoint, plot, read_history, save_checkpoint
 from .stepping.timestepper import (
     ETDMS,
     ETDMS1,
@@ -42,10 +42,14 @@ __all__ = [
     "DupontDouglas",
     "EnergyRiseError",
     "EulerComparison",
+    "Event",
     "FileFormatError",
+    "Fit",
     "GradientFlow",
     "ModifiedEnergy",
     "NonFiniteStateError",
+    "Run",
+    "SteadyState",
     "StepSizeError",
     "UnsupportedProblemError",
     "WhiteNoise",

@@ -11,7 +11,7 @@ from dedalus.core.basis import SphereBasis
 
 from ..machine.recursion import deep_recursion
 from .pointwise import BinaryFunction
-from .trees import is_expression
+from .trees import calls_user_code, is_expression, subtrees
 from .types import Distributor, Expression
 
 
@@ -28,6 +28,13 @@ def require_scalar(name: str, expression: Expression, dist: Distributor) -> Expr
 def _is_one_number(expression: Expression) -> bool:
     """Judged by the shape of the grid, because an average over the sphere still has a basis, with one point."""
     return not expression.tensorsig and set(expression.dist.grid_layout.global_shape(expression.domain, 1)) == {1}
+
+
+def shares_transforms(expression: Expression) -> bool:
+    """Whether it can be computed with each F at little cost. Dedalus's evaluator would have to do the rest every time."""
+    return not calls_user_code([expression]) and not any(
+        isinstance(x, operators.Interpolate) for x in subtrees([expression])
+    )
 
 
 def excess_over(expression: Expression, limit: float) -> Expression:

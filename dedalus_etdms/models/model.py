@@ -125,6 +125,8 @@ class Model(GradientFlow):
     conserved: ClassVar[bool | Sequence[bool]] = False
     #: The subclass's parameters that must be positive.
     positive: ClassVar[tuple[str, ...]] = ()
+    #: Whether `evolve` records the structure factor with the model's diagnostics.
+    records_structure_factor: ClassVar[bool] = True
     #: A time by which the default problem has reached its late phase. The command stops there by default.
     typical_time: ClassVar[float | None] = None
 

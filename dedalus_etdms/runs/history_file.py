@@ -1,10 +1,10 @@
-"""history.h5: one flat series for each quantity, along the dimension `time`."""
+"""history.h5: one series for each quantity, along the dimension `time`."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
@@ -12,17 +12,27 @@ import numpy as np
 
 from .files import reading, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+STRUCTURE_FACTOR = "structure_factor"
 FIXED_COLUMNS = ("time", "iteration", "step", "order")
 #: Long runs are thinned: each time the number of steps doubles, the history gains only this many records.
 _RECORDS_PER_DOUBLING = 512
 
 
+class Axis(TypedDict):
+    """The coordinate along which the entries of an array diagnostic lie."""
+
+    name: str
+    values: list[float]
+
+
 class Notes(TypedDict, total=False):
-    """What a model tells `plot` through the history file: its published slopes, and the times over which they hold."""
+    """What the file holds besides the series. A model tells `plot` its published slopes, and the times at which they hold."""
 
     scaling_laws: dict[str, float] | None
     scaling_window: Sequence[float] | None
+    axes: dict[str, Axis]
+    events: dict[str, list[float]]
 
 
 def is_recorded(iteration: int, stride: int) -> bool:
@@ -35,7 +45,7 @@ def as_series(columns: list[str], rows: list[list[float]]) -> dict[str, np.ndarr
     return {name: x.astype(np.int64) if name in ("iteration", "order") else x for name, x in zip(columns, table.T)}
 
 
-def write_history(path: Path, series: dict[str, np.ndarray], notes: Mapping[str, object]) -> None:
+def write_history(path: Path, series: dict[str, np.ndarray], notes: Notes) -> None:
     with writing(path, "history", FORMAT_VERSION, sum(values.nbytes for values in series.values())) as file:
         file.attrs["notes"] = json.dumps(notes)
         for name, values in series.items():
@@ -44,6 +54,11 @@ def write_history(path: Path, series: dict[str, np.ndarray], notes: Mapping[str,
                 dataset.make_scale("time")
             else:
                 dataset.dims[0].attach_scale(file["time"])
+            for number, size in enumerate(values.shape[1:], start=1):  # xarray needs a scale along every axis.
+                axis = notes.get("axes", {}).get(name, {"name": f"{name}_{number}", "values": list(range(size))})
+                label = axis["name"] + "_axis" * (axis["name"] in series)
+                file.create_dataset(label, data=axis["values"]).make_scale(label)
+                dataset.dims[number].attach_scale(file[label])
 
 
 def read_history(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
@@ -58,8 +73,8 @@ def read_history(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
     -------
     dict of ndarray
         One array for each of "time", "iteration", "step" and "order", one for each diagnostic, and "implicit", which is 1
-        after an implicit step and 0 after an explicit one. All have one entry
-        for each record.
+        after an implicit step and 0 after an explicit one. Each has one entry for each record, which for an
+        array diagnostic is an array.
 
     Raises
     ------
@@ -82,4 +97,5 @@ def read_history(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
 
 def read_history_and_notes(path: Path) -> tuple[dict[str, np.ndarray], Notes]:
     with reading(path / "history.h5" if path.is_dir() else path, "history", FORMAT_VERSION) as file:
-        return {name: dataset[:] for name, dataset in file.items()}, json.loads(file.attrs["notes"])
+        series = {name: dataset[:] for name, dataset in file.items() if name == "time" or not dataset.is_scale}
+        return series, json.loads(file.attrs["notes"])

@@ -1,46 +1,63 @@
-"""The main loop of a long run."""
+"""`evolve`: a whole run, with its outputs, its events and its checkpoints."""
 
 from __future__ import annotations
 
 import math
 import os
 import signal
-import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from ..adapter.types import Solver
 from ..errors import logger, require_integer, require_number
-from ..stepping.control.stops import next_stop, same_time
-from ..stepping.timestepper import Timestepper, timestepper_of
+from ..stepping.control.stops import same_time
+from ..stepping.timestepper import timestepper_of
+from ..stepping.timestepper.controllers import SolverController
+from ..stepping.timestepper.interior import Interior
+from .event_search import Events
+from .events import Event, SteadyState
 from .folder import RunFolder
-from .history_file import is_recorded
+from .marching import INTERRUPTED, TERMINATED, March, catching_signals
+from .outputs import Outputs
 from .progress import Progress
 from .recorder import Diagnostic, HasDiagnostics, Recorder
-from .step_rules import StepRule, StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, rule_for
+from .step_rules import StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, rule_for
 
-_CHECKPOINT_DUE, _OUT_OF_TIME, _TERMINATED, _INTERRUPTED = 1, 2, 4, 8
 #: The diagnostics cost a little more than a step, so this keeps them to a few percent of the run.
 _DIAGNOSTIC_STRIDE = 50
 
 
 @dataclass(frozen=True)
 class Run:
-    """What `evolve` returns: whether it reached the stop time, and the history's series by name."""
+    """What `evolve` returns.
+
+    Parameters
+    ----------
+    finished : bool
+        Whether the run reached its stop time or a terminal event.
+    history : dict of ndarray
+        The records by name, as `read_history` gives them.
+    events : dict of list
+        For each event, the times at which it occurred, also before the run was resumed.
+    stopped_by : str or None
+        The name of the terminal event that ended the run.
+
+    Examples
+    --------
+    >>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDMS4)
+    >>> run = etd.evolve(solver, 0.01, stop_time=0.1, progress=False)
+    >>> run.finished, run.events, run.stopped_by
+    (True, {}, None)
+    """
 
     finished: bool
     history: dict[str, np.ndarray]
-
-
-@dataclass
-class _Signals:
-    """The signals that this rank has received, as flags."""
-
-    flags: int = 0
+    events: dict[str, list[float]] = field(default_factory=dict)
+    stopped_by: str | None = None
 
 
 def evolve(
@@ -57,6 +74,8 @@ def evolve(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
+    events: Mapping[str, Event | SteadyState] | None = None,
+    callback: Callable[[Solver], object] | None = None,
 ) -> Run:
     """Step to exactly the stop time, with a history, snapshots and checkpoints.
 
@@ -70,6 +89,7 @@ def evolve(
     timestep : float, sequence of float, or controller
         A fixed step, which shrinks just enough to land on the output times; a sequence of steps; or anything with a
         `compute_timestep` method, or such a function. Numbers are taken at full order, with no controller.
+        A controller does not land on the output times: the outputs come from inside its steps.
     stop_time : float, optional
         By default `solver.stop_sim_time`, or the end of the sequence of steps.
     output : path, optional
@@ -77,8 +97,9 @@ def evolve(
     snapshots : float or sequence of float, optional
         An interval, or times such as `np.geomspace(0.1, 100, 31)`. The first and the last state are always written.
     diagnostics : dict, optional
-        By name: Dedalus expressions whose value is one number, functions without arguments, or a `ModifiedEnergy`.
-        The default is those of the problem's `GradientFlow` or model, and the controller's energy.
+        By name: Dedalus expressions whose value is one number, functions without arguments that return a number or
+        an array, or a `ModifiedEnergy`. The default is those of the problem's `GradientFlow` or model, and the
+        controller's energy.
     history_times : float or sequence of float, optional
         An interval or times for the history's records, in place of a stride.
     history_stride : int, optional
@@ -89,11 +110,16 @@ def evolve(
         Go on from the checkpoint in `output` if there is one; or replace the results there.
     progress : bool
         Whether to show a bar on a terminal, or else log a line every few seconds.
+    events : dict, optional
+        An `Event` or a `SteadyState` by name. Each is located inside its step.
+    callback : function, optional
+        It is called with the solver after each step, on every rank. It may edit the fields and the parameters, and
+        change `solver.stop_sim_time`.
 
     Returns
     -------
     Run
-        With `finished`, whether the stop time was reached, and `history`, a dict of arrays by name.
+        Whether it finished, its history, and the times of the events.
 
     Examples
     --------
@@ -107,19 +133,27 @@ def evolve(
     schedules = Times("snapshots", snapshots), Times("history_times", history_times)
     interval = require_number("checkpoint_interval", checkpoint_interval, 0, infinite=True)
     stop = require_number("stop_time", solver.stop_sim_time if stop_time is None else stop_time, infinite=True)
-    if min(stop, solver.stop_wall_time, solver.stop_iteration) == math.inf and not isinstance(rule, StepSequence):
+    if not (callback is None or callable(callback)):
+        raise ValueError(f"callback must be a function that takes the solver, not {callback!r}.")
+    interior = Interior(timestepper)
+    searched = Events(events, timestepper, interior)
+    can_end = isinstance(rule, StepSequence) or callback or searched.can_end_the_run
+    if min(stop, solver.stop_wall_time, solver.stop_iteration) == math.inf and not can_end:
         raise ValueError("The run has no end. Give stop_time, or set solver.stop_sim_time.")
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
-    recorder = Recorder(timestepper, diagnostics)
+    recorder = Recorder(timestepper, interior, diagnostics, searched)
     folder = RunFolder(timestepper, None if output is None else Path(output), recorder)
     stride = _DIAGNOSTIC_STRIDE if recorder.has_diagnostics else 1
     if history_stride is not None:
         stride = require_integer("history_stride", history_stride, 1)
     elif history_times is not None:
         stride = 0
+    outputs = Outputs(timestepper, interior, recorder, folder, schedules, stride)
+    lands = recorder.needs_whole_steps or not isinstance(chooser_of(timestep), SolverController)
+    march = March(timestepper, interior, rule, lands, outputs, searched, callback)
 
-    with _catching_signals() as signals:
+    with catching_signals() as signals:
         resumed = folder.begin(resume, overwrite)
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))
@@ -130,101 +164,26 @@ def evolve(
         if stop < integrator.time and not same_time(stop, integrator.time, timestepper.adapter.last_step):
             raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {integrator.time:g}.")
         solver.stop_sim_time = stop
-        folder.open_files(resumed)
-        with Progress(recorder.start_time, stop, progress and timestepper.ranks.is_root) as shown:
+        with searched.watching(), Progress(recorder.start_time, stop, progress and timestepper.ranks.is_root) as shown:
+            folder.open_files(resumed)
             try:
-                flags = _march(timestepper, rule, recorder, folder, schedules, stride, interval, signals, shown)
+                if recorder.is_empty:
+                    outputs.take_now()
+                flags = march.run(folder.checkpoint, interval, signals, shown)
             except Exception:
                 with suppress(OSError):
                     folder.write_history()  # It shows what led to the failure. The last checkpoint stays as it is.
                 raise
             shown.show(integrator.time, solver.iteration, timestepper.adapter.last_step, last=True)
-        finished = integrator.time >= stop or same_time(integrator.time, stop, timestepper.adapter.last_step)
-        if finished or not flags:
-            recorder.record()
-            folder.snapshot()
-            timestepper.adapter.fire_handlers(integrator.state, timestepper.adapter.last_step, solver.wall_time)
-        folder.checkpoint()
-
-    if not finished:
-        logger.info("Stopped at t = %.10g%s", integrator.time, "" if output is None else f"; resume from {output}")
-    if flags & _INTERRUPTED:
-        raise KeyboardInterrupt
-    if flags & _TERMINATED:
-        raise SystemExit(128 + signal.SIGTERM)
-    return Run(finished, recorder.series())
-
-
-def _march(
-    timestepper: Timestepper,
-    rule: StepRule,
-    recorder: Recorder,
-    folder: RunFolder,
-    schedules: tuple[Times, Times],
-    stride: int,
-    interval: float,
-    signals: _Signals,
-    progress: Progress,
-) -> int:
-    """Step until the run ends, and return the flags that ended it early."""
-    solver, integrator, stop = timestepper.solver, timestepper.integrator, timestepper.solver.stop_sim_time
-    if recorder.is_empty:
-        recorder.record()
-        folder.snapshot()
-    checkpoint_due, target = timestepper.adapter.wall_time() + interval, -math.inf
-    step = timestepper.adapter.last_step
-    while (
-        integrator.time < stop
-        and not same_time(integrator.time, stop, step)
-        and solver.iteration < solver.stop_iteration
-    ):
-        if integrator.time >= target:
-            snapshot_time, record_time = (
-                next_stop(integrator.time, stop, x.listed, x.intervals, step) for x in schedules
-            )
-            target = next_stop(
-                integrator.time, snapshot_time, [record_time], timestepper.adapter.output_intervals(), step
-            )
-        step, end_time = rule(integrator.time, target)
-        solver.step(step)
-        if end_time is not None and end_time != integrator.time:
-            timestepper.round_clock(end_time)
-        if same_time(integrator.time, target, step):
-            target = -math.inf
-        if same_time(integrator.time, snapshot_time, step):
-            recorder.record()
-            folder.snapshot()
-        elif same_time(integrator.time, record_time, step) or (stride and is_recorded(solver.iteration, stride)):
-            recorder.record()
-        progress.show(integrator.time, solver.iteration, step)
-
-        flags = signals.flags
-        if timestepper.ranks.is_root:
-            now = timestepper.adapter.wall_time()
-            flags |= _CHECKPOINT_DUE * (now >= checkpoint_due) | _OUT_OF_TIME * (now >= solver.stop_wall_time)
-        flags = timestepper.ranks.union(int(flags))
-        if flags > _CHECKPOINT_DUE:
-            return flags
-        if flags:
+            if march.finished or not flags:
+                outputs.take_now()
+                timestepper.adapter.fire_handlers(integrator.state, timestepper.adapter.last_step, solver.wall_time)
             folder.checkpoint()
-            checkpoint_due = timestepper.adapter.wall_time() + interval
-    return 0
 
-
-@contextmanager
-def _catching_signals() -> Iterator[_Signals]:
-    """Turn SIGTERM and Ctrl-C into flags, so that all ranks stop after the same step. A second Ctrl-C acts at once."""
-    signals = _Signals()
-
-    def note(number: int, _: object) -> None:
-        if number == signal.SIGINT and signals.flags & _INTERRUPTED:
-            raise KeyboardInterrupt
-        signals.flags |= _INTERRUPTED if number == signal.SIGINT else _TERMINATED
-
-    caught = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, note) for number in caught}
-    try:
-        yield signals
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+    if not march.finished:
+        logger.info("Stopped at t = %.10g%s", integrator.time, "" if output is None else f"; resume from {output}")
+    if flags & INTERRUPTED:
+        raise KeyboardInterrupt
+    if flags & TERMINATED:
+        raise SystemExit(128 + signal.SIGTERM)
+    return Run(march.finished, recorder.series(), searched.times, searched.stopped_by)

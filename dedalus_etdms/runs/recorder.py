@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..adapter.scalars import require_scalar
+from ..adapter.structure_factor import StructureFactor
 from ..adapter.trees import is_expression
 from ..adapter.types import Expression
 from ..errors import FileFormatError
 from ..stepping.saving import StateDict
 from ..stepping.timestepper import ModifiedEnergy, Timestepper
+from ..stepping.timestepper.interior import Interior
 from ..stepping.timestepper.probe import Probe
-from .history_file import FIXED_COLUMNS, as_series, write_history
+from .event_search import Events
+from .history_file import FIXED_COLUMNS, STRUCTURE_FACTOR, Notes, as_series, write_history
 
-Diagnostic: TypeAlias = Expression | Callable[[], float] | ModifiedEnergy
+Diagnostic: TypeAlias = Expression | Callable[[], ArrayLike] | ModifiedEnergy
 
 
 @runtime_checkable
@@ -33,12 +38,15 @@ class Recorder:
     def __init__(
         self,
         timestepper: Timestepper,
+        interior: Interior,
         diagnostics: Mapping[str, Diagnostic] | HasDiagnostics | None,
+        events: Events,
     ) -> None:
-        self._timestepper = timestepper
+        self._timestepper, self._interior, self._events = timestepper, interior, events
         flow = getattr(timestepper.solver.problem, "flow", None)
         if isinstance(diagnostics, HasDiagnostics):
             flow, diagnostics = diagnostics, None
+        wants_structure = diagnostics is None and getattr(flow, "records_structure_factor", False)
         if diagnostics is None:
             diagnostics = flow.diagnostics if flow else {}
         if not isinstance(diagnostics, Mapping) or not all(_is_column_name(name) for name in diagnostics):
@@ -54,13 +62,27 @@ class Recorder:
             name: require_scalar(name, x, dist) for name, x in diagnostics.items() if name not in self._functions
         }
         self._probe = Probe(timestepper, expressions) if expressions else None
-        self._notes = {name: getattr(flow, name, None) for name in ("scaling_laws", "scaling_window")}
+        self._notes = Notes(
+            scaling_laws=getattr(flow, "scaling_laws", None), scaling_window=getattr(flow, "scaling_window", None)
+        )
+        self._structure: StructureFactor | None = None
+        if wants_structure and STRUCTURE_FACTOR not in diagnostics and (box := timestepper.adapter.box):
+            self._structure = StructureFactor(timestepper.adapter, box)
+            self._notes["axes"] = {
+                STRUCTURE_FACTOR: {"name": "wavenumber", "values": self._structure.wavenumbers.tolist()}
+            }
+        #: A modified energy is defined only where a step ends.
+        self.needs_whole_steps = any(
+            isinstance(getattr(x, "__self__", None), ModifiedEnergy) for x in functions.values()
+        )
         self.has_diagnostics = bool(diagnostics)
         # A diagnostic of the user's may be called "implicit", and then takes the place of ours.
         self.columns = list(dict.fromkeys([*FIXED_COLUMNS, *expressions, *self._functions, "implicit"]))
         timestepper.synchronize()
         self.start_time = timestepper.integrator.time
         self._rows: list[list[float]] = []
+        #: The diagnostics that are arrays, by the number of the record. Their columns hold NaN.
+        self._arrays: dict[str, dict[int, np.ndarray]] = {}
 
     def check_saved(self, saved: StateDict) -> None:
         if saved["columns"] != self.columns:
@@ -72,28 +94,83 @@ class Recorder:
     def is_empty(self) -> bool:
         return not self._rows
 
-    def record(self) -> None:
-        """Add the present state to the history, unless it is there already."""
-        integrator, iteration = self._timestepper.integrator, int(self._timestepper.solver.iteration)
-        if not self._rows or self._rows[-1][self.columns.index("iteration")] != iteration:
-            step = self._timestepper.adapter.last_step
-            row = {"time": integrator.time, "iteration": iteration, "step": step, "order": integrator.last_order}
-            row["implicit"] = int(integrator.last_was_implicit)
-            row |= self._probe() if self._probe else {}
-            row |= {name: float(function()) for name, function in self._functions.items()}
-            self._rows.append([row[name] for name in self.columns])
+    def record(self, state: np.ndarray, time: float) -> None:
+        """Add the present state, or one from inside the latest step, unless it is there already. Collective."""
+        timestepper, integrator = self._timestepper, self._timestepper.integrator
+        iteration = int(timestepper.solver.iteration)
+        if self._rows and self._rows[-1][:2] == [time, iteration]:
+            return
+        row = {
+            "time": time,
+            "iteration": iteration,
+            "step": timestepper.adapter.last_step,
+            "order": integrator.last_order,
+        }
+        row["implicit"] = int(integrator.last_was_implicit)
+        row |= self._probe.at(state, time) if self._probe else {}
+        arrays = {STRUCTURE_FACTOR: self._structure(state)} if self._structure else {}
+        for name, function in self._functions.items():
+            with self._interior.showing(state, time):
+                value = function()
+            with timestepper.ranks.sharing_errors():
+                values = self._checked(name, value)
+            row[name] = np.nan if values.ndim else float(values)
+            arrays |= {name: values} if values.ndim else {}
+        for name, values in arrays.items():
+            self._arrays.setdefault(name, {})[len(self._rows)] = values
+        self._rows.append([row[name] for name in self.columns])
+
+    def _checked(self, name: str, value: object) -> np.ndarray:
+        """A copy of the value. An array of one entry is a number, as Dedalus's integrals are."""
+        if value is None and not self._timestepper.ranks.is_root:  # It was gathered to the root.
+            return np.array(np.nan)
+        try:
+            values = np.asarray(value)
+            if value is None or np.iscomplexobj(values):
+                raise TypeError
+            values = values.astype(float).reshape(() if values.size == 1 else values.shape)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The diagnostic {name!r} must return a real number or an array of them, not {value!r:.80}. Of complex "
+                "values, record the size or each part."
+            ) from None
+        earlier = next(iter(self._arrays.get(name, {}).values()), np.zeros(()))
+        if self._rows and self._timestepper.ranks.is_root and values.shape != earlier.shape:
+            raise ValueError(
+                f"The diagnostic {name!r} has the shape {values.shape} now, and had {earlier.shape} before. Keep it fixed, "
+                "for example with fixed bins."
+            )
+        return values
+
+    def _stacked(self, name: str) -> np.ndarray:
+        """NaN stands for the records that lack it, as those of an earlier release do."""
+        known = self._arrays[name]
+        stack = np.full((len(self._rows), *next(iter(known.values())).shape), np.nan)
+        stack[list(known)] = list(known.values())
+        return stack
 
     def series(self) -> dict[str, np.ndarray]:
-        return as_series(self.columns, self._rows)
+        return as_series(self.columns, self._rows) | {name: self._stacked(name) for name in self._arrays}
 
     def write(self, path: Path) -> None:
-        write_history(path, self.series(), self._notes)
+        write_history(path, self.series(), {**self._notes, "events": self._events.times})
 
     def state_dict(self) -> StateDict:
-        return {"start_time": self.start_time, "columns": self.columns, "rows": self._rows}
+        stacks = {name: self._stacked(name).astype("<f8") for name in self._arrays}
+        arrays = {
+            name: {"shape": x.shape, "base64": base64.b64encode(x.tobytes()).decode()} for name, x in stacks.items()
+        }
+        records = {"start_time": self.start_time, "columns": self.columns, "rows": self._rows, "arrays": arrays}
+        return {**records, "events": self._events.state_dict()}
 
     def load_state_dict(self, saved: StateDict) -> None:
         self.start_time, self._rows = saved["start_time"], saved["rows"]
+        self._arrays = {
+            name: dict(enumerate(np.frombuffer(base64.b64decode(x["base64"]), "<f8").reshape(x["shape"])))
+            for name, x in saved.get("arrays", {}).items()
+        }
+        if "events" in saved:
+            self._events.load_state_dict(saved["events"])
 
 
 def _is_column_name(name: object) -> bool:

@@ -17,8 +17,25 @@ _FROM_THEORY = ("domain_size",)
 class Fit(NamedTuple):
     """The line y = slope log t + intercept, fitted over the times in `window`.
 
-    y is the logarithm of the quantity if `power_law` is true, and otherwise the quantity itself. `published` is the
-    slope in the literature, if the model knows one, and `source` says where it comes from.
+    Calling it with an array of times gives the fitted quantity, and `str` gives the law.
+
+    Parameters
+    ----------
+    slope, intercept : float
+        The line.
+    power_law : bool
+        Whether y is the logarithm of the quantity, or the quantity itself.
+    window : (float, float)
+        The first and the last time.
+    published : float or None
+        The slope in the literature, if the model knows one.
+    source : str
+        Where that comes from.
+
+    Examples
+    --------
+    >>> print(etd.Fit(0.34, 0.0, True, (10, 100), 1 / 3, "theory"))
+    t^0.3400 (theory: 0.3333)
     """
 
     slope: float

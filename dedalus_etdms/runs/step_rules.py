@@ -88,11 +88,15 @@ class StepSequence:
         self._ends = (time + np.cumsum(self._steps, dtype=np.longdouble)).astype(float)
         coarsest = int(np.argmax(np.spacing(abs(self._ends)) / self._steps * (self._ends - self._steps < stop)))
         require_resolved("a step", float(self._steps[coarsest]), float(self._ends[coarsest]))
-        if self._ends[-1] + 1e-9 * self._steps[-1] + 8 * math.ulp(self._ends[-1]) < stop < math.inf:
+        stop = stop if stop < math.inf else float(self._ends[-1])
+        self.require_reach(stop)
+        return stop
+
+    def require_reach(self, stop: float) -> None:
+        if self._ends[-1] + 1e-9 * self._steps[-1] + 8 * math.ulp(self._ends[-1]) < stop:
             raise ValueError(
                 f"The steps in timestep end at t = {self._ends[-1]:.12g}, before the stop time {stop:.12g}."
             )
-        return stop if stop < math.inf else float(self._ends[-1])
 
     def __call__(self, time: float, target: float) -> tuple[float, float]:
         index = min(int(self._ends.searchsorted(time, side="right")), len(self._ends) - 1)

@@ -49,7 +49,10 @@ class Integrator:
         self._on_projection = on_projection
         #: Keeps some scalars at their first values. It moves a result before that is assessed, or else committed.
         self.projection: Projection | None = None
-        self._latest: Step | None = None
+        #: The step that was proposed last, which may have been committed since.
+        self.latest: Step | None = None
+        #: Whether even an unchecked step must come with the scalars at its result.
+        self.wants_scalars = False
         #: The step that was committed last, if an equal one would have the same weights.
         self._repeatable: Step | None = None
         self.present_is_known = self._consistent = False
@@ -75,8 +78,8 @@ class Integrator:
 
     def nudge(self) -> None:
         """The state is about to change by so little that F may stay as it is. Only the scalars are out of date."""
-        if self._latest:
-            self._latest.expired = True
+        if self.latest:
+            self.latest.expired = True
         if self.projection:
             self.projection.in_doubt = True
         self.nudged = True
@@ -92,16 +95,16 @@ class Integrator:
 
     def forget_present(self) -> None:
         """Evaluate F at the present state again, because F has changed."""
-        if self._latest:
-            self._latest.expired = True
+        if self.latest:
+            self.latest.expired = True
         self.present_is_known, self._repeatable = False, None
         self.revision += 1
 
     def propose(self, size: float, order: int | None = None, method: Method | None = None) -> Step:
         """Compute a step without taking it, by default with the integrator's own method. `order` is as for `Method.step`."""
         equation, past = self.equation, self.past
-        if self._latest:
-            self._latest.expired = True
+        if self.latest:
+            self.latest.expired = True
         self._repeatable = None
         equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
         if not self.present_is_known:
@@ -111,7 +114,7 @@ class Integrator:
         method = method or self.method
         if self.holding:
             method = method.without_past(self._order_if_holding)
-        step = self._latest = method.step(self.state, self.time, past, size, order, self._trial)
+        step = self.latest = method.step(self.state, self.time, past, size, order, self._trial)
         return step
 
     def propose_unchecked(self, size: float) -> Step:
@@ -176,7 +179,10 @@ class Integrator:
 
     def complete(self, step: Step) -> None:
         """Do all that can still fail before the step is committed. It may turn out not to be finite."""
-        if self._constraints and step.scalars is None and step.finite and self.equation.right_side.reads_algebraic:
+        needed = (self._constraints and self.equation.right_side.reads_algebraic) or (
+            self.wants_scalars and not self.projection
+        )
+        if needed and step.scalars is None and step.finite:
             self._evaluate_result(step)
             step.finite = self.equation.ranks.all(np.isfinite(step.result).all())
 
@@ -210,9 +216,9 @@ class Integrator:
         self.past.slots, self.past.gaps, self.past.last_step = past
         step.expired, self._repeatable, self.present_is_known, self._evaluated_before = True, None, False, False
 
-    def scalars_at(self, state: np.ndarray) -> dict[str, float]:
-        """The right side's scalars for another state at the present time."""
-        self.equation.right_side.evaluate(state, self.time, self.equation.zero_forcing())
+    def scalars_at(self, state: np.ndarray, time: float | None = None) -> dict[str, float]:
+        """The right side's scalars for another state, by default at the present time."""
+        self.equation.right_side.evaluate(state, self.time if time is None else time, self.equation.zero_forcing())
         return self.equation.right_side.scalars()
 
     def is_random(self) -> bool:

@@ -26,6 +26,8 @@ class Step(ABC):
     #: Whether F at the result entered the step, and whether the iteration for that succeeded.
     implicit, converged = False, True
     expired = False
+    #: Whether the solution inside it is one formula, which can be differentiated.
+    is_smooth = True
     #: Whether the result has been moved to where a flow's constraints hold.
     projected = False
     #: F at a stage that lies at the end of the step, viewed as real numbers, if the method has one.

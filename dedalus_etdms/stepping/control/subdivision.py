@@ -70,7 +70,7 @@ class Subdivision(Method):
 class SubdividedStep(Step):
     """Its parts met the tolerance, so it reports no error of its own. They are taken again for a time inside it."""
 
-    implicit = True
+    implicit, is_smooth = True, False
     method: Subdivision
 
     def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:

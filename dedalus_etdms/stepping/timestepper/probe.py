@@ -22,11 +22,15 @@ class Probe:
 
     def __call__(self) -> dict[str, float]:
         """Their values, on every rank."""
+        self._timestepper.synchronize()
+        return self.at(self._timestepper.integrator.state, self._timestepper.integrator.time)
+
+    def at(self, state: np.ndarray, time: float) -> dict[str, float]:
+        """Their values at any state."""
         timestepper, integrator = self._timestepper, self._timestepper.integrator
-        timestepper.synchronize()
         self._evaluator.parameters.changed()
         try:
-            self._evaluator.evaluate(integrator.state, integrator.time, self._no_equations)
+            self._evaluator.evaluate(state, time, self._no_equations)
         finally:
             timestepper.adapter.restore(integrator.state)
         integrals = timestepper.ranks.sum(self._evaluator.scalars.copy()).tolist()

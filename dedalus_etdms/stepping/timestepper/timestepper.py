@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -110,7 +112,7 @@ class Timestepper:
             if forcing.active:
                 forcing.judge(controller.negligible if controller else 0.0, dt)
             proposal = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
-            if self.propagator.constrained:
+            if self.propagator.constrained or integrator.wants_scalars:
                 if self._noise:
                     self._noise.settle(proposal)
                 integrator.complete(proposal)
@@ -187,6 +189,10 @@ class Timestepper:
             self.companions.add(self._noise)
         return self._noise.add_source(modes, amplitude, seed)
 
+    @property
+    def is_noisy(self) -> bool:
+        return self._noise is not None
+
     def refuse_with_noise(self, user: str, reason: str) -> None:
         """Raise if there is noise, which what is named `user` does not go with."""
         if self._noise:
@@ -197,6 +203,18 @@ class Timestepper:
         if name in self.rhs.registered:
             raise ValueError(f"The right side already computes a scalar named {name!r}.")
         self._replace_scalars([], {name: expression})
+
+    @contextmanager
+    def computing(self, scalars: dict[str, Expression]) -> Iterator[None]:
+        """Meanwhile compute these scalars with every F, and have each step end with them known."""
+        self._replace_scalars([], scalars)
+        self.integrator.wants_scalars = bool(scalars)
+        try:
+            yield
+        finally:
+            self.integrator.wants_scalars = False
+        # This is collective, so it is not done after an error, which may be one rank's alone.
+        self._replace_scalars(list(scalars), {})
 
     def _replace_scalars(self, removed: list[str], added: dict[str, Expression]) -> None:
         if removed or added:

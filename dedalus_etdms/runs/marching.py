@@ -1,0 +1,124 @@
+"""The loop of `evolve`: step, look inside the step, call back, and see whether to stop."""
+
+from __future__ import annotations
+
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from ..adapter.types import Solver
+from ..errors import require_number
+from ..stepping.control.stops import next_stop, same_time
+from ..stepping.timestepper import Timestepper
+from ..stepping.timestepper.interior import Interior
+from .event_search import Events
+from .outputs import Outputs
+from .progress import Progress
+from .step_rules import StepRule, StepSequence
+
+_CHECKPOINT_DUE, _OUT_OF_TIME, TERMINATED, INTERRUPTED = 1, 2, 4, 8
+
+
+@dataclass
+class Signals:
+    """The signals that this rank has received, as flags."""
+
+    flags: int = 0
+
+
+@dataclass
+class March:
+    """If `lands`, steps end at the output times. Otherwise the outputs come from inside them."""
+
+    timestepper: Timestepper
+    interior: Interior
+    rule: StepRule
+    lands: bool
+    outputs: Outputs
+    events: Events
+    callback: Callable[[Solver], object] | None
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run stands at its stop time, or at a terminal event."""
+        timestepper = self.timestepper
+        time, stop = timestepper.integrator.time, timestepper.solver.stop_sim_time
+        return time >= stop or bool(self.events.stopped_by) or same_time(time, stop, timestepper.adapter.last_step)
+
+    def run(self, checkpoint: Callable[[], None], interval: float, signals: Signals, progress: Progress) -> int:
+        """Step until the run ends, with a checkpoint every `interval` seconds. Return the flags that ended it early."""
+        timestepper, outputs = self.timestepper, self.outputs
+        solver, integrator, adapter = timestepper.solver, timestepper.integrator, timestepper.adapter
+        checkpoint_due, target, stop, step = adapter.wall_time() + interval, -math.inf, math.nan, adapter.last_step
+        searches = bool(self.events)
+        outputs.plan(integrator.time, step)
+        while not self.finished and solver.iteration < solver.stop_iteration:
+            if solver.stop_sim_time != stop:
+                stop, target = self._new_stop(), -math.inf
+            if integrator.time >= target:
+                target = next_stop(
+                    integrator.time, stop, [outputs.next_time] * self.lands, adapter.output_intervals(), step
+                )
+            step, end_time = self.rule(integrator.time, target)
+            solver.step(step)
+            if end_time is not None and end_time != integrator.time:
+                timestepper.round_clock(end_time)
+            if same_time(integrator.time, target, step):
+                target = -math.inf
+            end = self.events.search() if searches else integrator.time
+            if outputs.next_time < end:
+                outputs.take_inside(end, step)
+            if end < integrator.time:
+                self.interior.stop_at(end)
+            if self.callback:
+                self.callback(solver)
+                timestepper.synchronize()
+                if integrator.time != end:  # It has set the clock.
+                    outputs.plan(integrator.time, step)
+                    target = -math.inf
+                solver.stop_sim_time = -timestepper.ranks.max(-self._stop_time())
+            outputs.take_at_end(step)
+            progress.show(integrator.time, solver.iteration, step)
+
+            flags = signals.flags
+            if timestepper.ranks.is_root:
+                now = adapter.wall_time()
+                flags |= _CHECKPOINT_DUE * (now >= checkpoint_due) | _OUT_OF_TIME * (now >= solver.stop_wall_time)
+            flags = timestepper.ranks.union(int(flags))
+            if flags > _CHECKPOINT_DUE:
+                return flags
+            if flags:
+                checkpoint()
+                checkpoint_due = adapter.wall_time() + interval
+        return 0
+
+    def _stop_time(self) -> float:
+        return require_number("solver.stop_sim_time", self.timestepper.solver.stop_sim_time, infinite=True)
+
+    def _new_stop(self) -> float:
+        stop = self._stop_time()
+        if isinstance(self.rule, StepSequence):
+            self.rule.require_reach(stop)
+        return stop
+
+
+@contextmanager
+def catching_signals() -> Iterator[Signals]:
+    """Turn SIGTERM and Ctrl-C into flags, so that all ranks stop after the same step. A second Ctrl-C acts at once."""
+    signals = Signals()
+
+    def note(number: int, _: object) -> None:
+        if number == signal.SIGINT and signals.flags & INTERRUPTED:
+            raise KeyboardInterrupt
+        signals.flags |= INTERRUPTED if number == signal.SIGINT else TERMINATED
+
+    caught = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    previous = {number: signal.signal(number, note) for number in caught}
+    try:
+        yield signals
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
