@@ -19,8 +19,8 @@ from .events import Event, SteadyState
 _PRECISION = 1e-10
 #: A sample is close enough to the last if a straight line predicts it to this part of their size, and well so to this.
 _MISS, _SMALL_MISS = 0.3, 0.1
-#: The most samples in a step. If this many in a row at that spacing miss, the condition is not smooth.
-_MOST_SAMPLES, _ROUGH = 1024, 4
+#: The most samples in a step. If this many at that spacing miss, the condition is not smooth.
+_MOST_SAMPLES, _ROUGH = 1024, 16
 
 
 class _Search:
@@ -77,7 +77,7 @@ class _Search:
             if miss > _MISS * size and gap > 2 * finest and misses < _ROUGH:
                 self._spacing = gap / 2
                 continue
-            misses = misses + 1 if miss > _MISS * max(size, _SMALL_MISS * self._peak) or misses >= _ROUGH else 0
+            misses += miss > _MISS * max(size, _SMALL_MISS * self._peak)
             if misses == _ROUGH:
                 self._timestepper.ranks.warn_once(
                     f"event {self.name}",
