@@ -42,7 +42,7 @@ def start_over(solver: Solver, *, seed: int | None = None, time: float = 0) -> N
         if reseed := getattr(getattr(solver.problem, "flow", None), "_reseed", None):
             timestepper.synchronize()  # An interrupt may have left a trial state, which would replace the new one.
             reseed(seed)
-        elif not timestepper.has_noise:
+        elif not timestepper.is_noisy:
             raise ValueError(
                 "seed would change nothing, because the solver has neither a model nor noise. Leave it out, and draw "
                 'the fields yourself, as in u.fill_random("g", seed=seed).'

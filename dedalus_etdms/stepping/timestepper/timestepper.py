@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -109,10 +110,6 @@ class Timestepper:
         """
         self.integrator.restart()
 
-    @property
-    def has_noise(self) -> bool:
-        return self._noise is not None
-
     def start_over(self, time: float, seed: int | None) -> None:
         """Forget the run, and keep the fields and all that is compiled. A seed gives the noise new keys. Collective."""
         integrator = self.integrator
@@ -129,7 +126,7 @@ class Timestepper:
         integrator.load_state_dict({**self._unstarted, "state": state, "time": time, "order": method.order})
         integrator.past.values.fill(0)  # A run that blew up has left NaN, which even a weight of 0 would pass on.
         self.forcing.start_over()
-        self._watch = StabilityWatch(integrator, self._make_method, noisy=self.has_noise)
+        self._watch = StabilityWatch(integrator, self._make_method, noisy=self.is_noisy)
         if self.regularization:
             self.observers[0] = GuaranteeWatch(self.regularization, integrator)
         rewind(self.solver, time)
@@ -147,7 +144,7 @@ class Timestepper:
             if forcing.active:
                 forcing.judge(controller.negligible if controller else 0.0, dt)
             proposal = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
-            if self.propagator.constrained:
+            if self.propagator.constrained or integrator.wants_scalars:
                 if self._noise:
                     self._noise.settle(proposal)
                 integrator.complete(proposal)
@@ -227,6 +224,10 @@ class Timestepper:
             self.companions.add(self._noise)
         return self._noise.add_source(modes, amplitude, seed)
 
+    @property
+    def is_noisy(self) -> bool:
+        return self._noise is not None
+
     def refuse_with_noise(self, user: str, reason: str) -> None:
         """Raise if there is noise, which what is named `user` does not go with."""
         if self._noise:
@@ -237,6 +238,18 @@ class Timestepper:
         if name in self.rhs.registered:
             raise ValueError(f"The right side already computes a scalar named {name!r}.")
         self._replace_scalars([], {name: expression})
+
+    @contextmanager
+    def computing(self, scalars: dict[str, Expression]) -> Iterator[None]:
+        """Meanwhile compute these scalars with every F, and have each step end with them known."""
+        self._replace_scalars([], scalars)
+        self.integrator.wants_scalars = bool(scalars)
+        try:
+            yield
+        finally:
+            self.integrator.wants_scalars = False
+        # This is collective, so it is not done after an error, which may be one rank's alone.
+        self._replace_scalars(list(scalars), {})
 
     def _replace_scalars(self, removed: list[str], added: dict[str, Expression]) -> None:
         if removed or added:
