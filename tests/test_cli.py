@@ -1,6 +1,9 @@
 """The command line, in this process and under mpiexec."""
 
+import io
 import json
+import logging
+import sys
 
 import h5py
 import numpy as np
@@ -38,7 +41,7 @@ def test_the_papers_problem_with_no_options(command, tmp_path):
     assert history["energy"][-1] == pytest.approx(-434.6, abs=0.05) and (np.diff(history["energy"]) < 1e-10).all()
     fits = [line.replace("t^", "").split() for line in output.splitlines() if "the paper" in line]
     assert [float(words[2]) for words in fits] == pytest.approx([-39.93, 0.5414, 0.2705], rel=0.12)
-    assert {path.name for path in directory.glob("*.png")} == {"snapshots.png", "history.png", "scaling_laws.png"}
+    assert {path.name for path in directory.glob("*.png")} == set(plots.PICTURES) - {"evolution.gif"}
     record = json.loads((directory / "settings.json").read_text())
     assert record["settings"]["resolution"] == [256, 256] and record["versions"]["dedalus_etdms"] == etd.__version__
 
@@ -84,15 +87,28 @@ def test_settings_keep_their_format_and_damage_is_named(command, tmp_path):
     command(f"run allen-cahn {options} --output run --wall-time 0")
     path = tmp_path / "run" / "settings.json"
     parameters = stored["settings"]["parameters"] | {"temperature": 0}
-    added = {"boundary": ["periodic"] * 2, "source": None, "parameters": parameters}
+    added = {"boundary": ["periodic"] * 2, "source": None, "initial_changes": {}, "parameters": parameters}
     assert json.loads(path.read_text())["settings"] == stored["settings"] | added
+    good = json.loads(path.read_text())
+    edited = lambda **changes: {**good, "settings": good["settings"] | changes}
     for record, message in [
+        (edited(dt="0.01"), '"dt" must be a number or null, not "0.01"'),
+        (edited(dt=0.01), "exactly one of dt and rtol"),
+        (edited(stoptime=2), 'is it "stop_time"'),
+        (edited(stop_time=float("nan")), '"stop_time" must be a number'),
+        (edited(regularize="false"), "true or false"),
+        (edited(resolution=8), "a list with an integer"),
+        (edited(snapshots=10**9), "at most"),
+        (edited(parameters=parameters | {"epsilom": 1}), 'is it "epsilon"'),
+        (edited(parameters={"epsilon": 1}), '"length" is missing'),
+        ([], "no entries"),
         ({"format_version": 99, "settings": {}}, "too new"),
         ({**stored, "settings": {"model": "allen-cahn", "parameters": {}}}, "damaged"),
         ({**stored, "settings": {**stored["settings"], "parameters": None}}, "damaged"),
     ]:
         path.write_text(json.dumps(record))
-        assert message in command("run allen-cahn --output run --resume", status=2)
+        (line,) = command("run allen-cahn --output run --resume", status=2).splitlines()
+        assert message in line
 
 
 def test_initial_data_as_coefficients(command, tmp_path):
@@ -115,6 +131,10 @@ def test_initial_data(command, tmp_path):
     np.testing.assert_allclose(first[0], wave(14), atol=1e-7)
     np.testing.assert_allclose(finer[0], wave(50), atol=1e-7)
     np.testing.assert_allclose(following[0], first[-1], atol=1e-14)
+    np.savetxt("raised.csv", 1 + wave(14), delimiter=",")
+    for option, mean in [("", 1), ("--set mean=0", 0)]:
+        command(f"run nss --initial raised.csv {option} --stop-time 0.01 --snapshots 1 --output moved --overwrite")
+        np.testing.assert_allclose(snapshots_in(tmp_path / "moved")[2][0], mean + wave(14), atol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -128,6 +148,7 @@ def test_initial_data(command, tmp_path):
         ("run nss --resolution 100000x100000x100000", "GB of memory"),
         ("run nss --resolution 16 --order 0", "order"),
         ("run nss --dt -1", "--dt"),
+        ("run nss --snapshots 1000000000", "at most 100000"),
         ("run nss --initial missing.npy", "no file"),
         ("run nss --initial text.npy", "neither"),
         ("run nss --initial nan.npy", "not finite"),
@@ -156,6 +177,39 @@ def test_bad_input_is_named_and_writes_nothing(command, line, message, tmp_path)
 def test_models_are_listed(command):
     listing = command("models")
     assert listing.count("/∂t") == 9 and "phase-field-crystal" in listing
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "ascii"])
+def test_a_terminal_without_our_symbols(encoding, monkeypatch, caplog, tmp_path):
+    monkeypatch.setattr(sys, "stdout", terminal := io.TextIOWrapper(io.BytesIO(), encoding, write_through=True))
+    logging.getLogger("dedalus_etdms").warning("%s ≤ 1", "ε")
+    assert caplog.messages == ["epsilon <= 1"]
+    monkeypatch.setattr(commands, "plot", lambda *_, **__: {"energy": etd.Fit(1, 0, True, (1, 2), None)})
+    assert main(["models"]) == main(["plot", str(tmp_path)]) == 0
+    assert b"du/dt = epsilon Deltau" in terminal.buffer.getvalue() and b"1 <= t <= 2" in terminal.buffer.getvalue()
+
+
+def test_large_fields_are_drawn_from_the_means_of_blocks(tmp_path):
+    x, y, z = np.arange(1000.0), np.arange(770.0), np.arange(3.0)
+    with h5py.File(path := tmp_path / "large.h5", "w") as file:
+        file["scales/sim_time"] = [0.0]
+        data = file.create_dataset("tasks/u", data=(x[:, None, None] + 2 * y[:, None] + z)[None])
+        data.attrs["grid_space"] = [True] * 3
+        for axis, name, points in zip(list(data.dims)[1:], "xyz", (x, y, z)):
+            axis.attach_scale(file.create_dataset(name, data=points))
+    values, across, up = plots._read_frame(path, None).views[0]
+    assert values.shape == (334, 257) and list(across.points[[0, -2, -1]]) == [1, 997, 999]
+    np.testing.assert_allclose(values, across.points[:, None] + 2 * up.points + 1, rtol=1e-14)
+
+
+def test_array_diagnostics_are_drawn_at_several_times():
+    times, k = np.arange(101.0), np.arange(5.0)
+    rows = np.where(times[:, None] < 3, np.nan, times[:, None] / (1 + k))
+    notes = {"axes": {"structure_factor": {"name": "wavenumber", "values": list(k)}}}
+    spectrum, profile = plots._draw_spectra(times, {"structure_factor": rows, "profile": -rows}, notes).axes
+    assert [x.get_xscale() + x.get_yscale() for x in (spectrum, profile)] == ["loglog", "linearlinear"]
+    assert [spectrum.lines[n].get_label() for n in (0, -1)] == ["t = 3", "t = 100"] and len(spectrum.lines) == 7
+    np.testing.assert_array_equal(spectrum.lines[-1].get_xydata().T, [k[1:], 100 / (1 + k[1:])])
 
 
 def test_three_dimensions_under_mpiexec(command, tmp_path):

@@ -1,8 +1,12 @@
 """After `start_over`, a solver does what a new one does."""
 
+from pathlib import Path
+
 import dedalus.public as d3
 import numpy as np
 import pytest
+from mpi4py import MPI
+from test_initial_data import check_snapshots
 
 import dedalus_etdms as etd
 from dedalus_etdms.rhs.compiled import CompiledEvaluator
@@ -145,3 +149,16 @@ def test_a_seed_that_cannot_reach_the_equations_is_refused():
     for kind, message in [(Seeded, "mobilities uses the seed"), (Disordered, "new field disorder")]:
         with pytest.raises(etd.UnsupportedProblemError, match=message):
             etd.start_over(kind(shape=(8,)).problem.build_solver(etd.ETDMS1), seed=2)
+
+
+def members_and_initial_data(directory):
+    for case in ("runge-kutta", "noise"):
+        assert_member_is_a_new_run(case)
+    # This shares the launch, which is the dear part.
+    check_snapshots(Path(directory) / str(MPI.COMM_WORLD.rank))
+
+
+def test_on_two_ranks(on_ranks, tmp_path):
+    for rank in "01":
+        (tmp_path / rank).mkdir()
+    assert len(on_ranks(2, members_and_initial_data, str(tmp_path))) == 2

@@ -1,110 +1,98 @@
-"""Initial data from a .npy file, or from the last write in a Dedalus snapshot."""
+"""Initial data from a file. docs/initial-data.md tells how each format is read."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TypeVar
 
-import h5py
 import numpy as np
 
-from ..adapter.mirror import set_from_twin
-from ..adapter.storage import is_locally_finite, load_coefficients, load_grid_values
+from ..adapter.initial_values import adopt, twin_from_fourier_coefficients, twin_from_values
+from ..errors import require_positive
 from ..machine.ranks import Ranks
 from ..models import Model
+from .stored_axes import StoredAxis, boundary_of, recognize
+from .stored_fields import StoredField, UnfitDataError, opened
+
+_Value = TypeVar("_Value")
 
 
-class _StoredField(NamedTuple):
-    """A field in an open file. Its values are `data[leading]`, and have not been read yet."""
-
-    data: h5py.Dataset | np.ndarray
-    leading: tuple[int, ...] = ()
-    on_grid: bool = True
-    #: The ratio of stored points to modes, along each axis or along all of them.
-    scales: np.ndarray | float = 1.0
-    #: The boundary along each axis, if the file tells.
-    boundary: tuple[str, ...] | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.data.shape[len(self.leading) :]
+def resolution_of(path: Path, model: Model, boundary: Sequence[str]) -> list[int]:
+    """The number of modes along each axis that holds the stored fields. The model need not have been built."""
+    lengths = [require_positive("length", x) for x in np.ravel(model.length).tolist()]
+    with opened(path, model.field_names) as fields:
+        first = fields[0]
+        _require_numbers(first, model)
+        kinds = _by_axis("boundary", [boundary] if isinstance(boundary, str) else boundary, first)
+        axes = _axes(first, kinds, _by_axis("length", lengths, first))
+        sizes = [max(int(modes + 1e-9), 4) for modes in np.divide([axis.modes for axis in axes], first.scales)]
+    return [size + size % 2 * (kind == "periodic" and model.dtype is float) for size, kind in zip(sizes, kinds)]
 
 
-@contextmanager
-def _opened(path: Path, names: Sequence[str]) -> Iterator[list[_StoredField]]:
-    """The stored data for each of the named fields."""
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file of initial data at {path}.")
-    if h5py.is_hdf5(path):
-        with h5py.File(path, "r", locking=False) as file:
-            tasks = list(file.get("tasks", ()))
-            chosen = tasks if len(tasks) == len(names) == 1 else names
-            if not set(chosen) <= set(tasks):
-                raise ValueError(
-                    f"{path} must be a Dedalus snapshot with a task for each field: {', '.join(names)}. It has {tasks}."
-                )
-            yield [_from_task(file["tasks"][name], path) for name in chosen]
-        return
-    try:
-        data = np.load(path, mmap_mode="r")
-    except (ValueError, EOFError):
-        data = None
-    if not isinstance(data, np.ndarray):
-        raise ValueError(
-            f"{path} is neither a whole .npy file of numbers nor a Dedalus snapshot. Save one with np.save."
-        )
-    if len(names) > 1 and data.shape[:1] != (len(names),):
-        raise ValueError(f"{path} must stack {', '.join(names)} along its first axis, but its shape is {data.shape}.")
-    yield [_StoredField(data, (index,) if len(names) > 1 else ()) for index in range(len(names))]
-
-
-def _from_task(data: h5py.Dataset, path: Path) -> _StoredField:
-    if len(set(data.attrs["grid_space"])) > 1 or data.ndim != 1 + len(data.attrs["grid_space"]):
-        raise ValueError(f"{data.name} in {path} must be a scalar field, on the grid or as coefficients.")
-    on_grid = bool(data.attrs["grid_space"].all())
-    boundary = tuple(_boundary_of(np.ravel(axis[0]), on_grid) for axis in list(data.dims)[1:] if len(axis))
-    return _StoredField(data, (-1,), on_grid, data.attrs.get("scales", 1.0) if on_grid else 1.0, boundary)
-
-
-def _boundary_of(points: np.ndarray, on_grid: bool) -> str:
-    """Between walls the points are the centres of the cells, and each wavenumber is listed once."""
-    if points.size < 2:
-        return "periodic"
-    has_walls = np.isclose(3 * points[0], points[1], atol=0) if on_grid else (np.diff(points) > 0).all()
-    return "no-flux" if has_walls else "periodic"
-
-
-def resolution_of(path: Path, model: Model) -> list[int]:
-    """The number of modes along each axis of the stored fields."""
-    kinds, numbers = ("fiubc", "numbers") if model.dtype is complex else ("fiub", "real numbers")
-    with _opened(path, model.field_names) as fields:
-        for stored in fields:
-            shape, dtype = stored.shape, stored.data.dtype
-            if dtype.kind not in kinds or not 1 <= len(shape) <= 3 or min(shape) < 2:
-                raise ValueError(f"{path} must hold {numbers} along 1 to 3 axes, not {dtype} of shape {shape}.")
-            if model.dtype is complex and dtype.kind != "c" and not stored.on_grid:
-                raise ValueError(f"{path} holds the coefficients of a real field. Save its values on the grid.")
-        return [int(modes + 1e-9) for modes in np.divide(fields[0].shape, fields[0].scales)]
-
-
-def load_into(model: Model, path: Path, ranks: Ranks) -> None:
-    """Set the fields from a file. Each rank reads its own part, and values on another grid are interpolated spectrally."""
-    twins, box = [], model.box
-    with ranks.sharing_errors(), _opened(path, model.field_names) as fields:
+def load_into(model: Model, path: Path, ranks: Ranks, changes: Mapping[str, float] | None = None) -> None:
+    """Set the fields from a file. `changes` may give them another "mean", and add "noise"."""
+    twins, box, changes = [], model.box, changes or {}
+    with ranks.sharing_errors(), opened(path, model.field_names) as fields:
         for field, stored in zip(model.fields, fields):
+            _require_numbers(stored, model)
             if len(stored.shape) != len(box.shape):
-                raise ValueError(f"{path} has {len(stored.shape)} axes, but the resolution has {len(box.shape)}.")
-            if stored.boundary and stored.boundary != box.boundary:
-                raise ValueError(
-                    f"{path} comes from another kind of box. Give --boundary {','.join(stored.boundary)}, or save its "
-                    "values as a .npy file to use them as they are."
-                )
-            load = load_grid_values if stored.on_grid else load_coefficients
-            twins.append(load(field, stored.data, stored.leading))
-        if not all(map(is_locally_finite, twins)):
-            raise ValueError(f"{path} holds values that are not finite.")
-    for field, twin in zip(model.fields, twins):
-        set_from_twin(field, twin)
-        field.change_scales(1)
+                raise UnfitDataError(f"has {len(stored.shape)} axes, but the resolution has {len(box.shape)}.")
+            axes = _axes(stored, box.boundary, box.length)
+            if stored.on_grid:
+                conversions = [axis.conversion(size) for axis, size in zip(axes, box.shape)]
+                twins.append(twin_from_values(field, stored.read, conversions))
+            else:
+                twins.append(twin_from_fourier_coefficients(field, stored.read, stored.shape))
+        if not all(np.isfinite(twin.data).all() for twin in twins):
+            raise UnfitDataError("holds values that are not finite.")
+    lengths = [axis.length or length for axis, length in zip(axes, box.length)]
+    if stored.from_dedalus and not np.allclose(lengths, box.length, rtol=1e-3, atol=0):
+        ranks.warn(
+            f"{path} is stretched to the model's box. To keep its own size, use --set "
+            f"length={'x'.join(f'{x:.8g}' for x in lengths)}. If it holds mirror images, save box.crop(field) instead."
+        )
+    for index, (field, twin) in enumerate(zip(model.fields, twins)):
+        adopt(field, twin, changes.get("mean"), changes.get("noise", 0), [model.seed, index])
+
+
+def _by_axis(name: str, values: Sequence[_Value], stored: StoredField) -> list[_Value]:
+    if len(values) not in (1, count := len(stored.shape)):
+        raise UnfitDataError(f"has {count} axes, but the {name} lists {len(values)}.")
+    return list(values) * (count // len(values))
+
+
+def _require_numbers(stored: StoredField, model: Model) -> None:
+    kinds, numbers = ("fiubc", "numbers") if model.dtype is complex else ("fiub", "real numbers")
+    shape, dtype = stored.shape, stored.data.dtype
+    if dtype.kind not in kinds or not 1 <= len(shape) <= 3 or min(shape) < 2:
+        raise UnfitDataError(f"must hold {numbers} along 1 to 3 axes, not {dtype} of shape {shape}.")
+    if model.dtype is complex and dtype.kind != "c" and not stored.on_grid:
+        raise UnfitDataError("holds the coefficients of a real field. Save its values on the grid.")
+
+
+def _axes(stored: StoredField, boundary: Sequence[str], lengths: Sequence[float]) -> list[StoredAxis]:
+    if not stored.on_grid:
+        _require_fourier(stored, boundary)
+    elif stored.from_dedalus:
+        found = [kind if x is None else boundary_of(x) for x, kind in zip(stored.points, boundary)]
+        if found != list(boundary):
+            raise UnfitDataError(
+                f"comes from another kind of box. Give --boundary {','.join(found)}. A Chebyshev axis counts as no-flux."
+            )
+    return [
+        recognize(name, points, count, kind == "no-flux", length, stored.from_dedalus)
+        for name, points, count, kind, length in zip("xyz", stored.points, stored.shape, boundary, lengths)
+    ]
+
+
+def _require_fourier(stored: StoredField, boundary: Sequence[str]) -> None:
+    """A snapshot does not name its bases. A Fourier series shows by the place that it leaves empty: sin 0x, or Nyquist's."""
+    is_complex = stored.data.dtype.kind == "c"
+    for axis, (size, kind) in enumerate(zip(stored.shape, boundary)):
+        empty = size // 2 if is_complex else 1
+        if kind != "periodic" or size % 2 or stored.read((*[slice(None)] * axis, slice(empty, empty + 1))).any():
+            raise UnfitDataError(
+                f"holds coefficients, which serve only if both it and the box are periodic along {'xyz'[axis]}: a snapshot "
+                'does not tell a Chebyshev series from a cosine series. Save it with layout="g".'
+            )

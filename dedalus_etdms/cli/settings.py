@@ -18,11 +18,14 @@ from ..machine.ranks import Ranks
 from ..runs.files import replacing
 from .catalogue import Entry, Value
 from .initial_data import resolution_of
+from .json_types import read_json, require_entries
 
 FILE, FORMAT_VERSION = "settings.json", 2
 DEFAULT_RTOL = 1e-4
 #: The only settings that may change when a run resumes.
 _ADJUSTABLE = ("stop_time", "snapshots")
+#: Each is a file of its own.
+_MOST_SNAPSHOTS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,8 @@ class Settings:
     seed: int
     #: The path of the initial data, or None to start from the model's noise.
     initial: str | None
+    #: The mean and the noise that --set gave along with them, and which are applied to them.
+    initial_changes: dict[str, float]
     model: str
     parameters: dict[str, Value]
     #: One for each axis.
@@ -75,7 +80,7 @@ def parse_request(options: argparse.Namespace, entry: Entry) -> Request:
     if options.order is not None:
         require_order("--order", options.order)
     if options.snapshots is not None:
-        require_integer("--snapshots", options.snapshots, 1)
+        _require_snapshots("--snapshots", options.snapshots)
     return Request(
         model=entry.name,
         order=options.order,
@@ -90,6 +95,11 @@ def parse_request(options: argparse.Namespace, entry: Entry) -> Request:
         boundary=_parse_boundary(options.boundary),
         parameters=entry.parse(options.set),
     )
+
+
+def _require_snapshots(name: str, count: int) -> None:
+    if require_integer(name, count, 1) > _MOST_SNAPSHOTS:
+        raise ValueError(f"{name} must be at most {_MOST_SNAPSHOTS}, not {count}, because each is a file of its own.")
 
 
 def _parse_resolution(words: list[str] | None, dimensions: int | None) -> list[int] | None:
@@ -138,8 +148,10 @@ def for_new_run(request: Request, entry: Entry) -> Settings:
         )
     if not isinstance(model.shape, list | tuple):
         raise ValueError(f"shape must list one to three sizes, such as (128, 128), not {model.shape!r}.")
-    default_resolution = resolution_of(Path(request.initial), model) if request.initial else list(model.shape)
-    resolution = request.resolution or default_resolution
+    boundary, resolution = request.boundary or model.boundary, request.resolution
+    if resolution is None:
+        resolution = resolution_of(Path(request.initial), model, boundary) if request.initial else list(model.shape)
+    changed = [name for name in ("mean", "noise") if request.initial and name in request.parameters]
     default_order = 2 if request.regularize or model.temperature else 4
     return Settings(
         order=default_order if request.order is None else request.order,
@@ -151,16 +163,17 @@ def for_new_run(request: Request, entry: Entry) -> Settings:
         snapshots=request.snapshots or 25,
         seed=model.seed if request.seed is None else request.seed,
         initial=request.initial,
+        initial_changes={name: require_number(name, parameters[name]) for name in changed},
         model=request.model,
         parameters=parameters,
-        boundary=_by_axis(request.boundary or model.boundary, resolution),
+        boundary=_by_axis(boundary, resolution),
         source=entry.checksum,
     )
 
 
 def for_resumed_run(request: Request, entry: Entry, directory: Path) -> Settings:
     """The settings saved in the directory. Raise if the request contradicts one that must not change."""
-    saved = _load(directory / FILE)
+    saved = _load(directory / FILE, entry)
     if request.boundary:
         request = replace(request, boundary=_by_axis(request.boundary, saved.resolution))
     for stated, known in (asdict(request), asdict(saved)), (request.parameters, entry.defaults | saved.parameters):
@@ -172,18 +185,45 @@ def for_resumed_run(request: Request, entry: Entry, directory: Path) -> Settings
     return replace(saved, **{name: getattr(request, name) or getattr(saved, name) for name in _ADJUSTABLE})
 
 
-def _load(path: Path) -> Settings:
+def _load(path: Path, entry: Entry) -> Settings:
     try:
-        record = json.loads(path.read_text(encoding="utf-8-sig"))
-        version, saved = record["format_version"], record["settings"]
-        if version == 1:
-            saved = {**saved, "boundary": ["periodic"] * len(saved["resolution"]), "source": None}
+        record = read_json(path)
+        version = require_integer("format_version", record.get("format_version"), 1)
         if version <= FORMAT_VERSION:
-            values = {field.name: saved[field.name] for field in fields(Settings)}
-            return replace(Settings(**values), parameters={**saved["parameters"]})
-    except (ValueError, KeyError, TypeError) as error:
-        raise FileFormatError(f"{path} is damaged ({error}). Delete it, and give the run's options again.") from None
+            return _from_record(record.get("settings"), version, entry)
+    except ValueError as error:
+        raise FileFormatError(
+            f"{path} is damaged: {str(error).rstrip('.')}. Mend it, or delete it and give the run's options again."
+        ) from None
     raise FileFormatError(f"{path} has format version {version}, which is too new. Upgrade dedalus_etdms.")
+
+
+def _from_record(saved: object, version: int, entry: Entry) -> Settings:
+    """The file may have been edited by hand, so it gets the checks that the options get."""
+    if not isinstance(saved, dict):
+        raise ValueError('it has no "settings" with entries')
+    if version == 1:
+        saved = {"boundary": ["periodic"], "source": None, "initial_changes": {}, **saved}
+    require_entries(saved, {field.name: str(field.type) for field in fields(Settings)}, complete=True)
+    settings = Settings(**saved)
+    if settings.model == entry.name:  # Otherwise the comparison with the request names the cause.
+        # A user's model may have gained parameters since, and ours have since format 1.
+        complete = version > 1 and entry.path is None
+        optional = {name: f"{entry.types[name]} | None" for name, x in entry.defaults.items() if x is None}
+        require_entries(settings.parameters, entry.types | optional | {"length": "float | list[float]"}, complete)
+    if (settings.dt is None) == (settings.rtol is None):
+        raise ValueError("exactly one of dt and rtol must be null")
+    for name in ("dt" if settings.rtol is None else "rtol", "stop_time"):
+        require_positive(name, saved[name])
+    require_order("order", settings.order)
+    require_integer("seed", settings.seed, 0)
+    _require_snapshots("snapshots", settings.snapshots)
+    if not 1 <= len(settings.resolution) <= 3 or not all(4 <= size < 2**31 for size in settings.resolution):
+        raise ValueError(f"resolution must list one to three sizes of at least 4, not {settings.resolution}")
+    if not set(settings.boundary) <= set(BOUNDARIES):
+        raise ValueError(f"boundary must list periodic or no-flux, not {settings.boundary}")
+    require_entries(settings.initial_changes, {"mean": "float", "noise": "float"}, complete=False)
+    return replace(settings, boundary=_by_axis(settings.boundary, settings.resolution))
 
 
 def save(settings: Settings, directory: Path, rank_count: int) -> None:
@@ -201,8 +241,8 @@ def require_memory(settings: Settings, entry: Entry, ranks: Ranks) -> None:
     The estimate is for the first step. That needs the most, because it also evaluates the right side with Dedalus, to
     check the compiled one.
     """
-    shape, dealias = settings.resolution, require_positive("dealias", settings.parameters["dealias"])
     model = entry.preview(settings.parameters)
+    shape, dealias = settings.resolution, require_positive("dealias", model.dealias)
     numbers = prod(shape) * len(model.field_names) * (2 if model.dtype is complex else 1)
     images = 2 ** settings.boundary.count("no-flux")  # Dedalus evaluates on the mirror images too.
     needed = numbers * (200 + images * (210 + 70 * len(shape)) * dealias ** len(shape)) / ranks.size

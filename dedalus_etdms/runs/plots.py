@@ -13,18 +13,20 @@ import numpy as np
 from ..adapter.storage import snapshot_files
 from ..errors import logger
 from .folder import HISTORY, SNAPSHOTS
-from .history_file import read_history_and_notes
+from .history_file import STRUCTURE_FACTOR, Notes, read_history_and_notes
 from .scaling import Fit, fit_scaling_laws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.collections import QuadMesh
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 _Item = TypeVar("_Item")
 
-PICTURES = ("snapshots.png", "history.png", "scaling_laws.png", "evolution.gif")
-_MOST_FRAMES = 60
+PICTURES = ("snapshots.png", "history.png", "scaling_laws.png", "evolution.gif", "spectra.png")
+_MOST_FRAMES, _MOST_CURVES = 60, 7
+#: A plane is averaged down to this many points along each side, which is about what a picture has room for.
+_MOST_POINTS = 384
 
 
 def plot(
@@ -33,7 +35,8 @@ def plot(
     """Draw the run that `evolve` left in a directory, and return the fitted scaling laws. Call it on one rank.
 
     It writes history.png into the directory. If the run has snapshots it adds snapshots.png and evolution.gif, and if
-    there is a law to fit it adds scaling_laws.png.
+    there is a law to fit it adds scaling_laws.png. Diagnostics that are 1D arrays, such as the structure factor, go
+    into spectra.png.
 
     Parameters
     ----------
@@ -66,8 +69,12 @@ def plot(
     if window is not None and not (len(window) == 2 and 0 < window[0] < window[1]):
         raise ValueError(f"window must be two positive times in order, not {window!r}.")
     series, notes = read_history_and_notes(directory / HISTORY)
-    panel, history, laws, animation = (directory / name for name in PICTURES)
+    panel, history, laws, animation, spectra = (directory / name for name in PICTURES)
+    arrays = {name: values for name, values in series.items() if values.ndim == 2 and np.isfinite(values).any()}
+    series = {name: values for name, values in series.items() if values.ndim == 1}
     _draw_history(series).savefig(history)
+    if arrays:
+        _draw_spectra(series["time"], arrays, notes).savefig(spectra)
     if fits := fit_scaling_laws(series, notes, window):
         _draw_laws(series, fits).savefig(laws)
     paths = _spread(list(snapshot_files(directory / SNAPSHOTS).values()), _MOST_FRAMES)
@@ -123,17 +130,38 @@ def _read_frame(path: Path, field: str | None) -> _Frame | None:
             axes = [axis for axis in range(first, data.ndim) if data.shape[axis] > 1]
             if not axes:
                 return None
-            views, as_magnitude = [], len(parts) > 1 or first > 1 or data.dtype.kind == "c"
-            for shown in [axes] if len(axes) < 3 else [axes[:2], axes[::2][:2], axes[1:3]]:
-                index = [slice(None) if x < first or x in shown else data.shape[x] // 2 for x in range(1, data.ndim)]
-                stack = np.array([part[(0, *index)] for part in parts])
-                values = np.sqrt(np.sum(abs(stack) ** 2, axis=tuple(range(first)))) if as_magnitude else stack[0]
-                views.append(_View(values, *(_Grid(data.dims[axis].label, data.dims[axis][0][:]) for axis in shown)))
+            as_magnitude = len(parts) > 1 or first > 1 or data.dtype.kind == "c"
+            planes = [axes] if len(axes) < 3 else [axes[:2], axes[::2][:2], axes[1:3]]
+            views = [_read_view(parts, shown, as_magnitude) for shown in planes]
             label = f"|{name}|" if as_magnitude else name
             return _Frame(f"{label} at t = {file['scales/sim_time'][0]:.5g}", views)
     except (OSError, KeyError, IndexError, RuntimeError) as error:  # A run may have been killed while it wrote.
         logger.warning("Leaving out %s, which cannot be read: %s", path, error)
         return None
+
+
+def _read_view(parts: list[h5py.Dataset], shown: list[int], as_magnitude: bool) -> _View:
+    """A line, or a plane through the middle. That is read in bands, and averaged over blocks of points."""
+    data, first = parts[0], 1 + _rank(parts[0])
+    index = [slice(None) if x < first or x in shown else data.shape[x] // 2 for x in range(1, data.ndim)]
+    widths = [-(-data.shape[axis] // _MOST_POINTS) if len(shown) > 1 else 1 for axis in shown]
+    bands, height = [], _MOST_POINTS // 4 * widths[0]
+    for start in range(0, data.shape[shown[0]], height):
+        index[shown[0] - 1] = slice(start, start + height)
+        stack = np.array([part[(0, *index)] for part in parts])
+        band = np.sqrt(np.sum(abs(stack) ** 2, axis=tuple(range(first)))) if as_magnitude else stack[0]
+        bands.append(_block_means(band, widths))
+    grids = (_Grid(data.dims[x].label, _block_means(data.dims[x][0][:], [width])) for x, width in zip(shown, widths))
+    return _View(np.concatenate(bands), *grids)
+
+
+def _block_means(values: np.ndarray, widths: list[int]) -> np.ndarray:
+    """The last block along an axis may be narrower."""
+    for axis, width in enumerate(widths):
+        starts = np.arange(0, values.shape[axis], width)
+        counts = np.diff(starts, append=values.shape[axis]).reshape(-1, *[1] * (values.ndim - axis - 1))
+        values = np.add.reduceat(values, starts, axis) / counts
+    return values
 
 
 def _spread(items: list[_Item], count: int) -> list[_Item]:
@@ -147,13 +175,21 @@ def _figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def _draw_view(axis: Axes, title: str, view: _View) -> QuadMesh | None:
+def _draw_view(axis: Axes, title: str, view: _View) -> ScalarMappable | None:
     axis.set(title=title, xlabel=view.horizontal.name)
     if view.vertical is None:
         axis.plot(view.horizontal.points, view.values)
         return None
     axis.set(ylabel=view.vertical.name, aspect="equal")
-    return axis.pcolormesh(view.horizontal.points, view.vertical.points, view.values.T, cmap="RdBu_r")
+    # This makes an image, where pcolormesh would hold a polygon for each point.
+    across, up = np.argsort(view.horizontal.points), np.argsort(view.vertical.points)
+    edges = _edges(view.horizontal.points[across]), _edges(view.vertical.points[up])
+    return axis.pcolorfast(*edges, view.values[np.ix_(across, up)].T, cmap="RdBu_r")
+
+
+def _edges(points: np.ndarray) -> np.ndarray:
+    padded = np.pad(points.astype(float), 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
 
 
 def _height(view: _View) -> float:
@@ -214,6 +250,37 @@ def _draw_history(series: dict[str, np.ndarray]) -> Figure:
         elif values.size > 1 and values[0] - values[-1] > 5 * (fall := np.median(values) - values[-1]) > 0:
             axis.set_ylim(values[-1] - fall / 10, values[-1] + 3 * fall)  # Initial noise would dwarf the rest.
     return figure
+
+
+def _draw_spectra(times: np.ndarray, arrays: dict[str, np.ndarray], notes: Notes) -> Figure:
+    figure = _figure(4.6 * len(arrays), 3.8)
+    for number, (name, rows) in enumerate(arrays.items(), start=1):
+        axis, along = figure.add_subplot(1, len(arrays), number), notes.get("axes", {}).get(name)
+        points = np.array(along["values"] if along else range(rows.shape[1]))
+        records = np.flatnonzero(np.isfinite(rows).any(axis=1))
+        ages = times[records] - times[records[0]]
+        if ages[-1] > 0:  # Evenly in log t, over at most four decades.
+            wanted = np.geomspace(ages[-1], max(ages[ages > 0][0], ages[-1] / 1e4), _MOST_CURVES - 1)
+            records = records[np.unique([0, *abs(ages - wanted[:, None]).argmin(axis=1)])]
+        curves, power_law = rows[records], name == STRUCTURE_FACTOR
+        if power_law:
+            curves, points = curves[:, points > 0], points[points > 0]
+        peak, positive = np.nanmax(curves, initial=0), curves[curves > 0]
+        if peak > 0 and (power_law or (not (curves < 0).any() and peak > 1e3 * positive.min())):
+            axis.set(xscale="log" if power_law else "linear", yscale="log")
+            axis.set_ylim(max(positive.min(), 1e-12 * peak) / 2, 2 * peak)  # Below that there is only round-off.
+        axis.set_prop_cycle(color=_shades(len(curves)))
+        for time, curve in zip(times[records], curves):
+            axis.plot(points, curve, label=f"t = {time:.3g}")
+        axis.set(title=name.replace("_", " "), xlabel=along["name"] if along else "entry")
+        axis.legend(fontsize="small")
+    return figure
+
+
+def _shades(count: int) -> np.ndarray:
+    from matplotlib import colormaps
+
+    return colormaps["viridis"](np.linspace(0.9, 0, count))
 
 
 def _draw_laws(series: dict[str, np.ndarray], fits: dict[str, Fit]) -> Figure:

@@ -10,8 +10,11 @@ from contextlib import ExitStack
 from tqdm import tqdm
 
 from ..errors import logger
+from ..machine.terminal import fit_to_stdout
 
 _BAR_INTERVAL, _LOG_INTERVAL = 0.1, 10.0
+
+logger.addFilter(fit_to_stdout)
 
 
 class Progress(ExitStack):

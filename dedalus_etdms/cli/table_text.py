@@ -1,0 +1,135 @@
+"""The numbers and the header of a text table, however a program or a person has written it."""
+
+from __future__ import annotations
+
+import csv
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+_SEPARATORS = (";", "\t", "|", ",", " ")
+_COMMENT = re.compile(r"#|%|!|//")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SAMPLE = 60
+_IF_NO_DATA = "Start a line with # if it is no data."
+
+
+class Table(NamedTuple):
+    """The cells of the line that heads the numbers, if there is one, and a row of numbers for each line."""
+
+    header: list[str]
+    numbers: np.ndarray
+
+
+def parse(content: bytes) -> Table:
+    """Raise a ValueError that names the line, unless the numbers form one full block between any titles and notes."""
+    lines, comments = [], {}
+    for place, line in enumerate(_decoded(content).replace("\u2212", "-").replace("\xa0", " ").splitlines(), start=1):
+        if _COMMENT.match(line.strip(' \t"')):
+            comments[place] = _COMMENT.sub("", line, count=1)
+        elif re.search(r"\w", line):
+            lines.append((place, line.partition(" #")[0]))
+    sample = [line for _, line in lines[:: 1 + len(lines) // _SAMPLE]]
+    separator = max(_SEPARATORS, key=lambda x: sum(_score(_cells(line, x)) for line in sample))
+    rows = [(place, _cells(line, separator)) for place, line in lines]
+    first = next((n for n, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise ValueError("it has no row of numbers.")
+    while not any(map(_is_number, rows[-1][1])) and len(list(filter(None, rows[-1][1]))) != len(rows[first][1]) > 1:
+        rows.pop()
+    # NumPy writes the names as a comment.
+    notes = [text for place, text in comments.items() if place < rows[first][0] and "=" not in text]
+    above = [
+        *(x.replace(",", " ").split() for x in notes),
+        *(_cells(x, separator) for x in notes),
+        *(x for _, x in rows[:first]),
+    ]
+    rows = rows[first:]
+    if all(cells[0] == "" for _, cells in rows):  # A spreadsheet's margin, or a rule at the left.
+        rows, above = [(n, cells[1:]) for n, cells in rows], [cells[cells[:1] == [""] :] for cells in above]
+    width = len(rows[-1][1])
+    if len(rows) > 1 and len(rows[0][1]) == width > 2 and _is_corner(rows[0][1][0]):
+        above, rows = [rows[0][1]], rows[1:]
+    numbers = _numbers(rows)
+    if (np.diff(numbers[:, 0]) == 1).all():  # R gives the labels of the rows no heading.
+        above = [[""] * (len(cells) == width - 1) + cells for cells in above]
+    headers = [cells for cells in above if len(cells) == width]
+    named = [cells for cells in headers if {"x", "i"} & set(map(name_in, cells))]
+    return Table((named or headers or [[]])[-1], numbers)
+
+
+def name_in(cell: str) -> str:
+    """A column's name, without its unit."""
+    return re.split(r"[(\[]", cell)[0].strip().lower()
+
+
+def number_in(cell: str) -> float | complex:
+    try:
+        return float(cell)
+    except ValueError:
+        text = cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
+        text = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text)  # Fortran's exponent.
+        return complex(text.replace("i", "j")) if re.search(r"\d[ij]\)?$", text) else float(text)
+
+
+def _decoded(content: bytes) -> str:
+    try:
+        return content.decode("utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace").rstrip("\x1a")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == " " else line
+    cells = (
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        if '"' in line
+        else line.split(separator)
+    )
+    cells = [cell.strip().strip("'") for cell in cells]
+    while len(cells) > 1 and not cells[-1]:
+        cells.pop()
+    return cells or [""]
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        number_in(cell)
+    except ValueError:
+        return False
+    return True
+
+
+def _score(cells: list[str]) -> int:
+    return sum(1 if _is_number(cell) else -1 for cell in cells[:20] if cell)
+
+
+def _is_data(cells: list[str]) -> bool:
+    """A row of numbers with a slip in it must not pass for a title, and be left out."""
+    return _score(cells) > 0 or (_score(cells) == 0 and _is_number(cells[0]))
+
+
+def _is_corner(cell: str) -> bool:
+    """Whether it can stand above the labels of the rows, and before those of the columns."""
+    return bool(re.fullmatch(r"|index|row|[xyij]( ?[\\/] ?[xyij])?", name_in(cell)))
+
+
+def _numbers(rows: list[tuple[int, list[str]]]) -> np.ndarray:
+    (first, top), values = rows[0], []
+    for place, cells in rows:
+        if len(cells) != len(top):
+            raise ValueError(f"line {place} has {len(cells)} entries, but line {first} has {len(top)}. {_IF_NO_DATA}")
+        try:
+            values.append(np.array([number_in(cell) for cell in cells]))
+        except ValueError:
+            cell = next(cell for cell in cells if not _is_number(cell))
+            raise ValueError(f"line {place} has {cell[:30]!r} in place of a number. {_IF_NO_DATA}") from None
+    commas = [(place, cell) for place, cells in rows for cell in cells if "," in cell]
+    if commas and (all(_GROUPED.fullmatch(x) for _, x in commas) or any("." in x for _, cells in rows for x in cells)):
+        place, cell = commas[0]
+        raise ValueError(
+            f"the comma in {cell!r} on line {place} may or may not be a decimal mark. Use only decimal points."
+        )
+    return np.array(values)
