@@ -1,6 +1,6 @@
 """The growth of Allen-Cahn domains, L ~ t^(1/2), averaged over many random starts.
 
-In the approximation of Ohta, Jasnow and Kawasaki, the area L for each length of interface grows as d(L²)/dt = 8ε.
+In the approximation of Ohta, Jasnow and Kawasaki, L = area/(length of the interfaces) grows as d(L²)/dt = 8ε.
 One solver serves all the seeds of a rank. Under mpiexec the ranks share out the seeds, and not the grid.
 """
 

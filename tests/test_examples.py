@@ -77,6 +77,12 @@ RUNS = {
     "rayleigh_benard": Run(
         2, "--size 16 --stop 0.05", ["rayleigh_benard"], {"Nusselt number minus 1:": approx([1.33366e-5], rel=2e-3)}
     ),
+    "ensemble_coarsening": Run(
+        2,
+        "--size 16 --stop 6 --members 3",
+        ["ensemble_coarsening"],
+        {"final domain size:": approx([4.76613], rel=1e-3)},
+    ),
     "own_energy": Run(1, "--size 16 --stop 1", ["own_energy"], {"standard deviation:": approx([0.056787], rel=1e-3)}),
     "cahn_hilliard_3d": Run(
         2,

@@ -176,6 +176,7 @@ TABLES = {
     "named points": text(POINTS[::-1, ::-1], ";", "c;Y (µm);X (µm)\n"),
     "names in a comment": by_numpy(POINTS[:, [1, 0, 2]], header="y x value", delimiter=","),
     "further columns": text(np.c_[POINTS, POINTS[:, 0]], header="x,y,u,mu\n"),
+    "a column of text": "x,y,u,note\n" + text(POINTS).replace("\n", ",checked\n", 5),
     "indices": text([(i + 1, j + 1, U[i, j]) for i, j in np.ndindex(U.shape)], header="i,j,u\n"),
 }
 
@@ -193,6 +194,9 @@ def test_tables(tmp_path, name):
     [
         ("", "no row of numbers"),
         ("o" + text(U), "line 1 has 'o1.4"),
+        ("#DIV/0!" + text(U)[3:], "line 1 has '#DIV/0!'"),
+        (text(U)[3:], "line 1 has ''"),
+        (text(U[:, 1:], header="a,b,c,d,e,f\n"), "header has 6 entries"),
         (text(U)[:-40], "line 8 has 4 entries"),
         (text(np.c_[X, U]), "first column may hold coordinates"),
         (text([Y, *U]), "first row may hold coordinates"),

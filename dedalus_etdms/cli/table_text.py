@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
-_COMMENT = re.compile(r"#|%|!|//")
+#: A spreadsheet's errors, such as #N/A and #DIV/0!, start no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])|%|!|//")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SAMPLE = 60
@@ -49,14 +50,20 @@ def parse(content: bytes) -> Table:
     rows = rows[first:]
     if all(cells[0] == "" for _, cells in rows):  # A spreadsheet's margin, or a rule at the left.
         rows, above = [(n, cells[1:]) for n, cells in rows], [cells[cells[:1] == [""] :] for cells in above]
+    if above and _names_points(header := above[-1]):  # Its columns of text are of no use.
+        text = {n for n in range(len(header)) if not any(n < len(x) and _is_number(x[n]) for _, x in rows)}
+        rows = [(place, [x for n, x in enumerate(cells) if n not in text]) for place, cells in rows]
+        above = [*above[:-1], [x for n, x in enumerate(header) if n not in text]]
     width = len(rows[-1][1])
-    if len(rows) > 1 and len(rows[0][1]) == width > 2 and _is_corner(rows[0][1][0]):
+    if len(rows) > 1 and len(rows[0][1]) == width > 2 and _heads_a_matrix(rows[0][1]):
         above, rows = [rows[0][1]], rows[1:]
     numbers = _numbers(rows)
     if (np.diff(numbers[:, 0]) == 1).all():  # R gives the labels of the rows no heading.
         above = [[""] * (len(cells) == width - 1) + cells for cells in above]
+    if first and separator != " " and len(above[-1]) == width + 1 > 2:
+        raise ValueError(f"its header has {width + 1} entries, but its rows have {width}.")
     headers = [cells for cells in above if len(cells) == width]
-    named = [cells for cells in headers if {"x", "i"} & set(map(name_in, cells))]
+    named = list(filter(_names_points, headers))
     return Table((named or headers or [[]])[-1], numbers)
 
 
@@ -111,9 +118,18 @@ def _is_data(cells: list[str]) -> bool:
     return _score(cells) > 0 or (_score(cells) == 0 and _is_number(cells[0]))
 
 
-def _is_corner(cell: str) -> bool:
-    """Whether it can stand above the labels of the rows, and before those of the columns."""
-    return bool(re.fullmatch(r"|index|row|[xyij]( ?[\\/] ?[xyij])?", name_in(cell)))
+def _names_points(cells: list[str]) -> bool:
+    return bool({"x", "i"} & set(map(name_in, cells)))
+
+
+def _heads_a_matrix(cells: list[str]) -> bool:
+    """Whether these are a corner, and then the labels of the columns in order."""
+    if not re.fullmatch(r"|index|row|[xyij]( ?[\\/] ?[xyij])?", name_in(cells[0])) or not all(
+        map(_is_number, cells[1:])
+    ):
+        return False
+    gaps = np.diff(np.real([number_in(cell) for cell in cells[1:]]))
+    return bool((gaps > 0).all() or (gaps < 0).all())
 
 
 def _numbers(rows: list[tuple[int, list[str]]]) -> np.ndarray:
@@ -126,6 +142,9 @@ def _numbers(rows: list[tuple[int, list[str]]]) -> np.ndarray:
         except ValueError:
             cell = next(cell for cell in cells if not _is_number(cell))
             raise ValueError(f"line {place} has {cell[:30]!r} in place of a number. {_IF_NO_DATA}") from None
+    for (place, _), row in zip(rows, values):
+        if not np.isfinite(row).all():
+            raise ValueError(f"line {place} has a value that is not finite.")
     commas = [(place, cell) for place, cells in rows for cell in cells if "," in cell]
     if commas and (all(_GROUPED.fullmatch(x) for _, x in commas) or any("." in x for _, cells in rows for x in cells)):
         place, cell = commas[0]

@@ -81,8 +81,6 @@ def _lists_points(numbers: np.ndarray, fields: int) -> bool:
 
 def _from_points(coordinates: np.ndarray, values: np.ndarray) -> Gridded:
     """The rows may come in any order."""
-    if not np.isfinite(coordinates).all():
-        raise ValueError("a coordinate is not finite.")
     axes = [np.unique(x, return_inverse=True) for x in coordinates.T]
     axes = [(points, places) for points, places in axes if len(points) > 1] or axes  # A slice may list its z too.
     shape = [len(points) for points, _ in axes]
