@@ -1,20 +1,23 @@
-"""What files need to know about fields, and snapshots in Dedalus's own format."""
+"""What files need to know about fields, and the sets of a file handler."""
 
 from __future__ import annotations
 
 import re
 import shutil
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
 
-from .mirror import cropped, physical_twin, set_from_twin
+from .mirror import physical_twin, set_from_twin, walls_of
 from .problems import set_mean
 from .trees import tensor_shape
-from .types import Expression, Field, Solver
+from .types import Expression, Field
 
 _BASIS_SETTINGS = ("shape", "bounds", "radius", "radii", "a", "b", "k", "dealias")
+#: The most numbers in a chunk of a file.
+_CHUNK_SIZE = 2**16
 
 
 def describe(operand: Expression) -> dict[str, str]:
@@ -32,13 +35,46 @@ def describe(operand: Expression) -> dict[str, str]:
     }
 
 
-def global_shape(operand: Expression) -> tuple[int, ...]:
-    return tensor_shape(operand) + tuple(map(int, operand.dist.coeff_layout.global_shape(operand.domain, 1)))
+class Piece(NamedTuple):
+    """One rank's part of a dataset."""
+
+    name: str
+    place: tuple[int | slice, ...]
+    values: np.ndarray
 
 
 def local_part(operand: Expression) -> tuple[slice, ...]:
     """This rank's part of the operand's coefficients."""
     return (slice(None),) * len(operand.tensorsig) + operand.dist.coeff_layout.slices(operand.domain, 1)
+
+
+def stored_shape(operand: Expression) -> tuple[int, ...]:
+    """The shape of the operand's coefficients in a file, which leaves out those that a no-flux wall makes 0."""
+    shape = operand.dist.coeff_layout.global_shape(operand.domain, 1)
+    return tensor_shape(operand) + tuple(int(size) // n for size, n in zip(shape, _images(operand)))
+
+
+def stored_part(operand: Expression) -> tuple[slice, ...]:
+    """This rank's part of that."""
+    rank, places = len(operand.tensorsig), local_part(operand)
+    return places[:rank] + tuple(slice(x.start // n, x.stop // n) for x, n in zip(places[rank:], _images(operand)))
+
+
+def _images(operand: Expression) -> list[int]:
+    return [2 if basis in walls_of(operand) else 1 for basis in operand.domain.full_bases]
+
+
+def chunk_shape(shape: tuple[int, ...], block: tuple[int, ...]) -> tuple[int, ...]:
+    """HDF5 chunks that each lie in one rank's block of an array, so that none is written twice."""
+    chunk, room = [], _CHUNK_SIZE
+    for size, own in zip(reversed(shape), reversed(block)):
+        if 0 < own < size:
+            length = max(n for n in range(1, min(own, room) + 1) if own % n == 0)
+        else:
+            length = -(-size // -(-size // room))  # It wastes next to nothing at the end of the axis.
+        chunk.append(int(length))
+        room //= length
+    return tuple(reversed(chunk))
 
 
 def load_coefficients(field: Field, data: h5py.Dataset, leading: tuple[int, ...]) -> Field:
@@ -76,30 +112,9 @@ def snapshot_files(directory: Path) -> dict[int, Path]:
     return dict(sorted((int(match[1]), directory / match[0]) for match in matches if match))
 
 
-def remove_snapshots(directory: Path, keep: int) -> None:
-    """Delete the sets after the first `keep`, with the files of each rank."""
-    for path in list(directory.glob(f"{directory.name}_s*")):
-        match = re.fullmatch(r".*_s(\d+)(\.h5)?", path.name)
+def remove_snapshots(directory: Path, keep: int, name: str | None = None) -> None:
+    """Delete the sets after the first `keep`, with their drafts and the files of each rank."""
+    for path in list(directory.glob("*")):
+        match = re.fullmatch(rf"{re.escape(name or directory.name)}_s(\d+)(\.h5(\.partial)?)?", path.name)
         if match and int(match[1]) > keep:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
-
-
-class SnapshotWriter:
-    """Writes snapshots of the variables, numbered to follow `count` earlier ones.
-
-    Each snapshot has its own file, so a run that is killed while it writes damages only the last one.
-    """
-
-    def __init__(self, solver: Solver, directory: Path, count: int) -> None:
-        self._solver = solver
-        self._handler = solver.evaluator.add_file_handler(directory, max_writes=1, mode="append")
-        solver.evaluator.handlers.remove(self._handler)
-        self._handler.set_num, self._handler.total_write_num = count + 1, count
-        names = [field.name for field in solver.state]
-        for index, (name, field) in enumerate(zip(names, solver.state)):
-            self._handler.add_task(
-                cropped(field), name=name if name and names.index(name) == index else f"variable_{index}"
-            )
-
-    def write(self, step: float) -> None:
-        self._solver.evaluate_handlers([self._handler], dt=step)

@@ -6,6 +6,7 @@ import argparse
 import logging
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +17,14 @@ from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..machine.ranks import Ranks
 from ..models import Model
 from ..runs import evolve, load_checkpoint, plot
+from ..runs.checkpoint import keep_settings
 from ..runs.folder import CHECKPOINT, holds_results
-from ..runs.plots import PICTURES
+from ..runs.lock import locked
 from ..stepping.timestepper import ETDMS, Adaptive
 from . import catalogue, initial_data
 from . import settings as run_settings
 from .model_file import naming_the_line
+from .resuming import clear, settings_to_resume
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -82,7 +85,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options, ranks = _parser().parse_args(arguments), Ranks(MPI.COMM_WORLD)
     logging.getLogger("subsystems").setLevel(logging.WARNING)
     try:
-        options.action(options, ranks)
+        with ranks.ending_together():
+            options.action(options, ranks)
     except (ValueError, OSError, NonFiniteStateError, StepSizeError) as error:
         if ranks.is_root:
             print(f"dedalus-etdms: {error}", file=sys.stderr)
@@ -95,33 +99,43 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace, ranks: Ranks) -> None:
     entry = catalogue.find(options.model)
     directory = options.output or entry.directory
+    with locked(directory, ranks):
+        _run_in(directory, entry, options, ranks)
+
+
+def _run_in(directory: Path, entry: catalogue.Entry, options: argparse.Namespace, ranks: Ranks) -> None:
+    found = None
     with ranks.sharing_errors(), naming_the_line(entry.path):
         request = run_settings.parse_request(options, entry)
         wall_time = require_number("--wall-time", options.wall_time, 0, infinite=True)
         interval = require_number("--checkpoint-interval", options.checkpoint_interval, 0, infinite=True)
-        resuming = options.resume and (directory / CHECKPOINT).exists()
-        if holds_results(directory) and not (resuming or options.overwrite):
-            raise FileExistsError(f"{directory} already holds results. Use --resume, --overwrite or another --output.")
-        recorded = options.resume and (directory / run_settings.FILE).exists()
-        if recorded:
-            settings = run_settings.for_resumed_run(request, entry, directory)
-        else:
+        if ranks.is_root:
+            resuming = options.resume and (directory / CHECKPOINT).exists()
+            if holds_results(directory) and not (resuming or options.overwrite):
+                remedy = "Use --resume," if (directory / CHECKPOINT).exists() else "It has no checkpoint, so use"
+                raise FileExistsError(f"{directory} already holds results. {remedy} --overwrite or another --output.")
+            if options.resume:
+                found = resuming, settings_to_resume(request, entry, directory)
+    resuming, settings = ranks.comm.bcast(found) or (False, None)
+    if settings is None:
+        with ranks.sharing_errors(), naming_the_line(entry.path):
             settings = run_settings.for_new_run(request, entry)
     if settings.source != entry.checksum:
         ranks.warn(
-            f"{entry.path} has changed since this run began. It goes on with the new code and the old parameters."
+            f"{entry.path} has changed since this run began. It goes on with the new code if the equations are the same."
         )
     with naming_the_line(entry.path):
         run_settings.require_memory(settings, entry, ranks)
         solver, timestep = _build(settings, entry, ranks, load_initial=not resuming)
     solver.stop_wall_time = wall_time
+    keep_settings(solver.timestepper, asdict(settings))
     if resuming:  # These checks come before settings.json is rewritten, so that a refused run leaves it as it was.
         load_checkpoint(solver, directory / CHECKPOINT)
         require_number("--stop-time", settings.stop_time, solver.sim_time * (1 - 1e-13))
     with ranks.sharing_errors():
         if ranks.is_root:
-            for name in (*PICTURES, CHECKPOINT) if options.overwrite else ():
-                (directory / name).unlink(missing_ok=True)
+            if options.overwrite:
+                clear(directory)
             run_settings.save(settings, directory, ranks.size)
     stop = settings.stop_time
     times = np.geomspace(stop, stop / 1e4, settings.snapshots)

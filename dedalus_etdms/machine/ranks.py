@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import sys
+import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -9,6 +12,9 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import logger
+
+#: The seconds for which a rank that has failed waits for the others to fail too.
+_PATIENCE = 10.0
 
 
 class Ranks:
@@ -71,3 +77,25 @@ class Ranks:
         if self.any(failure is not None):
             first = next(error for error in self.comm.allgather(failure) if error is not None)
             raise failure or first
+
+    @contextmanager
+    def ending_together(self) -> Iterator[None]:
+        """If the body raises on only some ranks, end the job, because the others would wait for ever."""
+        if self.size == 1:
+            yield
+            return
+        failed = self.comm.Dup()  # The others may be inside any operation on the communicator itself.
+        try:
+            yield
+        except BaseException:
+            everyone, deadline = failed.Ibarrier(), time.monotonic() + _PATIENCE
+            while not everyone.Test():
+                if time.monotonic() > deadline:
+                    ending = f"Rank {MPI.COMM_WORLD.rank} has failed and others have not, so it ends the job."
+                    print(traceback.format_exc() + ending, file=sys.stderr, flush=True)
+                    time.sleep(0.2)  # A launcher drops the output that it has not passed on yet.
+                    MPI.COMM_WORLD.Abort(1)
+                time.sleep(0.002)
+            raise
+        finally:
+            failed.Free()

@@ -4,25 +4,52 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Iterator
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from math import prod
 from pathlib import Path
+from weakref import WeakKeyDictionary
 
 import h5py
 import numpy as np
 
+from ..adapter.equation_text import EquationText, equation_text
+from ..adapter.mirror import crop_coefficients, mirror_coefficients, walls_of
 from ..adapter.packing import Packing
-from ..adapter.storage import describe, global_shape, local_part
-from ..adapter.types import Solver
+from ..adapter.storage import Piece, chunk_shape, describe, stored_part, stored_shape
+from ..adapter.types import Expression, Solver
 from ..errors import FileFormatError
 from ..stepping.saving import StateDict, Vector
 from ..stepping.timestepper import Timestepper, timestepper_of
+from ..stepping.timestepper.noise_path import NoisePath
+from . import differences
 from .files import reading, writing
 from .migration import from_format_1
+from .pieces import write_on_root
 
 FORMAT_VERSION = 2
-#: A dataset's name, one rank's part of it, and the values there.
-_Piece = tuple[str, tuple[slice, ...], np.ndarray]
+
+
+@dataclass
+class _Origin:
+    """What a solver's checkpoints say about where they come from."""
+
+    equations: EquationText
+    #: The command's settings, if it built the solver.
+    settings: StateDict | None = None
+    #: The identity of the checkpoint that the solver last loaded, and of those that it has written since.
+    identities: set[str] = field(default_factory=set)
+
+
+_origins: WeakKeyDictionary[Timestepper, _Origin] = WeakKeyDictionary()
+
+
+def _origin(timestepper: Timestepper) -> _Origin:
+    """Collective."""
+    if timestepper not in _origins:
+        _origins[timestepper] = _Origin(equation_text(timestepper.adapter))
+    return _origins[timestepper]
 
 
 def save_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
@@ -50,7 +77,8 @@ def load_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
     """Take up a saved run, on any number of ranks. If the file is refused, the solver is left as it was.
 
     The script sets the parameter fields, before or after the load; a new value is a jump at the saved time.
-    A controller or a modified energy may be made before or after the load.
+    A controller or a modified energy may be made before or after the load. If the file has other equations, a warning
+    names the difference, and the scheme starts afresh from the saved state.
 
     Parameters
     ----------
@@ -71,6 +99,17 @@ def load_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
     read_checkpoint(timestepper_of(solver, "load_checkpoint"), Path(path))
 
 
+def keep_settings(timestepper: Timestepper, settings: StateDict) -> None:
+    """Put the command's settings into the solver's checkpoints, and refuse to load any with other equations. Collective."""
+    _origin(timestepper).settings = settings
+
+
+def saved_settings(path: Path) -> StateDict | None:
+    """The command's settings in a checkpoint, if it has any."""
+    with reading(path, "checkpoint", FORMAT_VERSION) as file:
+        return _record(file)["settings"]
+
+
 def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None) -> None:
     """`run` is the main loop's own state."""
     vectors: dict[str, tuple[Packing, np.ndarray]] = {}
@@ -80,84 +119,98 @@ def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None
         vectors[name] = _packing(timestepper, vector.space), vector.values
         return {"vector": name, "space": vector.space}
 
+    origin, ranks = _origin(timestepper), timestepper.ranks
+    identity = ranks.comm.bcast(uuid.uuid4().hex)
     record = {
+        "identity": identity,
         "problem": _problem(timestepper),
+        "equations": origin.equations,
+        "settings": origin.settings,
         "parameters": _parameters(timestepper),
         "timestepper": timestepper.state_dict(),
         "run": run,
     }
-    text, ranks = json.dumps(record, default=set_aside), timestepper.ranks
-    pieces = _pieces_for_root(timestepper, vectors)
-    failure = None
-    if ranks.is_root:
-        try:
-            _write(path, text, {name: packing for name, (packing, _) in vectors.items()}, pieces)
-        except Exception as error:
-            failure = error
-    for _ in pieces:  # On the other ranks this sends. On the root it keeps them from waiting after a failure.
-        pass
-    with ranks.sharing_errors():
-        if failure:
-            raise failure
+    text = json.dumps(record, default=set_aside)
+    operands = {f"{name}/{i}": x for name, (packing, _) in vectors.items() for i, x in enumerate(packing.operands)}
+    write_on_root(ranks, _own_pieces(vectors), lambda pieces: _write(path, text, operands, pieces))
+    origin.identities.add(identity)
 
 
 def _packing(timestepper: Timestepper, space: str) -> Packing:
     if space.startswith("parameter"):
-        field = timestepper.rhs.forcing_fields[int(space.split()[1])]
-        return Packing([field], field.dtype)
+        parameter = timestepper.rhs.forcing_fields[int(space.split()[1])]
+        return Packing([parameter], parameter.dtype)
     return timestepper.adapter.variables if space == "variables" else timestepper.adapter.equations
 
 
-def _pieces_for_root(timestepper: Timestepper, vectors: dict[str, tuple[Packing, np.ndarray]]) -> Iterator[_Piece]:
-    """Every rank's part of every field, one at a time, so that no rank ever holds a whole field."""
-    comm = timestepper.ranks.comm
+def _own_pieces(vectors: dict[str, tuple[Packing, np.ndarray]]) -> Iterator[Piece]:
     for name, (packing, vector) in vectors.items():
         for index, operand in enumerate(packing.operands):
-            piece = f"{name}/{index}", local_part(operand), packing.coefficients(index, vector)
-            if comm.rank:
-                comm.ssend(piece, dest=0)
-            else:
-                for rank in range(comm.size):
-                    yield comm.recv(source=rank) if rank else piece
+            values = packing.coefficients(index, vector)
+            values = crop_coefficients(operand, values) if walls_of(operand) else values
+            yield Piece(f"{name}/{index}", stored_part(operand), values)
 
 
-def _write(path: Path, record: str, packings: dict[str, Packing], pieces: Iterator[_Piece]) -> None:
-    operands = {f"{name}/{i}": x for name, packing in packings.items() for i, x in enumerate(packing.operands)}
+def _write(path: Path, record: str, operands: dict[str, Expression], pieces: Iterable[Piece]) -> None:
     text = np.frombuffer(record.encode(), np.uint8)
-    size = text.size + sum(prod(global_shape(x)) * np.dtype(x.dtype).itemsize + 2**12 for x in operands.values())
+    size = text.size + sum(prod(stored_shape(x)) * np.dtype(x.dtype).itemsize + 2**12 for x in operands.values())
     with writing(path, "checkpoint", FORMAT_VERSION, size) as file:
         file.create_dataset("record", data=text, fletcher32=True)
-        for name, operand in operands.items():
-            shape = global_shape(operand)
-            chunk = (*(1 for _ in shape[:-2]), *(_even_part(n, 256) for n in shape[-2:]))
-            file.create_dataset(name, shape, operand.dtype, chunks=chunk, fletcher32=True)
-        for name, place, data in pieces:
-            if data.size:
-                file[name][place] = data
+        for name, place, values in pieces:
+            if name not in file:  # The first piece is the root's, and all but the last have its shape.
+                shape = stored_shape(operands[name])
+                chunks = chunk_shape(shape, values.shape)
+                file.create_dataset(name, shape, operands[name].dtype, chunks=chunks, fletcher32=True)
+            if values.size:
+                file[name][place] = values
 
 
-def _even_part(size: int, most: int) -> int:
-    """A chunk length that wastes next to nothing at the end of an axis."""
-    return -(-size // -(-size // most))
+def _record(file: h5py.File) -> StateDict:
+    record = json.loads(file["record"][:].tobytes())
+    return from_format_1(record) if file.attrs["format_version"] == 1 else record
 
 
-def read_checkpoint(
-    timestepper: Timestepper, path: Path, check_run: Callable[[StateDict | None], None] | None = None
-) -> StateDict | None:
-    """Return the main loop's own state, which `check_run` may refuse before anything is changed."""
-    with timestepper.ranks.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
-        record = json.loads(file["record"][:].tobytes())
-        if file.attrs["format_version"] == 1:
-            record = from_format_1(record)
-        if difference := _difference(record["problem"], _problem(timestepper)):
-            raise FileFormatError(f"{path} belongs to another problem: {difference}. Build the solver as it was.")
-        if check_run:
-            check_run(record["run"])
+def resume_from(
+    timestepper: Timestepper, path: Path, check_run: Callable[[StateDict | None], None]
+) -> tuple[StateDict, bool]:
+    """The main loop's own state, which `check_run` may refuse before anything is changed, and whether the rest was loaded.
 
+    A solver that is still where it wrote or loaded this checkpoint keeps its state, with any edit since.
+    """
+    solver, ranks = timestepper.solver, timestepper.ranks
+    with ranks.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
+        record = _record(file)
+        _require_same_fields(timestepper, record, path)
+        check_run(record["run"])
+    saved = record["timestepper"]
+    time, iteration = solver.sim_time, solver.iteration
+    own = record["identity"] in _origin(timestepper).identities and iteration == saved["solver"]["iteration"]
+    if own and time == saved["integrator"]["time"]:
+        return record["run"], False
+    read_checkpoint(timestepper, path)
+    if own or iteration > solver.iteration:
+        ranks.warn(
+            f"Resuming takes the solver from t = {time:.10g}, step {iteration}, back to t = {solver.sim_time:.10g}, "
+            f"step {solver.iteration}, of {path}. What it did in between is discarded."
+        )
+    return record["run"], True
+
+
+def read_checkpoint(timestepper: Timestepper, path: Path) -> None:
+    origin, ranks = _origin(timestepper), timestepper.ranks
+    with ranks.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
+        record = _record(file)
+        _require_same_fields(timestepper, record, path)
+        equations = record["equations"] or origin.equations
+        difference = differences.in_equations(equations, origin.equations)
+        if difference and origin.settings:
+            raise FileFormatError(
+                f"{path} has other equations: {difference}. Resume with the model and the options of that run."
+            )
         same_parameters = record["parameters"] == _parameters(timestepper)
 
         def fetch(entry: StateDict) -> StateDict | Vector | None:
-            if "vector" not in entry:
+            if entry.keys() != {"vector", "space"}:
                 return entry
             if entry["space"].startswith("parameter") and not same_parameters:
                 return None
@@ -165,44 +218,45 @@ def read_checkpoint(
 
         saved = json.loads(json.dumps(record["timestepper"]), object_hook=fetch)
 
+    if difference:
+        ranks.warn(f"{path} has other equations: {difference}. The scheme starts afresh from its state.")
+        # A controller's energies and the values of constraints belong to the old equations. The noise must not repeat.
+        saved["companions"] = {key: x for key, x in saved["companions"].items() if key == NoisePath.checkpoint_key}
+        saved["integrator"].pop("targets", None)
     timestepper.load_state_dict(saved)
+    if difference or differences.split_differently(equations, origin.equations):
+        timestepper.reset()
+    origin.identities = {record["identity"]} - {None}
     if (order := saved["integrator"]["order"]) != timestepper.order:
-        timestepper.ranks.warn(
+        ranks.warn(
             f"{path} was saved at order {order}, so the scheme starts afresh from its state, at order {timestepper.order}."
         )
-    return record["run"]
 
 
 def _read_vector(group: h5py.Group, packing: Packing) -> np.ndarray:
     vector = packing.zeros()
     for index, operand in enumerate(packing.operands):
         if prod(packing.shapes[index]):
-            packing.pack(index, group[str(index)][local_part(operand)], vector)
+            values = stored = group[str(index)][stored_part(operand)]
+            if walls_of(operand):
+                values = np.empty(packing.shapes[index], stored.dtype)
+                mirror_coefficients(operand, stored, values)
+            packing.pack(index, values, vector)
     return vector
 
 
 def _parameters(timestepper: Timestepper) -> list[dict[str, str]]:
-    return [describe(field) for field in timestepper.rhs.forcing_fields]
+    return [*map(describe, timestepper.rhs.forcing_fields)]
 
 
 def _problem(timestepper: Timestepper) -> StateDict:
     return {
-        "names": [str(field.name) for field in timestepper.solver.state],
-        "variables": [describe(field) for field in timestepper.solver.state],
-        "equations": [describe(operand) for operand in timestepper.adapter.equations.operands],
+        "names": [str(variable.name) for variable in timestepper.solver.state],
+        "variables": [*map(describe, timestepper.solver.state)],
+        "equations": [*map(describe, timestepper.adapter.equations.operands)],
     }
 
 
-def _difference(saved: StateDict, ours: StateDict) -> str | None:
-    if saved["names"] != ours["names"]:
-        return f"its variables are {', '.join(saved['names'])}, and the solver's are {', '.join(ours['names'])}"
-    if len(saved["equations"]) != len(ours["equations"]):
-        return f"it has {len(saved['equations'])} equations, and the solver has {len(ours['equations'])}"
-    labels = [*ours["names"], *(f"equation {number + 1}" for number in range(len(ours["equations"])))]
-    for label, theirs, mine in zip(
-        labels, saved["variables"] + saved["equations"], ours["variables"] + ours["equations"]
-    ):
-        for aspect in mine:
-            if theirs[aspect] != mine[aspect]:
-                return f"{label} has the {aspect} {theirs[aspect]} there, and {mine[aspect]} in the solver"
-    return None
+def _require_same_fields(timestepper: Timestepper, record: StateDict, path: Path) -> None:
+    if difference := differences.in_fields(record["problem"], _problem(timestepper)):
+        raise FileFormatError(f"{path} belongs to another problem: {difference}. Build the solver as it was.")

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from ..adapter.storage import SnapshotWriter, remove_snapshots, snapshot_files
+from ..adapter import file_handlers
+from ..adapter.snapshots import Snapshot
+from ..adapter.storage import Piece, remove_snapshots, snapshot_files
 from ..errors import FileFormatError
+from ..machine.launcher import unconnected_copies
 from ..stepping.saving import StateDict
 from ..stepping.timestepper import Timestepper
-from .checkpoint import read_checkpoint, write_checkpoint
+from .checkpoint import resume_from, write_checkpoint
+from .files import creating
+from .lock import locked
+from .pieces import write_on_root
 from .recorder import Recorder
 
 CHECKPOINT, HISTORY, SNAPSHOTS = "checkpoint.h5", "history.h5", "snapshots"
@@ -22,6 +30,13 @@ def holds_results(directory: Path) -> bool:
     )
 
 
+def discard_results(directory: Path) -> None:
+    """The checkpoint goes last, so that a kill never leaves results that cannot be resumed."""
+    remove_snapshots(directory / SNAPSHOTS, 0)
+    for name in (HISTORY, CHECKPOINT):
+        (directory / name).unlink(missing_ok=True)
+
+
 class RunFolder:
     """The checkpoint holds the records and the number of snapshots. What came after it is made again on resuming.
 
@@ -31,19 +46,40 @@ class RunFolder:
     def __init__(self, timestepper: Timestepper, directory: Path | None, recorder: Recorder) -> None:
         self._timestepper, self._directory, self._recorder = timestepper, directory, recorder
         self._snapshot_count, self._snapshot_iteration = 0, -1
-        self._writer: SnapshotWriter | None = None
+        self._snapshot: Snapshot | None = None
+        #: How far the user's file handlers had written at the checkpoint that was loaded.
+        self._positions: dict[str, file_handlers.Position] = {}
+        #: Whether `begin` took only the records, because the solver was still at its own checkpoint.
+        self.kept_state = False
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Keep other jobs out of the directory, and let no rank wait for one that has failed. Collective."""
+        directory, ranks = self._directory, self._timestepper.ranks
+        if directory is None and (message := unconnected_copies()):
+            ranks.warn_once("launcher", message)
+        with ranks.ending_together(), nullcontext() if directory is None else locked(directory, ranks):
+            yield
 
     def begin(self, resume: bool, overwrite: bool) -> bool:
         """Take up the run in the directory, or make room for a new one. Tell which it was."""
         timestepper, directory = self._timestepper, self._directory
         if directory is None:
             return False
-        comm = timestepper.ranks.comm
-        resumed, occupied = comm.bcast((resume and (directory / CHECKPOINT).exists(), holds_results(directory)))
+        if file_handlers.writes_to(timestepper.solver, directory / SNAPSHOTS):
+            raise ValueError(
+                f"A file handler writes to {directory / SNAPSHOTS}, where evolve keeps its own snapshots. Give the "
+                f"handler another name, such as {directory / 'analysis'}."
+            )
+        ranks, found = timestepper.ranks, None
+        with ranks.sharing_errors():
+            if ranks.is_root:
+                found = resume and (directory / CHECKPOINT).exists(), holds_results(directory)
+        resumed, occupied = ranks.comm.bcast(found)
         if resumed:
-            saved = read_checkpoint(timestepper, directory / CHECKPOINT, self._check_saved)
-            assert saved is not None
+            saved, loaded = resume_from(timestepper, directory / CHECKPOINT, self._check_saved)
             self.load_state_dict(saved)
+            self.kept_state = not loaded
         elif occupied and not overwrite:
             remedy = "It has no checkpoint to resume from" if resume else "Resume that run"
             raise FileExistsError(
@@ -62,8 +98,11 @@ class RunFolder:
         with ranks.sharing_errors():
             if ranks.is_root:
                 remove_snapshots(directory / SNAPSHOTS, self._snapshot_count)
+                if (missing := self._snapshot_count - len(snapshot_files(directory / SNAPSHOTS))) > 0:
+                    ranks.warn(f"{missing} of the run's snapshots are no longer in {directory / SNAPSHOTS}.")
                 self.write_history()
-        self._writer = SnapshotWriter(self._timestepper.solver, directory / SNAPSHOTS, self._snapshot_count)
+        file_handlers.rewind(self._timestepper.solver, directory, self._positions, ranks, self.kept_state)
+        self._snapshot = Snapshot(self._timestepper.solver, SNAPSHOTS)
 
     def _check_saved(self, saved: StateDict | None) -> None:
         if saved is None:
@@ -75,11 +114,18 @@ class RunFolder:
     def snapshot(self, inside_a_step: bool = False) -> None:
         """Write what the fields hold. A step's own result is written only once."""
         iteration = int(self._timestepper.solver.iteration)
-        if self._writer and (inside_a_step or self._snapshot_iteration != iteration):
-            self._writer.write(self._timestepper.adapter.last_step)
-            self._snapshot_count += 1
-            if not inside_a_step:
-                self._snapshot_iteration = iteration
+        directory, snapshot, number = self._directory, self._snapshot, self._snapshot_count + 1
+        if directory is None or snapshot is None or (self._snapshot_iteration == iteration and not inside_a_step):
+            return
+
+        def write(pieces: Iterator[Piece]) -> None:
+            with creating(directory / SNAPSHOTS / f"{SNAPSHOTS}_s{number}.h5", snapshot.size) as file:
+                snapshot.write(file, number, pieces)
+
+        write_on_root(self._timestepper.ranks, snapshot.take(self._timestepper.adapter.last_step), write)
+        self._snapshot_count = number
+        if not inside_a_step:
+            self._snapshot_iteration = iteration
 
     def write_history(self) -> None:
         """On the root alone, so that it is safe after an error on any rank."""
@@ -94,8 +140,10 @@ class RunFolder:
 
     def state_dict(self) -> StateDict:
         snapshots = {"snapshot_count": self._snapshot_count, "snapshot_iteration": self._snapshot_iteration}
-        return {**self._recorder.state_dict(), **snapshots}
+        positions = file_handlers.positions(self._timestepper.solver, self._directory) if self._directory else {}
+        return {**self._recorder.state_dict(), **snapshots, "file_handlers": positions}
 
     def load_state_dict(self, saved: StateDict) -> None:
         self._recorder.load_state_dict(saved)
         self._snapshot_count, self._snapshot_iteration = saved["snapshot_count"], saved["snapshot_iteration"]
+        self._positions = saved.get("file_handlers", {})

@@ -111,6 +111,8 @@ def evolve(
         raise ValueError("The run has no end. Give stop_time, or set solver.stop_sim_time.")
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
+    if snapshots is not None and output is None:
+        timestepper.ranks.warn_once("snapshots", "No snapshots are kept without a directory. Give output= too.")
     recorder = Recorder(timestepper, diagnostics)
     folder = RunFolder(timestepper, None if output is None else Path(output), recorder)
     stride = _DIAGNOSTIC_STRIDE if recorder.has_diagnostics else 1
@@ -119,7 +121,7 @@ def evolve(
     elif history_times is not None:
         stride = 0
 
-    with _catching_signals() as signals:
+    with folder.claimed(), _catching_signals() as signals:
         resumed = folder.begin(resume, overwrite)
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))

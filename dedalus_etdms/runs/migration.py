@@ -35,4 +35,5 @@ def from_format_1(old: StateDict) -> StateDict:
         "companions": companions,
         "solver": {"iteration": old["iteration"], "dt": old["dt"], "handlers": old["handlers"]},
     }
-    return {"problem": old["problem"], "parameters": None, "timestepper": timestepper, "run": run}
+    unknown = dict.fromkeys(("parameters", "equations", "settings", "identity"))
+    return {"problem": old["problem"], **unknown, "timestepper": timestepper, "run": run}

@@ -1,0 +1,71 @@
+"""One job at a time in a directory."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+from ..errors import logger
+from ..machine.launcher import unconnected_copies
+from ..machine.ranks import Ranks
+from .files import write_error
+
+_LOCK = ".lock"
+#: The directories that are locked, each with its process and thread, which may lock it again.
+_held: set[tuple[str, int, int]] = set()
+
+
+@contextmanager
+def locked(directory: Path, ranks: Ranks) -> Iterator[None]:
+    """Keep other jobs out of the directory, or raise on every rank if one is there. Collective.
+
+    The lock is the operating system's, so it ends with the process. If nothing is written, nothing is left behind.
+    """
+    with ExitStack() as stack:
+        with ranks.sharing_errors():
+            if message := unconnected_copies():
+                raise ValueError(message)
+            key = os.path.realpath(directory), os.getpid(), threading.get_ident()
+            if ranks.is_root and key not in _held:
+                _acquire(directory, stack)
+                _held.add(key)
+                stack.callback(_held.remove, key)
+        yield
+
+
+def _acquire(directory: Path, stack: ExitStack) -> None:
+    path = directory.absolute() / _LOCK
+    for parent in reversed(path.parents):
+        if not os.path.exists(parent):
+            stack.callback(_remove, parent)
+    while True:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise write_error(directory, error) from error
+        stack.callback(os.close, descriptor)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise BlockingIOError(
+                f"Another job is running in {directory}. Wait until it ends, or choose another directory."
+            ) from None
+        except OSError as error:
+            logger.warning("%s cannot be locked (%s). Make sure that no other job writes there.", directory, error)
+            break
+        # The job before may have ended, and removed the file, since it was opened here.
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), path.stat()):
+                break
+    stack.callback(_remove, path)
+
+
+def _remove(path: Path) -> None:
+    """A file, or a directory if it is empty."""
+    with suppress(OSError):
+        path.rmdir() if path.is_dir() else path.unlink()
