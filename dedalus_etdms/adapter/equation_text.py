@@ -112,6 +112,8 @@ class _Writer:
     def _operation(self, node: Expression, operands: list[str]) -> str:
         if isinstance(node, COPIES):
             return operands[0]
+        if isinstance(node, operators.Power) and isinstance(node.original_args[0], arithmetic.Multiply):
+            operands[0] = f"({operands[0]})"
         for kind, sign in _SIGNS.items():
             if isinstance(node, kind):
                 return sign.join(operands) if sign == "*" else f"({sign.join(operands)})"

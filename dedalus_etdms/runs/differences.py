@@ -38,7 +38,7 @@ def in_equations(saved: EquationText, ours: EquationText) -> str | None:
     for name in filter(saved["values"].__contains__, ours["values"]):
         old, new = saved["values"][name], ours["values"][name]
         if any(abs(x - y) > 10 * _ROUND_OFF * new[0] for x, y in zip(old, new)):
-            return f"{name} has other values, whose sum of squares is {old[0] ** 2:.12g} there, and {new[0] ** 2:.12g} here"
+            return f"{name} has other values, with the norm {old[0]:.14g} there, and {new[0]:.14g} here"
     return None
 
 
