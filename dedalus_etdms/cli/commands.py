@@ -60,7 +60,9 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=NUMBER",
         help="a parameter, such as temperature=0.1 or length=200x100",
     )
-    run.add_argument("--initial", metavar="FILE", help="initial data: a .npy file or a Dedalus snapshot")
+    run.add_argument(
+        "--initial", metavar="FILE", help="initial data: a Dedalus snapshot, .npy, .npz, .mat or a text table"
+    )
     run.add_argument("--snapshots", type=int, metavar="COUNT", help="how many, evenly in log t (default: 25)")
     run.add_argument("--checkpoint-interval", type=float, default=600, metavar="SECONDS")
     run.add_argument(
@@ -174,7 +176,7 @@ def _build(
         shape=tuple(settings.resolution), boundary=tuple(settings.boundary), seed=settings.seed, **settings.parameters
     )
     if settings.initial and load_initial:
-        initial_data.load_into(model, Path(settings.initial), ranks)
+        initial_data.load_into(model, Path(settings.initial), ranks, settings.initial_changes)
     regularization = model.regularization() if settings.regularize else None
     solver = model.problem.build_solver(ETDMS(settings.order, regularization=regularization))
     if settings.dt:
