@@ -142,6 +142,8 @@ def evolve(
         raise ValueError("The run has no end. Give stop_time, or set solver.stop_sim_time.")
     if resume and (overwrite or output is None):
         raise ValueError("resume needs the output directory of the run, and does not go with overwrite.")
+    if snapshots is not None and output is None:
+        timestepper.ranks.warn_once("snapshots", "No snapshots are kept without a directory. Give output= too.")
     recorder = Recorder(timestepper, interior, diagnostics, searched)
     folder = RunFolder(timestepper, None if output is None else Path(output), recorder)
     stride = _DIAGNOSTIC_STRIDE if recorder.has_diagnostics else 1
@@ -153,7 +155,7 @@ def evolve(
     lands = recorder.needs_whole_steps or not isinstance(chooser_of(timestep), SolverController)
     march = March(timestepper, interior, rule, lands, outputs, searched, callback)
 
-    with catching_signals() as signals:
+    with folder.claimed(), catching_signals() as signals:
         resumed = folder.begin(resume, overwrite)
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))
