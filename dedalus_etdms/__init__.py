@@ -22,6 +22,7 @@ from .stepping.timestepper import (
     EulerComparison,
     ModifiedEnergy,
     WhiteNoise,
+    start_over,
 )
 
 __version__ = "0.1.0"
@@ -65,4 +66,5 @@ __all__ = [
     "plot",
     "read_history",
     "save_checkpoint",
+    "start_over",
 ]

@@ -326,3 +326,14 @@ def test_a_faulty_file_gets_one_line(command, tmp_path, source, message):
     (tmp_path / "own.py").write_text(source)
     (line,) = command("run own.py", status=2).splitlines()
     assert message in line and not (tmp_path / "output").exists()
+
+
+def test_until_steady(command, tmp_path):
+    line = "run allen-cahn --resolution 8 --set mean=0.5 --set noise=0 --snapshots 3 --output run"
+    assert "not yet steady" in command(f"{line} --until-steady 1e-6 --stop-time 1")
+    assert "It is steady to 1e-06" in command(f"{line} --resume --stop-time 100 --rtol 1e-4")
+    times = [etd.read_history(tmp_path / "run")["time"][-1]]
+    for options in ("", "--until-steady"):
+        command(f"{line} --resume {options}")
+        times.append(etd.read_history(tmp_path / "run")["time"][-1])
+    assert 6 < times[0] == times[1] < times[2] < 20

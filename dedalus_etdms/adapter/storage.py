@@ -7,7 +7,6 @@ import shutil
 from pathlib import Path
 from typing import NamedTuple
 
-import h5py
 import numpy as np
 
 from .mirror import physical_twin, set_from_twin, walls_of
@@ -77,33 +76,12 @@ def chunk_shape(shape: tuple[int, ...], block: tuple[int, ...]) -> tuple[int, ..
     return tuple(reversed(chunk))
 
 
-def load_coefficients(field: Field, data: h5py.Dataset, leading: tuple[int, ...]) -> Field:
-    """The field's physical twin, from the global coefficients `data[leading]`. Each rank reads its own part."""
-    twin = physical_twin(field)
-    twin.load_from_global_coeff_data(data, leading)
-    return twin
-
-
-def load_grid_values(field: Field, data: h5py.Dataset | np.ndarray, leading: tuple[int, ...]) -> Field:
-    """The same from the global values `data[leading]`, on a grid of any size."""
-    shape, field = data.shape[len(leading) :], physical_twin(field)
-    # Dedalus rounds scale * size up, so a scale just above the true ratio would give one point too many.
-    field.preset_scales([(size - 1e-6) / basis.size for size, basis in zip(shape, field.domain.bases)])
-    field["g"] = data[(*leading, *field.dist.grid_layout.slices(field.domain, field.scales))]
-    return field
-
-
 def fill_with_noise(field: Field, mean: float, amplitude: float, seed: int | list[int]) -> None:
     """Uniform noise on the physical grid, with exactly this mean. It does not depend on the ranks. Collective."""
     twin = physical_twin(field)
     twin.fill_random("g", seed=seed, distribution="uniform", low=-amplitude, high=amplitude)
     set_mean(twin, mean)
     set_from_twin(field, twin)
-
-
-def is_locally_finite(field: Field) -> bool:
-    """Whether this rank's part of the field is finite. It needs no transform and no communication."""
-    return bool(np.isfinite(field.data).all())
 
 
 def snapshot_files(directory: Path) -> dict[int, Path]:

@@ -16,7 +16,7 @@ from ..adapter.types import Solver
 from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..machine.ranks import Ranks
 from ..models import Model
-from ..runs import evolve, load_checkpoint, plot
+from ..runs import SteadyState, evolve, load_checkpoint, plot
 from ..runs.checkpoint import keep_settings
 from ..runs.folder import CHECKPOINT, holds_results
 from ..runs.lock import locked
@@ -52,6 +52,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--boundary", nargs="+", metavar="KIND", help="periodic or no-flux, or one for each axis")
     run.add_argument("--stop-time", type=float, metavar="T")
+    run.add_argument(
+        "--until-steady",
+        type=float,
+        nargs="?",
+        const=run_settings.DEFAULT_TOLERANCE,
+        metavar="TOLERANCE",
+        help="stop once the RMS of du/dt is below this (default: 1e-6 over the model's usual stop time)",
+    )
     run.add_argument("--seed", type=int, help="of the initial and the thermal noise")
     run.add_argument(
         "--set",
@@ -140,7 +148,10 @@ def _run_in(directory: Path, entry: catalogue.Entry, options: argparse.Namespace
                 clear(directory)
             run_settings.save(settings, directory, ranks.size)
     stop = settings.stop_time
-    times = np.geomspace(stop, stop / 1e4, settings.snapshots)
+    # A run to a steady state has a distant stop time, which says nothing about when its first snapshot is due.
+    horizon = min(stop, solver.problem.flow.typical_time or stop) if settings.until_steady else stop
+    times = np.geomspace(stop, horizon / 1e4, settings.snapshots)
+    tolerance = settings.until_steady
     if settings.dt:
         # Move the snapshots to multiples of the fixed step, so that no step has to be shortened to reach one.
         times = np.unique(np.round(times / settings.dt)) * settings.dt
@@ -154,11 +165,14 @@ def _run_in(directory: Path, entry: catalogue.Entry, options: argparse.Namespace
         checkpoint_interval=interval,
         resume=options.resume,
         overwrite=options.overwrite,
+        events={f"steady to {tolerance:g}": SteadyState(tolerance)} if tolerance else None,
     )
     if ranks.is_root:
         print(
             f"t = {solver.sim_time:g} after {solver.iteration} steps, with the energy {run.history['energy'][-1]:.6g}"
         )
+        if tolerance and run.finished:
+            print(f"It is {run.stopped_by}." if run.stopped_by else f"It is not yet steady to {tolerance:g}.")
     if run.finished:
         _draw(directory, ranks)
     elif ranks.is_root:

@@ -23,7 +23,11 @@ from .json_types import read_json, require_entries
 FILE, FORMAT_VERSION = "settings.json", 2
 DEFAULT_RTOL = 1e-4
 #: The only settings that may change when a run resumes.
-_ADJUSTABLE = ("stop_time", "snapshots")
+ADJUSTABLE = ("stop_time", "snapshots", "until_steady")
+#: With --until-steady the stop time is this many typical times, and the fields may change by this much in one of them.
+_LONGEST_WAIT, _STEADY_CHANGE = 1e4, 1e-6
+#: Stands for --until-steady without a number.
+DEFAULT_TOLERANCE = -1.0
 #: Each is a file of its own.
 _MOST_SNAPSHOTS = 100_000
 
@@ -39,6 +43,8 @@ class Settings:
     regularize: bool
     resolution: list[int]
     stop_time: float
+    #: The tolerance of the steady state at which the run ends, if it should.
+    until_steady: float | None
     snapshots: int
     seed: int
     #: The path of the initial data, or None to start from the model's noise.
@@ -65,6 +71,7 @@ class Request:
     seed: int | None
     initial: str | None
     stop_time: float | None
+    until_steady: float | None
     snapshots: int | None
     resolution: list[int] | None
     #: One for all axes, or one for each.
@@ -77,6 +84,8 @@ def parse_request(options: argparse.Namespace, entry: Entry) -> Request:
     for flag, value in (("--dt", options.dt), ("--rtol", options.rtol), ("--stop-time", options.stop_time)):
         if value is not None:
             require_positive(flag, value)
+    if options.until_steady not in (None, DEFAULT_TOLERANCE):
+        require_positive("--until-steady", options.until_steady)
     if options.order is not None:
         require_order("--order", options.order)
     if options.snapshots is not None:
@@ -90,6 +99,7 @@ def parse_request(options: argparse.Namespace, entry: Entry) -> Request:
         seed=options.seed,
         initial=options.initial,
         stop_time=options.stop_time,
+        until_steady=options.until_steady,
         snapshots=options.snapshots,
         resolution=_parse_resolution(options.resolution, options.dimensions),
         boundary=_parse_boundary(options.boundary),
@@ -139,6 +149,7 @@ def for_new_run(request: Request, entry: Entry) -> Settings:
     if missing := [name for name in entry.types if name not in parameters]:
         raise ValueError(f"{entry.name} has no default for {missing[0]}. Give it with --set {missing[0]}=...")
     model = entry.preview(parameters)
+    request = _with_steady_defaults(request, model.typical_time)
     if (stop_time := request.stop_time or model.typical_time) is None:
         raise ValueError(f"Give --stop-time, or give {entry.name} a typical_time.")
     if require_number("temperature", model.temperature, 0) and not request.dt:
@@ -160,6 +171,7 @@ def for_new_run(request: Request, entry: Entry) -> Settings:
         regularize=bool(request.regularize),
         resolution=resolution,
         stop_time=require_positive("typical_time", stop_time),
+        until_steady=request.until_steady,
         snapshots=request.snapshots or 25,
         seed=model.seed if request.seed is None else request.seed,
         initial=request.initial,
@@ -171,21 +183,31 @@ def for_new_run(request: Request, entry: Entry) -> Settings:
     )
 
 
-def for_resumed_run(request: Request, entry: Entry, directory: Path) -> Settings:
-    """The settings saved in the directory. Raise if the request contradicts one that must not change."""
-    saved = _load(directory / FILE, entry)
+def _with_steady_defaults(request: Request, typical_time: float | None) -> Request:
+    if request.until_steady is None or (scale := typical_time or request.stop_time) is None:
+        return request
+    tolerance = _STEADY_CHANGE / scale if request.until_steady == DEFAULT_TOLERANCE else request.until_steady
+    return replace(request, until_steady=tolerance, stop_time=request.stop_time or _LONGEST_WAIT * scale)
+
+
+def for_resumed_run(request: Request, entry: Entry, saved: Settings, directory: Path) -> Settings:
+    """The settings that the directory has saved. Raise if the request contradicts one that must not change."""
+    if request.until_steady is not None:
+        typical_time = entry.preview(entry.defaults | saved.parameters).typical_time
+        stop_time = request.stop_time or (saved.stop_time if saved.until_steady or not typical_time else None)
+        request = _with_steady_defaults(replace(request, stop_time=stop_time), typical_time)
     if request.boundary:
         request = replace(request, boundary=_by_axis(request.boundary, saved.resolution))
     for stated, known in (asdict(request), asdict(saved)), (request.parameters, entry.defaults | saved.parameters):
         for name, value in stated.items():
-            if value is not None and name not in ("parameters", *_ADJUSTABLE) and value != known.get(name):
+            if value is not None and name not in ("parameters", *ADJUSTABLE) and value != known.get(name):
                 raise ValueError(
                     f"The run in {directory} has {name} = {known.get(name)}, not {value}. Leave the option out."
                 )
-    return replace(saved, **{name: getattr(request, name) or getattr(saved, name) for name in _ADJUSTABLE})
+    return replace(saved, **{name: getattr(request, name) or getattr(saved, name) for name in ADJUSTABLE})
 
 
-def _load(path: Path, entry: Entry) -> Settings:
+def load(path: Path, entry: Entry) -> Settings:
     try:
         record = read_json(path)
         version = require_integer("format_version", record.get("format_version"), 1)
@@ -203,7 +225,7 @@ def _from_record(saved: object, version: int, entry: Entry) -> Settings:
     if not isinstance(saved, dict):
         raise ValueError('it has no "settings" with entries')
     if version == 1:
-        saved = {"boundary": ["periodic"], "source": None, "initial_changes": {}, **saved}
+        saved = {"boundary": ["periodic"], "source": None, "initial_changes": {}, "until_steady": None, **saved}
     require_entries(saved, {field.name: str(field.type) for field in fields(Settings)}, complete=True)
     settings = Settings(**saved)
     if settings.model == entry.name:  # Otherwise the comparison with the request names the cause.
@@ -215,6 +237,8 @@ def _from_record(saved: object, version: int, entry: Entry) -> Settings:
         raise ValueError("exactly one of dt and rtol must be null")
     for name in ("dt" if settings.rtol is None else "rtol", "stop_time"):
         require_positive(name, saved[name])
+    if settings.until_steady is not None:
+        require_positive("until_steady", settings.until_steady)
     require_order("order", settings.order)
     require_integer("seed", settings.seed, 0)
     _require_snapshots("snapshots", settings.snapshots)

@@ -80,7 +80,8 @@ def evolve(
     """Step to exactly the stop time, with a history, snapshots and checkpoints.
 
     It also stops, with a checkpoint, at `solver.stop_wall_time` and `solver.stop_iteration`. On SIGTERM or Ctrl-C it
-    writes one, and then raises SystemExit or KeyboardInterrupt.
+    writes one, and then raises SystemExit or KeyboardInterrupt. It locks `output` against other jobs. An error on only
+    some ranks aborts the job after ten seconds.
 
     Parameters
     ----------
@@ -159,6 +160,8 @@ def evolve(
         resumed = folder.begin(resume, overwrite)
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))
+        if folder.kept_state:  # The same script calls again, so it means to go on from its event.
+            searched.stopped_by = None
         if not may_ask_a_controller(timestep):
             timestepper.release_controller()
         if isinstance(rule, StepSequence):
