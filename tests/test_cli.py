@@ -87,7 +87,13 @@ def test_settings_keep_their_format_and_damage_is_named(command, tmp_path):
     command(f"run allen-cahn {options} --output run --wall-time 0")
     path = tmp_path / "run" / "settings.json"
     parameters = stored["settings"]["parameters"] | {"temperature": 0}
-    added = {"boundary": ["periodic"] * 2, "source": None, "initial_changes": {}, "parameters": parameters}
+    added = {
+        "until_steady": None,
+        "boundary": ["periodic"] * 2,
+        "source": None,
+        "initial_changes": {},
+        "parameters": parameters,
+    }
     assert json.loads(path.read_text())["settings"] == stored["settings"] | added
     good = json.loads(path.read_text())
     edited = lambda **changes: {**good, "settings": good["settings"] | changes}

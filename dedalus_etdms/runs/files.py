@@ -107,6 +107,14 @@ def writing(path: Path, kind: str, version: int, size: int = 0) -> Iterator[h5py
         yield file
 
 
+def open_hdf5(path: Path) -> h5py.File:
+    """Open anyone's file to read, even while it is open elsewhere. Unlike a stream, this finds the parts of a virtual dataset."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:  # Within one process, HDF5 insists on the locking with which the file was first opened.
+        return h5py.File(path, "r")
+
+
 @contextmanager
 def reading(path: Path, kind: str, newest: int) -> Iterator[h5py.File]:
     """Yield an open HDF5 file of this kind, whose format version is at most `newest`, or raise a FileFormatError."""

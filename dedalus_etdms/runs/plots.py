@@ -12,6 +12,7 @@ import numpy as np
 
 from ..adapter.storage import snapshot_files
 from ..errors import logger
+from .files import open_hdf5
 from .folder import HISTORY, SNAPSHOTS
 from .history_file import STRUCTURE_FACTOR, Notes, read_history_and_notes
 from .scaling import Fit, fit_scaling_laws
@@ -124,7 +125,7 @@ def _choose(tasks: h5py.Group, field: str | None) -> tuple[str, list[h5py.Datase
 
 def _read_frame(path: Path, field: str | None) -> _Frame | None:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             name, parts = _choose(file["tasks"], field)
             data, first = parts[0], 1 + _rank(parts[0])
             axes = [axis for axis in range(first, data.ndim) if data.shape[axis] > 1]
