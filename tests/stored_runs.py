@@ -7,6 +7,8 @@ import json
 import sys
 from pathlib import Path
 
+import dedalus.public as d3
+import numpy as np
 import walls
 from problems import film, grid, nss_energy, nss_stabilizer
 
@@ -35,7 +37,16 @@ def with_modified_energy():
     return etd.Adaptive(solver, rtol=1e-2, initial_dt=1e-3), etd.ModifiedEnergy(solver, nss_energy(u, 0.1))
 
 
+def implicit_in_a_box():
+    box = etd.Box((6, 4), (6, 4), boundary=("no-flux", "periodic"))
+    u = box.field("u", lambda x, y: 0.2 + np.cos(np.pi * x / 6) * np.cos(np.pi * y / 2) / 2)
+    flow = etd.GradientFlow(u, quadratic=d3.grad(u) @ d3.grad(u), nonlinear=u**4, constraints=d3.integ(u))
+    return etd.Adaptive(flow.problem.build_solver(etd.ETDMS3), initial_dt=1e-4, implicit=True), None
+
+
 RUNS = {run.__name__: run for run in (between_walls, with_energy, with_euler_comparison, with_modified_energy)}
+if hasattr(etd, "Box"):  # From format 2 on.
+    RUNS["implicit_in_a_box"] = implicit_in_a_box
 
 
 def sequel(control, modified):

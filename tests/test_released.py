@@ -55,9 +55,9 @@ def test_released_flags_stand(command, capsys):
     assert {f"--{flag}" for flag in FLAGS[command].split()} <= set(capsys.readouterr().out.split())
 
 
-@FORMATS
-@pytest.mark.parametrize("name", RUNS)
-def test_stored_checkpoints_go_on_as_in_their_release(stored, name, warnings_logged):
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*/*.h5")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_stored_checkpoints_go_on_as_in_their_release(path, warnings_logged):
+    stored, name = path.parent, path.stem
     control, modified = RUNS[name]()
     etd.load_checkpoint(control.solver, stored / f"{name}.h5")
     found = json.loads(json.dumps(sequel(control, modified)))

@@ -109,7 +109,9 @@ def set_mean(field: Field, mean: float) -> None:
 def largest_value(expression: Expression) -> float:
     """The largest absolute value on the grid, over all ranks. The fields in the expression are left as they are."""
     with preserving(fields_in([expression])):
-        values = expression.evaluate()["g"]
+        result = expression.evaluate().copy()
+        result.change_layout("c")  # Whether Dedalus has truncated it already depends on the number of ranks.
+        values = result["g"]
         return Ranks(expression.dist.comm_cart).max(abs(values).max(initial=0))
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ..runs.files import open_hdf5
+
 from .tables import read_table
 
 _FORMATS = "Give a Dedalus snapshot, a .npy, .npz or .mat file, or a text table."
@@ -62,7 +64,7 @@ def _find(path: Path, names: Sequence[str], files: ExitStack) -> list[StoredFiel
     with path.open("rb") as file:
         start = file.read(512)
     if h5py.is_hdf5(path):
-        group = files.enter_context(h5py.File(path, "r", locking=False))
+        group = files.enter_context(open_hdf5(path))
         if "tasks" in group:
             return _from_snapshot(group["tasks"], names)
         datasets = {name: x for name, x in group.items() if isinstance(x, h5py.Dataset)}

@@ -108,7 +108,7 @@ def writing(path: Path, kind: str, version: int, size: int = 0) -> Iterator[h5py
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """Open anyone's file to read, even while it is open elsewhere. Unlike a stream, this finds the parts of a virtual dataset."""
+    """Open anyone's file to read, even while it is open elsewhere. A stream would not find a virtual dataset's parts."""
     try:
         return h5py.File(path, "r", locking=False)
     except OSError:  # Within one process, HDF5 insists on the locking with which the file was first opened.
