@@ -13,6 +13,7 @@ from dedalus.core.domain import Domain
 from dedalus.tools.config import config
 from mpi4py import MPI
 
+from ..numerics.double_double import DoubleDouble
 from .mirror import MirroredFourier, is_odd, walls_of
 from .types import Basis, Distributor, Expression, Field
 
@@ -59,8 +60,8 @@ class Axis:
         return places if self.mirrored or self.halved else np.where(self.indices == 0, places, places[::-1])
 
     @property
-    def wavenumbers(self) -> np.ndarray:
-        return self.indices * np.longdouble(self.spacing)
+    def wavenumbers(self) -> DoubleDouble:
+        return DoubleDouble.of(self.indices) * DoubleDouble.of(self.spacing)
 
     @property
     def bands(self) -> list[Band]:

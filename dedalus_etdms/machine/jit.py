@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import linecache
 import logging
-import os
+import pickle
 import sys
-import tempfile
 import types
 from collections.abc import Callable, Hashable
-from contextlib import nullcontext, suppress
-from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
 import numba
 import numpy as np
-from filelock import FileLock
+from numba.core import serialize
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
+from numba.core.runtime import rtsys
 
-from . import simd
+from .cache import Entry
 
 # Dedalus enables every level of the root logger, and formatting these libraries' debug records is slow.
 for _library in ("numba", "filelock"):
@@ -31,24 +32,17 @@ uint = np.uint64
 
 # The fastmath flags that assume finite values stay off, because a diverging run is detected by its NaNs. Without
 # Numba's runtime (_nrt) arrays are not reference counted, which halves the cost of a call.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
 
 #: Decorates a function that is called from kernels only.
 helper = numba.njit(forceinline=True, **_OPTIONS)
-
-#: After waiting this many seconds for another process to finish compiling, a process compiles without the cache.
-_LOCK_TIMEOUT = 120
 
 Result = TypeVar("Result")
 _Signature = tuple[numba.types.Type, ...]
 
 
 class Kernel(Generic[Result]):
-    """A compiled function, specialized for each new combination of argument types. It cannot allocate arrays.
-
-    Numba's cache index is not safe against two processes that add different signatures at once, so they take turns.
-    If the cache cannot be read or written, the function is compiled without it.
-    """
+    """A compiled function, specialized for each new combination of argument types. It cannot allocate arrays."""
 
     def __init__(self, function: Callable[..., Result], *, reorder_sums: bool = False) -> None:
         functools.update_wrapper(self, function)
@@ -81,25 +75,34 @@ class Kernel(Generic[Result]):
         return Variants(self, arguments)
 
     def _specialize(self, signature: _Signature) -> Dispatcher:
-        try:
-            dispatcher = self._dispatcher or self._new_dispatcher(cache=True)
-            cache = dispatcher.stats.cache_path  # None once the cache has failed.
-            with FileLock(Path(cache) / "compile.lock", timeout=_LOCK_TIMEOUT) if cache else nullcontext():
-                return self._compile(dispatcher, [signature])
-        except Exception:  # A damaged cache can raise anything. A fault in the kernel itself raises again below.
-            known = self._dispatcher.signatures if self._dispatcher else []
-            return self._compile(self._new_dispatcher(cache=False), [*known, signature])
-
-    def _new_dispatcher(self, cache: bool) -> Dispatcher:
-        return cast(Dispatcher, numba.njit(self._function, cache=cache, **self._options))
-
-    def _compile(self, dispatcher: Dispatcher, signatures: list[_Signature]) -> Dispatcher:
-        dispatcher.disable_compile(False)
-        for signature in signatures:
-            dispatcher.compile(signature)
-        dispatcher.disable_compile()
+        dispatcher = self._dispatcher or cast(Dispatcher, numba.njit(self._function, **self._options))
+        if signature not in dispatcher.overloads:
+            entry = Entry(dispatcher, signature)
+            with global_compiler_lock:
+                if not _load(dispatcher, entry):
+                    with entry.building():
+                        if not _load(dispatcher, entry):  # Another process may have built it meanwhile.
+                            _build(dispatcher, signature, entry)
+            dispatcher.disable_compile()
         self._dispatcher = dispatcher
         return dispatcher
+
+
+def _load(dispatcher: Dispatcher, entry: Entry) -> bool:
+    """Unlike Numba's own loading, this does not import the rest of the compiler, which takes longer than all loads."""
+    if (content := entry.read()) is None:
+        return False
+    rtsys.initialize(dispatcher.targetctx)
+    dispatcher.add_overload(CompileResult._rebuild(dispatcher.targetctx, *pickle.loads(content)))  # noqa: SLF001
+    return True
+
+
+def _build(dispatcher: Dispatcher, signature: _Signature, entry: Entry) -> None:
+    dispatcher.disable_compile(False)
+    dispatcher.compile(signature)
+    compiled = dispatcher.overloads[signature]
+    if not compiled.library.has_dynamic_globals:  # Those are addresses in this process.
+        entry.write(serialize.dumps(compiled._reduce()))  # noqa: SLF001
 
 
 class Variants(dict[Hashable, Callable[..., Result]]):
@@ -124,36 +127,12 @@ def summing_kernel(function: Callable[..., Result]) -> Kernel[Result]:
     return Kernel(function, reorder_sums=True)
 
 
-def cache_directory() -> Path:
-    """Where generated kernels are kept."""
-    if chosen := os.environ.get("DEDALUS_ETDMS_CACHE"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "dedalus_etdms"
-
-
 @functools.cache
-def kernel_from_source(source: str, *helpers: types.ModuleType) -> Kernel[None]:
-    """Compile the function `kernel` that `source` defines. It may call `simd` and the modules in `helpers`."""
-    # The cache outlives an upgrade, so the name depends on all the code that goes into the kernel.
-    code = b"".join([source.encode(), *(Path(str(module.__file__)).read_bytes() for module in (simd, *helpers))])
-    name = "dedalus_etdms_kernel_" + hashlib.sha256(code).hexdigest()[:24]
-    path = cache_directory().absolute() / f"{name}.py"
-    with suppress(OSError):
-        _publish(source, path)
-    # Numba finds a cached function through its file and its module.
+def kernel_from_source(source: str) -> Kernel[None]:
+    """Compile the function `kernel` that `source` defines."""
+    # Numba finds a function through its module, and quotes its lines in an error.
+    name = "dedalus_etdms_kernel_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     module = sys.modules[name] = types.ModuleType(name)
-    module.__file__ = str(path)
-    exec(compile(source, path, "exec"), module.__dict__)
+    linecache.cache[name] = len(source), None, source.splitlines(keepends=True), name
+    exec(compile(source, name, "exec"), module.__dict__)
     return Kernel(module.kernel)
-
-
-def _publish(source: str, path: Path) -> None:
-    """Write the file atomically and only once, because a new time stamp would invalidate Numba's cache of it."""
-    if path.exists():
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft:
-        draft.write(source)
-        draft.flush()
-        os.chmod(draft.name, 0o644)
-        os.link(draft.name, path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import mmap
 import os
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,8 +14,8 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 from ..errors import require_number
+from .cgroups import room_in_cgroups
 
-_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")
 _HUGE_PAGE, _CACHE_LINE = 2**21, 64
 
 
@@ -35,21 +36,28 @@ def streaming_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def split_by_node(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """The ranks that can share memory with this one. Collective, and the caller frees the result."""
+    return MPI.Intracomm(comm.Split_type(MPI.COMM_TYPE_SHARED))
+
+
 def available_bytes(comm: MPI.Intracomm) -> float:
-    """This rank's share of its node's free memory, or what DEDALUS_ETDMS_MEMORY_MB grants it. Collective."""
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.size
+    """This rank's share of the memory left to its node and its job, or what DEDALUS_ETDMS_MEMORY_MB grants it. Collective."""
+    rooms = {"node": _free_on_node(), **room_in_cgroups()}
+    node = split_by_node(comm)
+    sharers = Counter(name for names in node.allgather(list(rooms)) for name in names)
     node.Free()
     if granted := os.environ.get("DEDALUS_ETDMS_MEMORY_MB"):
         with suppress(ValueError):
             return 2**20 * require_number("", float(granted), 0)
         raise ValueError(f"DEDALUS_ETDMS_MEMORY_MB must be a number of megabytes, not {granted!r}.")
+    return min(room / sharers[name] for name, room in rooms.items())
+
+
+def _free_on_node() -> float:
     free = math.inf
     with suppress(OSError, ValueError):
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
         lines = dict(line.split(":") for line in Path("/proc/meminfo").read_text().splitlines())
         free = 1024 * int(lines.get("MemAvailable", lines["MemFree"]).split()[0])
-    for limit in _LIMITS:  # Containers and batch jobs get less than the node has.
-        with suppress(OSError, ValueError):
-            free = min(free, int((Path("/sys/fs/cgroup") / limit).read_text()))
-    return free / neighbours
+    return free

@@ -9,10 +9,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from .double_double import DoubleDouble
 from .pointwise import Binary
 
 #: In place of a derivative's order: keep only the wavenumber zero along that axis.
@@ -269,23 +271,24 @@ def walk(roots: Iterable[Node], stop: tuple[type[Node], ...] = ()) -> Iterator[N
                 pending += [(operand, False) for operand in reversed(node.operands)]
 
 
-def evaluate_symbol(terms: Iterable[tuple[Term, complex]], wavenumbers: list[np.ndarray]) -> np.ndarray:
+def evaluate_symbol(terms: Iterable[tuple[Term, complex]], wavenumbers: list[DoubleDouble]) -> np.ndarray:
     """Σ coefficient · (ik)^orders · tables on the outer product of three axes' wavenumbers.
 
     It is summed in extended precision, so that modes whose symbols are mathematically equal get the same double and
     can share their time-stepping weights.
     """
     shape = tuple(len(k) for k in wavenumbers)
-    parts, magnitude = np.zeros((2, *shape), np.longdouble), np.zeros(shape)
+    axes = [k.reshape(along) for k, along in zip(wavenumbers, ((-1, 1, 1), (1, -1, 1), (1, 1, -1)))]
+    parts, magnitude = [DoubleDouble.of(0)] * 2, np.zeros(shape)
     for term, number in terms:
-        a, b, c = (k == 0 if n == MEAN else k**n for k, n in zip(np.ix_(*wavenumbers), term.orders))
-        monomial = a * b * c
+        # Without the axes that a term does not depend on, most products are of small arrays.
+        factors = [DoubleDouble.of(k.high == 0) if n == MEAN else k**n for k, n in zip(axes, term.orders) if n]
         coefficient = number * imaginary_power(term.orders) * table_product(term.tables)
-        for part, value in zip(parts, (coefficient.real, coefficient.imag)):
+        for index, value in enumerate((coefficient.real, coefficient.imag)):
             if np.any(value):
-                part += value * monomial
-        magnitude += abs(coefficient) * np.abs(monomial)
-    real, imaginary = parts.astype(float)
+                parts[index] += prod(factors, start=DoubleDouble.of(value))
+        magnitude += prod((abs(factor.high) for factor in factors), start=abs(coefficient))
+    real, imaginary = (np.broadcast_to(part.astype(float), shape) for part in parts)
     symbol = real + 1j * imaginary if imaginary.any() else real.copy()
     # Where the terms cancel, round-off would be mistaken for a coupling or for a negative eigenvalue.
     symbol[np.abs(symbol) < 4e-16 * magnitude] = 0

@@ -81,9 +81,8 @@ class ColumnTransforms:
     def __init__(self, radices: list[int], highest: int) -> None:
         self._radices, self._highest = radices, highest
         self._length = 2 * prod(radices)
-        turns = np.arange(self._length) / np.longdouble(self._length)
-        self._roots = np.exp(2j * np.arccos(np.longdouble(-1)) * turns).astype(complex)
-        self._kernels = {to_grid: kernel_from_source(self._source(to_grid), butterflies) for to_grid in (True, False)}
+        self._roots = _roots_of_unity(self._length)
+        self._kernels = {to_grid: kernel_from_source(self._source(to_grid)) for to_grid in (True, False)}
 
     @classmethod
     @cache
@@ -129,3 +128,10 @@ class ColumnTransforms:
             stores.append(f"store({place}, {after.format(f'y[{i}]')})")
         sizes = {"half": self._length // 2, "radix": radix, "spacing": spacing}
         return _PASS.format(loads=", ".join(loads), stores="; ".join(stores), **sizes)
+
+
+def _roots_of_unity(count: int) -> np.ndarray:
+    """Whole quarter turns are taken out exactly, because the round-off in an angle grows with it."""
+    quarters = np.rint(4 * np.arange(count) / count).astype(int)
+    rest = (4 * np.arange(count) - quarters * count) / count
+    return np.array([1, 1j, -1, -1j])[quarters % 4] * np.exp(0.5j * np.pi * rest)

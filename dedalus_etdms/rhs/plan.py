@@ -54,7 +54,7 @@ class Plan:
         self._numbers: dict[Node, complex] = {}
         self._wavenumbers = np.zeros((3, max(box.shape)))
         for row, axis in zip(self._wavenumbers, box.axes):
-            row[: len(axis.indices)] = axis.wavenumbers
+            row[: len(axis.indices)] = axis.wavenumbers.astype(float)
 
         # Each entry is a call, and whether it takes the state and the output.
         self._program: list[tuple[Callable[..., object], bool]] = []

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..adapter.solver import SolverAdapter
 from ..errors import require_positive
+from ..numerics.double_double import running_sums
 from ..stepping.control.stops import approach, require_resolved
 from ..stepping.timestepper.controllers import SolverController
 
@@ -85,7 +86,7 @@ class StepSequence:
 
     def start_at(self, time: float, stop: float) -> float:
         """Lay the steps out from `time`, and return the time at which the run stops."""
-        self._ends = (time + np.cumsum(self._steps, dtype=np.longdouble)).astype(float)
+        self._ends = running_sums(time, self._steps)
         coarsest = int(np.argmax(np.spacing(abs(self._ends)) / self._steps * (self._ends - self._steps < stop)))
         require_resolved("a step", float(self._steps[coarsest]), float(self._ends[coarsest]))
         if self._ends[-1] + 1e-9 * self._steps[-1] + 8 * math.ulp(self._ends[-1]) < stop < math.inf:
