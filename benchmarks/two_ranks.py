@@ -38,6 +38,4 @@ for route, sharing in (("shared memory", "1"), ("messages, as between nodes", "0
         wait_idly()
         ratios.append(serial / seconds(together))
     if world.rank == 0:
-        report(
-            f"512×512: 1 rank / 2 ranks, by {route}", np.median(ratios[1:]), at_least=1.4 if sharing == "1" else None
-        )
+        report(f"512×512: 1 rank / 2 ranks, by {route}", np.median(ratios[1:]), at_least=1.4)

@@ -1,16 +1,14 @@
-"""SIMD vectors against Python's complex numbers, the checksum against edits, and the cache of kernels."""
+"""SIMD vectors against Python's complex numbers, the checksum against edits, and the limits of memory."""
 
 import itertools
-import subprocess
-import sys
 
 import numpy as np
 import pytest
-from conftest import environment, run_python
 from hypothesis import given
 from hypothesis import strategies as st
+from mpi4py import MPI
 
-from dedalus_etdms.machine import simd
+from dedalus_etdms.machine import cgroups, memory, simd
 from dedalus_etdms.machine.checksum import checksum
 from dedalus_etdms.machine.jit import Kernel
 
@@ -65,26 +63,45 @@ def test_the_checksum_tells_patterns_of_round_numbers_apart(spacing):
     assert len(seen) == 3**8
 
 
-USE_A_KERNEL = """
-import numpy as np
-from dedalus_etdms.machine.jit import kernel_from_source
-kernel = kernel_from_source("def kernel(x):\\n    return 2 * x[0]\\n")
-assert kernel(np.array([1.5])) == 3 and kernel(np.array([2j])) == 4j
-print(sum(kernel._dispatcher.stats.cache_hits.values()))
-"""
+GB = 2**30
+V1 = "7:cpu,cpuacct:/other\n4:memory:/slurm/job_7/task_0\n0::/", "cgroup cgroup rw,memory"
+V2 = "0::/slurm/job_7/task_0", "cgroup2 cgroup2 rw,nsdelegate"
+V1_JOB = {
+    "memory.limit_in_bytes": 4 * GB,
+    "memory.usage_in_bytes": 3 * GB,
+    "memory.stat": f"inactive_file 0\ntotal_inactive_file {GB}\ntotal_active_file {GB}",
+    "task_0/memory.limit_in_bytes": 2**63 - 4096,
+}
+V2_JOB = {
+    "memory.max": 4 * GB,
+    "memory.high": "max",
+    "memory.current": 3 * GB,
+    "memory.stat": f"anon {GB}\ninactive_file {GB}\nactive_file {GB}",
+    "task_0/memory.max": "max",
+}
 
 
-def test_cache_is_shared_and_optional(tmp_path):
-    cache = tmp_path / "cache"
-    settings = environment(DEDALUS_ETDMS_CACHE=str(cache), NUMBA_CACHE_DIR="")
-    together = [
-        subprocess.Popen([sys.executable, "-c", USE_A_KERNEL], env=settings, stdout=subprocess.PIPE) for _ in "ab"
-    ]
-    assert sum(int(process.communicate()[0]) for process in together) == 2  # Each signature was compiled once.
-
-    hits = lambda cache: int(run_python("-c", USE_A_KERNEL, DEDALUS_ETDMS_CACHE=str(cache), NUMBA_CACHE_DIR="").stdout)
-    for index in cache.rglob("*.nbi"):
-        index.write_bytes(b"damaged")
-    assert hits(cache) == 0
-    (tmp_path / "file").touch()
-    assert hits(tmp_path / "file" / "cannot be made, even by root") == 0
+@pytest.mark.parametrize(
+    ("version", "mounted", "files", "expected"),
+    [
+        (V1, "/", V1_JOB, 3),
+        (V2, "/", V2_JOB, 3),
+        (V1, "/slurm/job_7", V1_JOB, 3),  # A container sees only its own part of the tree.
+        (V2, "/", {**V2_JOB, "task_0/memory.high": 2 * GB, "task_0/memory.current": GB}, 1),
+        (V2, "/", {**V2_JOB, "memory.current": 7 * GB}, 0),
+        (V2, "/", {"memory.max": "max", "../job_8/memory.max": GB}, 500),
+        (V1, "/elsewhere", V1_JOB, 500),
+        (("", ""), "/", {}, 500),
+    ],
+)
+def test_a_job_gets_what_is_left_in_its_own_cgroup(version, mounted, files, expected, tmp_path, monkeypatch):
+    tree = tmp_path / "the tree"
+    for name, content in files.items():
+        path = (tree / ("slurm/job_7" if mounted == "/" else "") / name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(f"{content}\n")
+    (tmp_path / "cgroup").write_text(version[0])
+    (tmp_path / "mountinfo").write_text(f"40 36 0:36 {mounted} {tmp_path}/the\\040tree rw shared:9 - {version[1]}\n")
+    monkeypatch.setattr(cgroups, "_PROCESS", tmp_path)
+    monkeypatch.setattr(memory, "_free_on_node", lambda: 500 * GB)
+    assert memory.available_bytes(MPI.COMM_SELF) == expected * GB

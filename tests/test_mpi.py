@@ -1,6 +1,9 @@
 """The same answers and the same errors on any number of ranks, under a real mpiexec."""
 
+import errno
+import gc
 import os
+from unittest import mock
 
 import dedalus.public as d3
 import numpy as np
@@ -9,6 +12,7 @@ from mpi4py import MPI
 from problems import NSS, box, film, grid, march, nss_stabilizer, random_steps, relative_error, solver_for
 
 import dedalus_etdms as etd
+from dedalus_etdms.machine import memory, windows
 
 STEPS = random_steps(4, 0.04, spread=0.1)
 
@@ -70,7 +74,58 @@ def solutions():
     s.fill_random("g", seed=3)
     march(solver, STEPS[:2])
     results["sphere"] = grid(s)
+
+    # In a 2×2 mesh the ranks 0 and 2 exchange rows, and so do 1 and 3. Only on one node can they share them.
+    for nodes, sharing in (("aabb", ""), ("abab", "0123"), ("aaab", "02")):
+        with on_nodes(nodes), mock.patch.object(MPI, "Win", mock.Mock(wraps=MPI.Win)) as window:
+            for name in ("slabs", "pencils"):
+                solver, u = film(etd.ETDMS2, **cases[name])
+                march(solver, STEPS[:2])
+                assert solver.timestepper.rhs.description.startswith("compiled")
+                results[f"{name} on the nodes {nodes}"] = grid(u)
+        assert ranks < 4 or window.Allocate_shared.called == (str(MPI.COMM_WORLD.rank) in sharing)
+    if ranks > 1:
+        check_windows(MPI.COMM_WORLD)
+        check_shares_of_memory(MPI.COMM_WORLD)
     return results, failures()
+
+
+def on_nodes(nodes):
+    """Pretend that each rank of the world runs on the node that its letter names."""
+    return mock.patch.object(memory, "split_by_node", lambda comm: comm.Split(ord(nodes[MPI.COMM_WORLD.rank])))
+
+
+def check_windows(world):
+    share = lambda: windows.SharedArray.if_possible(world, (world.size, 3))
+    count = lambda: len(windows._windows[tuple(range(world.size))])
+    gc.collect()
+    shared = share()
+    before, kept = count(), shared.array[world.rank]
+    assert not shared.array.any()
+    shared.synchronize()
+    kept[:] = world.rank + 1
+    shared.synchronize()
+    assert shared.array[:, 0].tolist() == list(range(1, world.size + 1))
+
+    calls = mock.Mock()
+    shared._window = shared._comm = calls
+    shared.synchronize()
+    assert [call[0] for call in calls.mock_calls] == ["Sync", "Barrier", "Sync"]
+
+    shared, kept = None, kept if world.rank == 1 else None  # One view on one rank keeps the window.
+    assert all(share() for _ in range(3)) and count() == before + 1
+    assert kept is None or kept.tolist() == [2, 2, 2]
+    with mock.patch.object(os, "posix_fallocate", side_effect=OSError(errno.ENOSPC, "No space left on device")):
+        assert share() is None
+    with mock.patch.object(windows, "_MOST_WINDOWS", 0 if world.rank == 1 else 256):
+        assert share() is None
+
+
+def check_shares_of_memory(world):
+    """A limit is divided among the ranks that it holds, and no others."""
+    for rooms, share in (({"job": 600}, 300), ({"job": 600, f"task {world.rank}": 200}, 200)):
+        with on_nodes("aabb"), mock.patch.object(memory, "room_in_cgroups", return_value=rooms):
+            assert memory.available_bytes(world) == share
 
 
 def failures():

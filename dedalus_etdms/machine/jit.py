@@ -101,7 +101,8 @@ def _build(dispatcher: Dispatcher, signature: _Signature, entry: Entry) -> None:
     dispatcher.disable_compile(False)
     dispatcher.compile(signature)
     compiled = dispatcher.overloads[signature]
-    if not compiled.library.has_dynamic_globals:  # Those are addresses in this process.
+    # Dynamic globals are addresses in this process.
+    if not compiled.library.has_dynamic_globals:  # type: ignore[attr-defined]
         entry.write(serialize.dumps(compiled._reduce()))  # noqa: SLF001
 
 

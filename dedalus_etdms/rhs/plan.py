@@ -63,7 +63,6 @@ class Plan:
         self._add_sharing(schedule.first_means)
         for stage in stages:
             self._add_stage(stage, schedule.outputs if stage is stages[-1] else [])
-        box.comm.Barrier()  # FFTW's planning writes to arrays that the ranks may share.
 
     def supply(self, node: External, values: np.ndarray) -> None:
         """Set one of the schedule's inputs."""
@@ -142,6 +141,7 @@ class Plan:
         if targets:
             buffer_slots: dict[Node, int] = {node: slot for slot, node in enumerate(stage.forward)}
             self._add_mode_loop(targets, buffer_slots, transforms.chunks(to_grid=False), transform_first=True)
+        transforms.finish_planning()
 
     def _add(self, actions: list[Action]) -> None:
         self._program += [(action, False) for action in actions]

@@ -17,8 +17,9 @@ import pyfftw
 
 from ..adapter.periodic_box import Axis, Band, PeriodicBox
 from ..machine.memory import streaming_zeros
+from ..machine.windows import SharedArray
 from .columns import ColumnTransforms
-from .exchange import Exchange, Region, shared_zeros
+from .exchange import Exchange, Region, RowExchange
 from .folding import Action, RowPairs, clear, fold
 
 _CHUNK_MODES = 4096
@@ -83,14 +84,15 @@ class Transforms:
         if self._pairs:
             self._folded, rows = self._allocate(slots, rows, _pitch(self._width)), self._pairs.count
         # Between the passes the data is indexed by slot, wavenumber and column. The first pass sees it as `_rows`, the
-        # second as `_spectra`. They are one array, unless messages must carry the data.
-        shared = shared_zeros(x.comm, (slots, rows, _pitch(self._all_columns))) if x.comm else None
-        self._messages = bool(x.comm) and shared is None
-        if shared is not None:
-            self._rows, self._spectra = shared, shared[:, :, slice(*self._my_columns)]
+        # second as `_spectra`. They are one array. If messages must carry the data, the first pass writes those instead.
+        self._shared = SharedArray.if_possible(x.comm, (slots, rows, _pitch(self._all_columns))) if x.comm else None
+        if self._shared:
+            self._rows, self._spectra = self._shared.array, self._shared.array[:, :, slice(*self._my_columns)]
         else:
-            self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
-            self._rows = self._allocate(slots, box.shape[0], self._all_columns) if x.comm else self._spectra
+            self._rows = self._spectra = self._allocate(slots, rows, _pitch(self.columns) if z.grid_size > 1 else 1)
+        self._messages = None
+        if x.comm and not self._shared:
+            self._messages = RowExchange(x.comm, self._row_bands, self._my_columns, self._spectra)
         # FFTW reads the zero padding and destroys it. The column transforms never touch it.
         padded = 0 if self._column_transforms or x.mirrored else len(backward)
         self._padding = self._spectra[:padded, x.highest + 1 : rows if box.real else rows - x.highest]
@@ -146,10 +148,11 @@ class Transforms:
         else:
             modes = halfway = self._allocate(count, height, 1, z.grid_size)
         room = self._room(modes)
+        lines = self._allocate(count, height if self._messages else 0, self._all_columns)
         chunks = []
         for piece in _pieces(self._row_bands, height):
             rows = piece.stop - piece.start
-            destination = self._rows[:count, piece.start if self._messages else piece.padded_start :]
+            destination = lines if self._messages else self._rows[:count, piece.padded_start :]
             destination = destination[:, :rows, : self._all_columns].reshape(count, rows, y.grid_size, self._depth)
             actions = self._across_ranks(modes, halfway, rows, to_grid) if y.comm else []
             for band in z.bands if y.grid_size > 1 and not y.comm else ():
@@ -157,6 +160,7 @@ class Transforms:
                 actions += self._transform(1, modes[columns], halfway[columns], 2, to_grid)
             place, along = (1, 2) if y.comm else (2, 3)
             actions += self._transform(place, halfway[:, :rows, :, : self._depth], destination, along, to_grid)
+            actions += self._messages.cut(lines, piece, to_grid) if self._messages else []
             chunks += self._fill(piece._replace(padded_start=0), modes, room, actions, to_grid)
         return chunks
 
@@ -200,15 +204,17 @@ class Transforms:
 
     def between_passes(self, to_grid: bool) -> list[Action]:
         """What must run between the two passes: clearing the zero padding, and the exchange among ranks."""
-        x, count = self._axes[0], self._counts[to_grid]
         actions = clear(self._padding) if to_grid else []
-        if self._messages and count:
-            actions.append(
-                _exchange(x, self._row_bands, ((0, count),), self._my_columns, self._rows, self._spectra, to_grid)
-            )
-        elif x.comm and not self._messages:
-            actions.append(x.comm.Barrier)
+        if self._messages:
+            actions.append(self._messages.transfer(self._counts[to_grid], to_grid))
+        elif self._shared:
+            actions.append(self._shared.synchronize)
         return actions
+
+    def finish_planning(self) -> None:
+        """FFTW's planning writes to the array that the ranks may share, so none may use it before all are done."""
+        if self._shared:
+            self._shared.synchronize()
 
     def batches(self, grid: np.ndarray, first_output: int) -> Iterator[ColumnBatch]:
         """The second pass and its inverse.

@@ -1,0 +1,103 @@
+"""The cache of kernels: shared, optional, and never stale or damaged."""
+
+import errno
+import fcntl
+import subprocess
+import sys
+import types
+
+import pytest
+from conftest import TESTS, environment
+
+from dedalus_etdms.machine import cache, jit
+
+HELPERS = """
+from dedalus_etdms.machine.jit import helper
+FACTOR = 2
+@helper
+def inner(x):
+    return x + 0
+@helper
+def scaled(x):
+    return FACTOR * inner(x)
+"""
+
+
+@pytest.fixture
+def builds(tmp_path, monkeypatch):
+    """The compilations so far, with an empty cache."""
+    monkeypatch.setenv("DEDALUS_ETDMS_CACHE", str(tmp_path / "cache"))
+    calls, build = [], jit._build
+    monkeypatch.setattr(jit, "_build", lambda *arguments: calls.append(build(*arguments)))
+    return calls
+
+
+def double(x):
+    return 2 * x
+
+
+def test_a_damaged_entry_is_rebuilt_once(builds, tmp_path):
+    assert jit.Kernel(double)(1.5) == 3
+    (entry,) = (tmp_path / "cache").iterdir()
+    good = entry.read_bytes()
+    flipped = good[:2000] + bytes([good[2000] ^ 1]) + good[2001:]
+    for count, damaged in enumerate([b"", good[:-100], bytes(len(good)), flipped], start=2):
+        entry.write_bytes(damaged)
+        assert jit.Kernel(double)(1.5) == jit.Kernel(double)(1.5) == 3 and len(builds) == count
+
+
+def test_it_works_without_flock_and_loads_without_asking_for_it(builds, monkeypatch):
+    asked = []
+
+    def unsupported(*arguments):
+        asked.append(arguments)
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    assert jit.Kernel(double)(1.5) == jit.Kernel(double)(1.5) == 3
+    assert len(builds) == len(asked) == 1
+
+
+def test_it_works_without_a_folder(builds, tmp_path):
+    (tmp_path / "cache").touch()
+    assert jit.Kernel(double)(1.5) == 3
+
+
+def test_an_entry_depends_on_all_that_goes_into_it(builds, monkeypatch):
+    def result(helpers, path="here", **options):
+        module = types.ModuleType("helpers_of_a_kernel")
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+        exec(compile(helpers, path, "exec"), vars(module))
+        names = {"__name__": __name__, "helpers": module}
+        exec("def kernel(x): return helpers.scaled(x)", names)
+        return jit.Kernel(names["kernel"], **options)(1.0), len(builds)
+
+    assert result(HELPERS) == result("# Moved down.\n" + HELPERS, "elsewhere") == (2, 1)
+    assert result(HELPERS.replace("x + 0", "x + 1")) == (4, 2)
+    assert result(HELPERS.replace("FACTOR = 2", "FACTOR = 3")) == (3, 3)
+    assert result(HELPERS, reorder_sums=True) == (2, 4)
+    monkeypatch.setattr(cache, "_OWN_SOURCE", "another simd.py")
+    monkeypatch.setattr(cache, "_toolchain", cache._toolchain.__wrapped__)
+    assert result(HELPERS) == (2, 5)
+
+
+# The package's own __init__ is left out, because importing Dedalus takes most of the time.
+USE_KERNELS = f"""
+import sys, types, numpy as np
+sys.modules["dedalus_etdms"] = package = types.ModuleType("dedalus_etdms")
+package.__path__ = [{str(TESTS.parent / "dedalus_etdms")!r}]
+from dedalus_etdms.machine import checksum, jit
+kernel = jit.kernel_from_source("def kernel(x):\\n    return 2 * x[0]\\n")
+assert kernel(np.array([1.5])) == 3 and kernel(np.array([2j])) == 4j
+assert checksum.checksum(np.ones(2048, np.uint64))[0] == 2048
+print(sum(sum(x._dispatcher.stats.cache_misses.values()) for x in (kernel, checksum._checksum)))
+"""
+
+
+def test_processes_that_start_together_compile_each_kernel_once(tmp_path):
+    settings = environment(DEDALUS_ETDMS_CACHE=str(tmp_path))
+    together = [
+        subprocess.Popen([sys.executable, "-c", USE_KERNELS], env=settings, stdout=subprocess.PIPE) for _ in "ab"
+    ]
+    assert sum(int(process.communicate()[0]) for process in together) == 3
+    assert sorted(path.name.split("-")[0] for path in tmp_path.iterdir()) == ["checksum", "kernel", "kernel"]
