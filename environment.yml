@@ -13,7 +13,6 @@ dependencies:
   - numba
   - pyfftw
   - tqdm
-  - filelock
   - pip
   - setuptools>=77
   # Tests and checks

@@ -141,10 +141,10 @@ def failures():
     return str(not_finite.value), str(negative.value)
 
 
-@pytest.mark.parametrize("ranks", [2, 4])
-def test_ranks_agree(on_ranks, ranks):
+def test_ranks_agree(on_ranks):
     serial, errors = solutions()
-    for results, errors_of_rank in on_ranks(ranks, solutions):
-        assert errors_of_rank == errors
-        for name, values in serial.items():
-            assert relative_error(results[name], values) < 1e-12, name
+    for ranks in (2, 4):
+        for results, errors_of_rank in on_ranks(ranks, solutions):
+            assert errors_of_rank == errors
+            for name, values in serial.items():
+                assert relative_error(results[name], values) < 1e-12, (ranks, name)

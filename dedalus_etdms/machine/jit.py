@@ -22,10 +22,9 @@ from numba.core.runtime import rtsys
 
 from .cache import Entry
 
-# Dedalus enables every level of the root logger, and formatting these libraries' debug records is slow.
-for _library in ("numba", "filelock"):
-    if logging.getLogger(_library).level == logging.NOTSET:
-        logging.getLogger(_library).setLevel(logging.WARNING)
+# Dedalus enables every level of the root logger, and formatting Numba's debug records is slow.
+if logging.getLogger("numba").level == logging.NOTSET:
+    logging.getLogger("numba").setLevel(logging.WARNING)
 
 #: Loops that index with this type vectorize, because Numba need not wrap negative indices around.
 uint = np.uint64
