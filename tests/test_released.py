@@ -55,7 +55,9 @@ def test_released_flags_stand(command, capsys):
     assert {f"--{flag}" for flag in FLAGS[command].split()} <= set(capsys.readouterr().out.split())
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*/*.h5")), ids=lambda path: f"{path.parent.name}-{path.stem}")
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("format-*/*.json")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
 def test_stored_checkpoints_go_on_as_in_their_release(path, warnings_logged):
     stored, name = path.parent, path.stem
     control, modified = RUNS[name]()

@@ -11,7 +11,6 @@ import h5py
 import numpy as np
 
 from ..runs.files import open_hdf5
-
 from .tables import read_table
 
 _FORMATS = "Give a Dedalus snapshot, a .npy, .npz or .mat file, or a text table."
