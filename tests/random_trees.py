@@ -97,16 +97,20 @@ OPERATORS = {
 }
 
 
+#: These need Fourier bases along every axis.
+PERIODIC_ONLY = {"multiplier", "inverse lap", "vector multiplier"}
+
+
 @cache
-def trees(dimension, depth, rank=SCALAR):
+def trees(dimension, depth, rank=SCALAR, periodic=True):
     """The strategy for trees of at most this depth. They shrink toward a leaf."""
     leaves = st.sampled_from(LEAVES[rank])
     if depth == 0:
         return leaves
     branches = [
-        st.tuples(st.just(name), *(trees(dimension, depth - 1, operand) for operand in operands))
+        st.tuples(st.just(name), *(trees(dimension, depth - 1, operand, periodic) for operand in operands))
         for name, (operands, _, dimensions) in OPERATORS[rank].items()
-        if dimension in dimensions
+        if dimension in dimensions and (periodic or name not in PERIODIC_ONLY)
     ]
     return st.one_of(leaves, *branches)
 

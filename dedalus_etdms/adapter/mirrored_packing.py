@@ -2,6 +2,7 @@
 
 Along such an axis the modes are the amplitudes of √2 cos(kx) or √2 sin(kx), or of 1. Along a halved axis behind it, those
 with k > 0 are multiplied by √2. So each has the weight 1 in the norm. If all axes have walls, a real field has real modes.
+A layer is packed in the same way, one axis after another.
 """
 
 from __future__ import annotations
@@ -57,6 +58,8 @@ class MirroredPacking(ModePacking):
                 maps.append(_constant_maps(axis))
             elif axis.mirrored:
                 maps.append(_cosine_maps(axis, bool(odd)))
+            elif axis.polynomials:
+                maps.append(_padding_maps(axis))
             elif self.box.real and axis.name:
                 maps.append(_fourier_maps(axis, scale=sqrt(2) if place else 1))
             else:
@@ -89,7 +92,7 @@ class MirroredPacking(ModePacking):
 
 
 def mode_packing(operands: list[Expression], box: PeriodicBox) -> ModePacking:
-    return (MirroredPacking if box.walls else ModePacking)(operands, box)
+    return (MirroredPacking if box.walls or box.axes[2].polynomials else ModePacking)(operands, box)
 
 
 def _map(sources: list[np.ndarray], weights: list[np.ndarray]) -> _Map:
@@ -104,6 +107,12 @@ def _constant_maps(axis: Axis) -> tuple[_Map, _Map]:
     """For an operand that lacks the axis's basis."""
     first = np.arange(len(axis.indices)) == 0
     return _map([0 * first], [1.0 * first]), _diagonal(np.ones(1))
+
+
+def _padding_maps(axis: Axis) -> tuple[_Map, _Map]:
+    """Across a layer the coefficients are the first entries."""
+    held = axis.indices < axis.polynomials
+    return _map([axis.indices * held], [1.0 * held]), _diagonal(np.ones(axis.polynomials))
 
 
 def _cosine_maps(axis: Axis, odd: bool) -> tuple[_Map, _Map]:

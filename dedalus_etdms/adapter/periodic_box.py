@@ -47,6 +47,8 @@ class Axis:
     points: slice = field(default_factory=lambda: slice(None))  # Which of this rank's points of that grid.
     #: The first periodic axis of a real box holds only k ≥ 0, because the other modes are the conjugates of those.
     halved: bool = False
+    #: Across a layer: the size of its basis. Such an axis holds values at its grid points, and has no transform.
+    polynomials: int = 0
 
     def with_both_signs(self) -> Axis:
         """An axis of a real box with the wavenumbers +a … +b, −b … −a, from one with +a … +b."""
@@ -57,7 +59,11 @@ class Axis:
     def opposites(self) -> np.ndarray:
         """In a real box, where the mode −k of each mode is. An axis that holds only k ≥ 0 names the mode itself."""
         places = np.arange(len(self.indices), dtype=np.uint64)
-        return places if self.mirrored or self.halved else np.where(self.indices == 0, places, places[::-1])
+        return (
+            places
+            if self.mirrored or self.halved or self.polynomials
+            else np.where(self.indices == 0, places, places[::-1])
+        )
 
     @property
     def wavenumbers(self) -> DoubleDouble:
@@ -80,7 +86,7 @@ class PeriodicBox:
         self.dist, self.comm = dist, dist.comm_cart
         self.real = real
         self.domain = Domain(dist, bases)
-        places = {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(bases)]
+        places = self._places(len(bases))
         #: Maps each of Dedalus's axes that has a basis to one of our three axes.
         self.places = {dist.get_basis_axis(basis): place for basis, place in zip(self.domain.bases, places)}
         self.axes = [Axis(np.zeros(1, int), np.ones(1, bool))] * 3
@@ -125,6 +131,10 @@ class PeriodicBox:
         ):
             return cls(operands[0].dist, bases, real)
         return None
+
+    @staticmethod
+    def _places(count: int) -> tuple[int, ...]:
+        return {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[count]
 
     def carried(self) -> np.ndarray:
         """A mask of the modes that are transformed. The others are always zero in a product."""

@@ -18,6 +18,7 @@ from ..errors import UnsupportedProblemError
 from ..machine.ranks import Ranks
 from ..numerics.systems import BlockSystem, PencilSystem, Translation
 from .evaluation import coefficient_copy
+from .layer import Layer
 from .lowering import NotASymbolError
 from .matrices import left_side_pencils
 from .mirror import require_symmetric, restore_symmetry, zero_components
@@ -115,6 +116,8 @@ class SolverAdapter:
     ) -> None:
         self.solver, self.ranks, self.box = solver, ranks, box
         self.variables, self.equations = variables, equations
+        #: Without a box, the geometry for which the right side can be compiled, if any.
+        self.layer = None if box else Layer.around([*variables.operands, *equations.operands], solver.dtype)
         self.differential = differential_variables(solver)
         closed = (RealFourier, ComplexFourier, SphereBasis)
         self.has_walls = not all(isinstance(basis, closed) for field in solver.state for basis in field.domain.bases)

@@ -134,6 +134,27 @@ class Forward(_Unary, Source):
 
 
 @dataclass(frozen=True, eq=False)
+class Profile:
+    """A matrix across a layer, from a source's first entries along that axis to values at all its grid points."""
+
+    name: str
+    matrix: np.ndarray
+    plain: bool  # Whether it only sums a series.
+
+
+@dataclass(frozen=True, eq=False)
+class Mapped(Source):
+    """A source seen through a profile."""
+
+    operand: Source
+    profile: Profile
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return (self.operand,)
+
+
+@dataclass(frozen=True, eq=False)
 class Mean(_Unary):
     """The mode 0 of a source, as one number that all ranks know. That of a `Forward` is a sum over the grid."""
 

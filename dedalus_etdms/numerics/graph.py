@@ -14,6 +14,7 @@ from .expressions import (
     ExternalGrid,
     ExternalModes,
     Forward,
+    Mapped,
     Mean,
     Multiply,
     Node,
@@ -123,6 +124,8 @@ class Graph:
         common = first.factor if all(term.factor is first.factor for term, _ in varying) else None
         terms = tuple((term._replace(factor=None) if common else term, c / leading) for term, c in varying)
         source = first.source
+        if isinstance(source, Mapped) and source.profile.plain:
+            source = source.operand
         core: Node = Backward(terms)
         if (
             len(terms) == 1

@@ -21,13 +21,13 @@ def build_evaluator(
     require_symmetry(scalars, adapter.box)
     if not compile:
         reason = "compile=False"
-    elif adapter.box is None:
-        reason = "only problems on Fourier bases are compiled"
-    elif obstacle := adapter.box.transform_obstacle():
+    elif (box := adapter.box or adapter.layer) is None:
+        reason = "only Fourier axes, with at most one Jacobi axis after them, are compiled"
+    elif obstacle := box.transform_obstacle():
         reason = obstacle
     else:
         try:
-            return CompiledEvaluator(adapter, adapter.box, list(scalars), with_equations)
+            return CompiledEvaluator(adapter, box, list(scalars), with_equations)
         except (TooLargeError, RecursionError):
             reason = "the expressions are too large to compile"
     return StockEvaluator(adapter, list(scalars), with_equations, reason)

@@ -9,6 +9,8 @@ import numpy as np
 
 from ..adapter.evaluation import disturb, preserving
 from ..adapter.external import ExternalInput
+from ..adapter.layer import Layer
+from ..adapter.layer_lowering import LayerLowering
 from ..adapter.lowering import Lowering
 from ..adapter.periodic_box import PeriodicBox
 from ..adapter.solver import SolverAdapter
@@ -19,6 +21,7 @@ from ..errors import logger
 from ..machine.recursion import deep_recursion
 from ..numerics.expressions import External
 from .base import Evaluator
+from .layer_plan import LayerPlan
 from .plan import Plan
 from .schedule import build_schedule
 from .stock import StockEvaluator
@@ -50,7 +53,7 @@ class CompiledEvaluator(Evaluator):
     ) -> None:
         super().__init__(adapter, scalars, with_equations)
         self._box = box
-        lowering = Lowering(box, adapter.solver)
+        lowering = LayerLowering(box, adapter.solver) if isinstance(box, Layer) else Lowering(box, adapter.solver)
         outputs = [
             x for side, like in zip(self.sides, adapter.equations.operands) for x in lowering.spectra(side, like)
         ]
@@ -59,7 +62,11 @@ class CompiledEvaluator(Evaluator):
         operations, depth = self.schedule.size
         if operations > _MOST_OPERATIONS or depth > _DEEPEST_FUNCTIONS:
             raise TooLargeError
-        self._plan = Plan(box, self.schedule, self.scalars)
+        self._plan = (
+            LayerPlan(box, self.schedule, self.scalars, adapter)
+            if isinstance(box, Layer)
+            else Plan(box, self.schedule, self.scalars)
+        )
 
         #: This leaves out the unit vectors with which Dedalus builds a curl.
         self._supplied_fields = fields_in(lowering.external)
@@ -141,8 +148,8 @@ class CompiledEvaluator(Evaluator):
         def results(evaluate: Callable[..., None], time: float) -> list[np.ndarray]:
             out = self.adapter.equations.zeros()
             evaluate(probe, time, out)
-            out = out.reshape(-1, *self._box.shape) * self._box.carried() if out.size else out
-            return [out.ravel()[part] for part in self.adapter.equations.slices] + [
+            out = self._plan.carried(self.adapter.equations, out)
+            return [out[part] for part in self.adapter.equations.slices] + [
                 ranks.sum(self.scalars / max(1, self._box.domain.volume))
             ]
 
@@ -204,4 +211,4 @@ class CompiledEvaluator(Evaluator):
             variables.pack_valid(index, data[0] if self._box.real else data[0] + 1j * data[1], noise)
             part = variables.slices[index]
             noise[part] *= 0.1 * (ranks.max(np.abs(state[part]).max(initial=0)) or 1) / np.sqrt(self._box.grid_points)
-        return state + (noise.reshape(-1, *self._box.shape) * self._box.carried()).ravel() if noise.size else state
+        return state + self._plan.carried(variables, noise)

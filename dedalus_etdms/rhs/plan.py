@@ -8,6 +8,7 @@ from math import prod
 
 import numpy as np
 
+from ..adapter.packing import Packing
 from ..adapter.periodic_box import PeriodicBox
 from ..machine.jit import Kernel, kernel_from_source, summing_kernel, uint
 from ..machine.memory import streaming_zeros
@@ -18,6 +19,7 @@ from ..numerics.expressions import (
     ExternalModes,
     ExternalScalar,
     Forward,
+    Mapped,
     Mean,
     Node,
     Spectrum,
@@ -27,6 +29,7 @@ from ..numerics.expressions import (
 )
 from ..numerics.parity import term_parity
 from .codegen import Address, Assignments, Constants, PointKernels, mode_kernel
+from .profiles import AcrossLayer
 from .schedule import Schedule, Stage
 from .transforms import Action, Chunk, Transforms, in_batch_order
 
@@ -44,13 +47,14 @@ class Plan:
         in_work: list[Node] = [node for node in schedule.inputs if isinstance(node, ExternalModes)]
         in_store: list[Node] = [node for node in schedule.inputs if isinstance(node, ExternalGrid)]
         for stage in stages:
-            in_work += stage.kept_modes
+            in_work += [*stage.mapped, *stage.kept_modes]
             in_store += stage.kept_grids
         self._work_slots = {node: slot for slot, node in enumerate(in_work)}
         self._store_slots = {node: slot for slot, node in enumerate(in_store)}
         self._work: np.ndarray = np.zeros(len(in_work) * box.size, box.dtype)
         self._stored = np.zeros((len(in_store), prod(box.local_grid)), float if box.real else complex)
         self._sums = np.zeros(len(self._means), self._stored.dtype)
+        self._across = AcrossLayer(box.shape if box.axes[2].polynomials else (0, 0, 0))
         self._numbers: dict[Node, complex] = {}
         self._wavenumbers = np.zeros((3, max(box.shape)))
         for row, axis in zip(self._wavenumbers, box.axes):
@@ -95,6 +99,20 @@ class Plan:
                 self._program[index] = bound, takes_vectors
         self._bound = True
 
+    def carried(self, packing: Packing, vector: np.ndarray) -> np.ndarray:
+        """A state or a right side, without the modes that no transform carries."""
+        return (vector.reshape(-1, *self._box.shape) * self._box.carried()).ravel() if vector.size else vector
+
+    def _apply_profile(self, node: Mapped, state: np.ndarray, out: np.ndarray) -> None:
+        modes = lambda vector, slot: vector[slot * self._box.size : (slot + 1) * self._box.size]
+        operand = node.operand
+        source = (
+            modes(state, operand.component)
+            if isinstance(operand, StateModes)
+            else modes(self._work, self._work_slots[operand])
+        )
+        self._across(node.profile.matrix, source, modes(self._work, self._work_slots[node]))
+
     def _scalar_term(self, term: Term, state: np.ndarray) -> complex:
         factor = term.factor.evaluate(self._time, self._numbers) if term.factor else 1
         return factor * self._mean(term.source, state)
@@ -124,6 +142,9 @@ class Plan:
             self._program.append((share, True))
 
     def _add_stage(self, stage: Stage, outputs: list[Spectrum]) -> None:
+        for node in stage.mapped:
+            self._program.append((partial(self._apply_profile, node), True))
+        self._add_sharing(stage.mapped_means)
         backward = [term_parity(node.terms[0][0], self._box.walls) for node in stage.backward]
         transforms = Transforms(self._box, backward, [node.parity for node in stage.forward])
         if stage.backward:

@@ -19,6 +19,7 @@ from ..numerics.expressions import (
     Call,
     External,
     Forward,
+    Mapped,
     Mean,
     Multiply,
     Node,
@@ -41,6 +42,9 @@ from ..numerics.graph import Graph
 class Stage:
     """One trip to the grid and back: backward transforms, then pointwise work, then forward transforms."""
 
+    #: In a layer, the profiles that it applies first, and the means of those that later work reads.
+    mapped: list[Mapped] = field(default_factory=list)
+    mapped_means: list[Mean] = field(default_factory=list)
     backward: list[Backward] = field(default_factory=list)
     forward: list[Forward] = field(default_factory=list)
     #: Forward transforms of which only the mode 0 is needed. They are computed as sums over the grid.
@@ -97,9 +101,10 @@ def build_schedule(graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum
     nodes = list(walk(nodes_of(output_terms + scalar_terms)))
     means = [node for node in nodes if isinstance(node, Mean)]
     transformed = _transformed_back(nodes) | {term.source for term in output_terms}
+    transformed |= {node.operand for node in nodes if isinstance(node, Mapped)}
     summed = [*(term.source for term in scalar_terms), *(mean.operand for mean in means)]
     stages = _stages(nodes, transformed, list(dict.fromkeys(x for x in summed if isinstance(x, Forward))))
-    first_means = [mean for mean in means if not isinstance(mean.operand, Forward)]
+    first_means = [mean for mean in means if not isinstance(mean.operand, Forward | Mapped)]
     inputs = [node for node in nodes if isinstance(node, External)]
     return Schedule(stages, first_means, outputs, scalars, inputs, axis_names)
 
@@ -132,9 +137,13 @@ def _depths(nodes: Sequence[Node]) -> dict[Node, int]:
 
 def _stages(nodes: Sequence[Node], transformed: set[Node], summed: list[Forward]) -> list[Stage]:
     depths = _depths(nodes)
-    stages = [Stage() for _ in range(max([1, *depths.values()]))]
+    stages = [Stage() for _ in range(max([1, *(depth + isinstance(x, Mapped) for x, depth in depths.items())]))]
     for node in nodes:
-        if isinstance(node, Forward) and node in transformed:
+        if isinstance(node, Mapped):
+            stages[depths[node]].mapped.append(node)
+        elif isinstance(node, Mean) and isinstance(node.operand, Mapped):
+            stages[depths[node]].mapped_means.append(node)
+        elif isinstance(node, Forward) and node in transformed:
             stages[depths[node] - 1].forward.append(node)
         elif isinstance(node, Mean) and isinstance(node.operand, Forward):
             stages[depths[node] - 1].shared.append(node)
@@ -264,6 +273,8 @@ class _Listing:
         match node:
             case StateModes(label=label) | External(label=label):
                 return label
+            case Mapped(operand=operand, profile=profile):
+                return self._value(operand) if profile.plain else f"{profile.name}({self._value(operand)})"
             case UnitModes():
                 return "1"
             case Number(value=value):

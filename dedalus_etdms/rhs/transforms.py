@@ -10,6 +10,7 @@ transforms serve, with the steps of `folding.py` around them.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -124,6 +125,9 @@ class Transforms:
 
     def _transform(self, place: int, modes: np.ndarray, grid: np.ndarray, along: int, to_grid: bool) -> list[Action]:
         """One of the first pass's transforms, in the order that leads to the grid. It keeps the zero padding."""
+        if self._axes[place].polynomials:
+            source, target = (modes, grid) if to_grid else (grid, modes)
+            return [partial(np.copyto, target, source)]
         axis, actions = self._axes[place], self._fftw(modes, grid, along, to_grid, keep_input=to_grid)
         return (
             [fold(axis, modes, along, self._odd(place, to_grid), to_grid), *actions]

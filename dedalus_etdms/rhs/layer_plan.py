@@ -1,0 +1,60 @@
+"""A plan in a layer, whose integrator works on Dedalus's own coefficients and not on modes."""
+
+from __future__ import annotations
+
+from itertools import accumulate
+
+import numpy as np
+
+from ..adapter.layer import Layer
+from ..adapter.mirrored_packing import mode_packing
+from ..adapter.packing import Packing
+from ..adapter.solver import SolverAdapter
+from ..numerics.expressions import Mapped, StateModes
+from .plan import Plan
+from .schedule import Schedule
+
+
+class LayerPlan(Plan):
+    """Converts only the variables that the schedule reads, and the equations that have a right side."""
+
+    def __init__(self, layer: Layer, schedule: Schedule, results: np.ndarray, adapter: SolverAdapter) -> None:
+        super().__init__(layer, schedule, results)
+        self._variables, self._equations = adapter.variables, adapter.equations
+        self._of_state, self._of_out = (mode_packing(x.operands, layer) for x in (self._variables, self._equations))
+        self._state, self._out = self._of_state.zeros(), self._of_out.zeros()
+        mapped: list[Mapped] = [node for stage in schedule.stages for node in stage.mapped]
+        read = {node.operand.component for node in mapped if isinstance(node.operand, StateModes)}
+        self._read = _operands_with(read, self._of_state.components)
+        forced = {row for row, spectrum in enumerate(schedule.outputs) if spectrum}
+        self._forced = []
+        for index in _operands_with(forced, self._of_out.components):
+            basis = layer.basis_across(self._equations.operands[index])
+            self._forced.append((index, basis and layer.polynomials.to_coefficients(basis)))
+
+    def bind_kernels(self, state: np.ndarray, out: np.ndarray) -> None:
+        super().bind_kernels(self._state, self._out)
+
+    def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
+        for index in self._read:
+            self._of_state.pack(index, _coefficients(self._variables, index, state), self._state)
+        super().run(self._state, time, self._out)
+        for index, to_coefficients in self._forced:
+            if to_coefficients is not None:
+                modes = self._out[self._of_out.slices[index]]
+                for component in modes.reshape(self._of_out.components[index], self._box.size):
+                    self._across(to_coefficients, component, component)
+            self._of_out.unpack(index, self._out, _coefficients(self._equations, index, out))
+
+    def carried(self, packing: Packing, vector: np.ndarray) -> np.ndarray:
+        as_modes = self._of_state if packing is self._variables else self._of_out
+        return as_modes.convert(packing, super().carried(as_modes, packing.convert(as_modes, vector)))
+
+
+def _operands_with(components: set[int], counts: list[int]) -> list[int]:
+    ends = list(accumulate(counts))
+    return sorted({int(np.searchsorted(ends, component, side="right")) for component in components})
+
+
+def _coefficients(packing: Packing, index: int, vector: np.ndarray) -> np.ndarray:
+    return vector[packing.slices[index]].reshape(packing.shapes[index])
