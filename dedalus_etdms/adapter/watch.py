@@ -25,13 +25,14 @@ class Fingerprints:
 
     def __init__(self, fields: list[Field]) -> None:
         self.fields = fields
-        self._lines, self._layout = [*map(own_lines, fields)], fields and fields[0].dist.coeff_layout
+        self._watched = [(field, own_lines(field)) for field in fields]
+        self._layout = fields and fields[0].dist.coeff_layout
         self._known: list[tuple[Layout, object]] | None = None
 
     def _current(self) -> list[tuple[Layout, object]]:
         return [
             (field.layout, checksum(field.data[lines] if lines and field.layout is self._layout else field.data))
-            for field, lines in zip(self.fields, self._lines)
+            for field, lines in self._watched
         ]
 
     def remember(self) -> None:

@@ -70,12 +70,16 @@ class Corrections:
         #: The polynomial's Pⱼ, and the divided difference's weights, with the new value's first. Both are padded with zeros.
         self.polynomials, self.differences = np.zeros((2, 3, highest_order + 1))
         self._nodes = np.ones(highest_order + 1)
+        self._latest: tuple[tuple[float, ...], int, int, int] | None = None
         self._expand = _expand_corrections.bind(self._nodes, self.polynomials, self.differences, then=(0, 0, 0))
 
     def update(self, nodes: tuple[float, ...], first: int, second: int = 0, third: int = 0) -> None:
         """Newton's next term for the interpolants of these orders. An order of 0 leaves its row empty."""
-        self._nodes[1 : len(nodes) + 1] = nodes
-        self._expand(first, second, third)
+        if (nodes, first, second, third) != self._latest:
+            self._latest = None
+            self._nodes[1 : len(nodes) + 1] = nodes
+            self._expand(first, second, third)
+            self._latest = nodes, first, second, third
 
 
 @Kernel

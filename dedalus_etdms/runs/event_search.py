@@ -84,9 +84,8 @@ class _Search:
                     f"At t = {time:g} the condition of the event {self.name!r} changes too fast to be followed inside a "
                     "step, so some of its zeros may be missed. Take shorter steps, or make it a smooth function.",
                 )
-            self._spacing = (
-                math.inf if misses >= _ROUGH else max(self._spacing, gap if miss > _SMALL_MISS * size else 2 * gap)
-            )
+            growth = 1 if miss > _SMALL_MISS * size else 2 if miss > _SMALL_MISS**2 * size else 4
+            self._spacing = math.inf if misses >= _ROUGH else max(self._spacing, growth * gap)
             self._value, self._slope, self._peak = after, (after - before) / gap, max(self._peak, abs(after))
             yield time, later, before, after
             time = later

@@ -143,15 +143,15 @@ class Past:
     def advance(self, step: float, evaluated: bool) -> bool:
         """Move on by `step`, and drop what the next step cannot use. If `evaluated`, the spare slot holds the new F.
 
-        Tell whether the gaps stay as they were, all equal to the step.
+        Tell whether the next step can repeat this one: the gaps stay equal to the step, and F is yet to be evaluated.
         """
-        if (
-            not evaluated
-            and step == self.last_step
-            and self.gaps.count(step) == len(self.gaps) == self._order - 1 == self._depth - 1
-        ):
-            self.rotate()
-            return True
+        if step == self.last_step and self.gaps.count(step) == len(self.gaps) == self._order - 1 == self._depth - 1:
+            if not evaluated:
+                self.rotate()
+                return True
+            if not self.stamps:
+                self.slots = (_first_free(self.slots), *self.slots[:-1])
+                return False
         if self.slots[0] not in self.stamps and self._depth > self._order:  # The run has turned explicit again.
             self._depth, self.stamps, self._recent = self._order, {}, _NO_STENCIL
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.

@@ -24,6 +24,8 @@ from .subdivision import ControllerFactory, Subdivision
 from .switching import Switch
 
 _SAFETY, _GROWTH = 0.8, 1.5
+#: From the tiny default start, steps grow up to this fast while they stay so many times shorter than accuracy allows.
+_OPENING_GROWTH, _OPENING_MARGIN = 4.0, 8.0
 #: A change of a parameter by this part of the tolerance is no jump.
 _NEGLIGIBLE = 0.01
 
@@ -83,7 +85,7 @@ class ErrorControl(TrialController):
         self._order, self._steps_at_order = 1, 0
         #: The size that was accepted, before a stop shortened the step.
         self._planned: float | None = None
-        self._may_grow = True
+        self._may_grow, self._opening = True, initial_dt is None and not self._damping
         self._warned_about_tau = False
         self._decision_makers = [
             self,
@@ -172,7 +174,7 @@ class ErrorControl(TrialController):
     def _reject(self, step: Step, energy_rose: bool, at_minimum: bool) -> float:
         """Count a rejection, lower the order if that helps, and return the factor for the step."""
         self.rejected += 1
-        self._may_grow = False
+        self._may_grow = self._opening = False
         order, error = step.order, step.errors[step.order]
         if self._switch:
             self._switch.note_rejection(step)
@@ -263,7 +265,11 @@ class ErrorControl(TrialController):
             wanted = min(planned, self._growth * max([size, *self._integrator.past.gaps[:1]]))
         self._steps_at_order = self._steps_at_order + 1 if best == step.order else 0
         self._order = best
-        self._next_size = self._rounded(min(wanted, planned * (self._growth if self._may_grow else 1)))
+        growth = self._growth if self._may_grow else 1
+        if self._opening:
+            self._opening = factor > _OPENING_MARGIN * growth
+            growth = max(growth, min(factor / _OPENING_MARGIN, _OPENING_GROWTH))
+        self._next_size = self._rounded(min(wanted, planned * growth))
         self._planned, self._may_grow = None, True
         if cut_short or size >= self.max_dt:
             return Limit.USER
@@ -310,6 +316,7 @@ class ErrorControl(TrialController):
             "order": self._order,
             "steps_at_order": self._steps_at_order,
             "may_grow": self._may_grow,
+            "opening": self._opening,
             "warned_about_tau": self._warned_about_tau,
             **{key: part and part.state_dict() for key, part in self._parts().items()},
         }
@@ -319,6 +326,7 @@ class ErrorControl(TrialController):
         self.energy_rejections, self.implicit_steps = saved["energy_rejections"], saved["implicit_steps"]
         self._order, self._steps_at_order = min(saved["order"], self._method.order), saved["steps_at_order"]
         self._may_grow, self._warned_about_tau = saved["may_grow"], saved["warned_about_tau"]
+        self._opening = saved.get("opening", False)
         for key, part in self._parts().items():
             if part and saved.get(key) is not None:
                 part.load_state_dict(saved[key])

@@ -63,7 +63,7 @@ class Jumps:
     def _is_stop(self, time: float) -> bool:
         return (
             _near(time, self.found)
-            or self._stop_at(time) is not None
+            or (bool(self._stops) and self._stop_at(time) is not None)
             or bool(self._final_time and time == self._final_time())
         )
 

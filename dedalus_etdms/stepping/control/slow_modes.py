@@ -51,10 +51,12 @@ class SlowModeCheck:
         equation.propagator.advance(step.size, 0.0, Forcing.constant(past.rows[past.spare_slot] - at_start), None, echo)
         echo -= motion
         *_, of_result = squares = equation.mean_squares(motion, echo, step.result)
-        moved, remaining, sizes = np.sqrt(squares.sum(axis=2))
-        felt = (moved > _ROUND_OFF * sizes) & [variable.differential for variable in equation.variables]
-        hidden = moved[felt] / np.maximum(remaining[felt], _ROUND_OFF * moved[felt]) - 1
-        return float(np.max(hidden * self._tolerance.allowed(of_result)[felt] / (self._lag * moved[felt]), initial=1))
+        caution, norms = 1.0, np.sqrt(squares.sum(axis=2)).T.tolist()
+        for index, (variable, (moved, remaining, size)) in enumerate(zip(equation.variables, norms)):
+            if variable.differential and moved > max(_ROUND_OFF * size, remaining):
+                hidden = moved / max(remaining, _ROUND_OFF * moved) - 1
+                caution = max(caution, hidden * float(self._tolerance.allowed(of_result)[index]) / (self._lag * moved))
+        return caution
 
     def state_dict(self) -> StateDict:
         return {"caution": self.caution, "steps": self._steps, "size": self._size}

@@ -122,18 +122,18 @@ class SolverController:
 
     def step_toward(self, end: float) -> float:
         """As `compute_timestep`, with `end` in place of the solver's stop time. The main loop calls this."""
-        timestepper = self._timestepper
+        timestepper, controller = self._timestepper, self.controller
         adapter, integrator = timestepper.adapter, timestepper.integrator
-        if timestepper.controller is not self.controller:
+        if timestepper.controller is not controller:
             self._claim()
-            timestepper.attach(self.controller, self._scalars)
+            timestepper.attach(controller, self._scalars)
         timestepper.synchronize()
         if timestepper.forcing.active:
-            timestepper.forcing.judge(self.controller.negligible, None)
+            timestepper.forcing.judge(controller.negligible, None)
         try:
-            return self.controller.offer(next_stop(integrator.time, end, self._stops, adapter.output_intervals())).size
+            return controller.offer(next_stop(integrator.time, end, self._stops, adapter.output_intervals())).size
         except KeyboardInterrupt:
-            self.controller.take_back()
+            controller.take_back()
             raise
         finally:
             adapter.restore(integrator.state)
