@@ -2,22 +2,22 @@
 
 import argparse
 import itertools
+import json
 import logging
 import os
 import time
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from common import relative_error, report
 from rivals.curves import Curve, fastest, time_again
-from rivals.methods import adaptive, long_time_methods, methods_for
+from rivals.methods import DEFAULT, adaptive, long_time_methods, methods_for
+from rivals.picture import draw
 from rivals.problems import LONG, LONG_EXPLICIT_SPLIT, OTHER_SPLITS, PROBLEMS
 
 import dedalus_etdms as etd
 
-COLOURS = {"ours": "C3", "CVODE": "C4", "rkstiff": "C0", "exponax": "C2", "Dedalus": "0.45"}
-MARKERS = "os^vdxP*<>+h"
+PEERS = ["CVODE", "rkstiff", "exponax", "Dedalus"]
 #: On Waves at an error of 1e-4, by how much we mean to beat each family.
 HEADLINES = {"rkstiff": 5, "exponax": 30, "Dedalus": 100}
 #: On the long problem: the seconds after which the runs of an implicit and of an explicit method stop growing.
@@ -28,13 +28,13 @@ def cap(key, family, name, ours):
     """Seconds after which a method's runs stop growing. A peer's lies well past our own time."""
     if family == "ours":
         return 5 if "ETDMS" in name and "Adaptive" in name else 1 if "ETDRK" in name else 0.4
-    if (key, name) == ("waves", "SBDF4, ramped"):
+    if (key, name) == ("waves", "Dedalus SBDF4, ramped"):
         return 60  # It confirms this reference, and rkstiff the others.
     if family == "rkstiff":
         return 15 if key == "waves" else 30
     our_time = lambda error: fastest(ours, error).time_to(error)[1]
     if key == "waves" and "ramped" in name:
-        return max(1.1 * HEADLINES["exponax"] * our_time(1e-4), 10)
+        return max(1.1 * HEADLINES["exponax"] * our_time(1e-4), 10 if family == "exponax" else 0)
     return max(2 * our_time(PROBLEMS[key].errors[-1]), 0.5)
 
 
@@ -58,7 +58,7 @@ def long_race(families):
 def race(key, families):
     """Each family's curves, one for each method and split, and the set-up time of each method."""
     problem = PROBLEMS[key]
-    reference = adaptive(problem, etd.ETDMS(6))(15)[1]
+    reference = adaptive(problem, etd.ETDMS(6), atol=0)(15)[1]
     curves, set_ups = {family: [] for family in families if family != "CVODE"}, {}
     for (family, name), make in methods_for(problem).items():
         for split in [problem, *([OTHER_SPLITS[key]] if key in OTHER_SPLITS else [])] if family in families else ():
@@ -67,19 +67,25 @@ def race(key, families):
             set_ups[name] = time.perf_counter() - began
             curve.climb(reference, cap(key, family, name, curves["ours"]))
             curves[family].append(curve)
-    time_again(curves.values(), problem.errors, patience=5)
+    time_again([*curves.values(), as_written(curves)], problem.errors, patience=5)
     if key == "waves":
-        time_again(curves.values(), [1e-4], patience=30)
+        time_again(curves.values(), [1e-4], patience=15)
     return curves, set_ups
+
+
+def as_written(curves):
+    """Our default method with the plain split, as a family of one."""
+    return [next(curve for curve in curves["ours"] if curve.name == DEFAULT)]
 
 
 def tabulate(problem, curves, set_ups):
     def row(label, set_up, members):
         times = [fastest(members, error).time_to(error) for error in problem.errors]
-        print(f"{label:26}{set_up:>8}" + "".join(f"{'>' * bound + f'{x:.3g}':>10}" for bound, x in times))
+        print(f"{label:28}{set_up:>8}" + "".join(f"{'>' * bound + f'{x:.3g}':>10}" for bound, x in times))
 
     print(f"\n{problem.name}: seconds to reach each error (> where no run within the cap did)")
-    print(f"{'':26}{'set-up':>8}" + "".join(f"{error:10.0e}" for error in problem.errors))
+    print(f"{'':28}{'set-up':>8}" + "".join(f"{error:10.0e}" for error in problem.errors))
+    row("Our default, as written", "", as_written(curves))
     for family, members in curves.items():
         row(f"The best of {family}", "", members)
         for name, splits in itertools.groupby(members, lambda curve: curve.name):
@@ -97,21 +103,25 @@ def judge(key, curves):
         at_most=PROBLEMS[key].errors[-1],
     )
 
-    def lead(families, error, target):
-        best = {family: fastest(members, error).time_to(error) for family, members in curves.items()}
+    def lead(families, error, target, name="ours"):
+        best = {family: fastest(curves[family], error).time_to(error) for family in families}
         rival = min(families, key=lambda family: best[family][1])
-        (bound, theirs), (we_fell_short, ours) = best[rival], best["ours"]
+        bound, theirs = best[rival]
+        we_fell_short, ours = fastest(curves["ours"] if name == "ours" else as_written(curves), error).time_to(error)
         label = f"the best peer ({rival})" if len(families) > 1 else rival
         report(
-            f"    at {error:.0e}: {label} / ours{', at least' * bound}",
+            f"    at {error:.0e}: {label} / {name}{', at least' * bound}",
             np.nan if we_fell_short else theirs / ours,
             at_least=target,
         )
 
-    for error in PROBLEMS[key].errors:
-        lead(peers, error, 1)
+    for name, target in (("ours", 1), ("our default", None)):
+        for error in PROBLEMS[key].errors:
+            lead(peers, error, target, name)
     for family in peers if key == "waves" else ():
         lead([family], 1e-4, HEADLINES[family])
+    if key == "ks" and "exponax" in peers:
+        lead(["exponax"], 1e-4, 0.5, "our default")
 
 
 def compare_at_equal_steps(curves):
@@ -126,47 +136,36 @@ def compare_at_equal_steps(curves):
         report("        its error / ours", errors[1] / errors[0])
 
 
-def draw(axis, problem, curves, lines):
-    """One line for each method, with its better split. `lines` gathers a line by family and name, for the legend."""
-    for family, members in curves.items():
-        drawn = lines.setdefault(family, {})
-        for name, splits in itertools.groupby(members, lambda curve: curve.name):
-            splits = list(splits)
-            score = lambda curve: sum(fastest(splits, error) is curve for error in problem.errors)  # noqa: B023
-            points = max(splits, key=score).points
-            if not points:
-                continue
-            marker = drawn[name].get_marker() if name in drawn else MARKERS[len(drawn) % len(MARKERS)]
-            style = marker + ("--" if "ramped" in name else "-")
-            seconds, errors = [x.seconds for x in points], [x.error for x in points]
-            (drawn[name],) = axis.loglog(seconds, errors, style, color=COLOURS[family], label=name, ms=4, lw=1)
-    axis.set(title=problem.name, xlabel="seconds", ylabel="relative error", ylim=(problem.errors[-1] / 100, 2))
+def panel(problem, curves):
+    """One line for each method: of its splits and its kinds of steps, the one that is fastest at most errors."""
+    variants, lines = {}, {}
+    for curve in itertools.chain(*curves.values()):
+        variants.setdefault(curve.name.removesuffix(", ramped"), []).append(curve)
+    for name, members in variants.items():
+        wins = [fastest(members, error) for error in problem.errors]
+        if points := (members[0] if name == DEFAULT else max(members, key=wins.count)).points:
+            lines[name] = [x.seconds for x in points], [x.error for x in points]
+    return {"title": problem.name, "smallest error": problem.errors[-1], "lines": lines}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--peers", nargs="+", choices=list(COLOURS)[1:], default=list(COLOURS)[1:])
-    parser.add_argument("--picture", type=Path, default=Path("output/peers.png"))
+    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
+    parser.add_argument("--picture", type=Path, default=Path("output/peers.png"), help="its data goes beside it")
     args = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX would use every core.
     logging.disable(logging.WARNING)
-    cells = len(args.problems) + 1  # The legend takes the last one.
-    columns, rows = min(cells, 3), -(-cells // 3)
-    figure, lines = plt.figure(figsize=(5 * columns, 4.5 * rows), layout="constrained"), {}
+    args.picture.parent.mkdir(parents=True, exist_ok=True)
+    panels, families, began = [], ["ours", *args.peers], time.perf_counter()
     with np.errstate(all="ignore"):
-        for number, key in enumerate(args.problems, start=1):
-            families = ["ours", *args.peers]
+        for key in args.problems:
             curves, set_ups = long_race(families) if key == LONG else race(key, families)
             tabulate(PROBLEMS[key], curves, set_ups)
             judge(key, curves)
             compare_at_equal_steps(curves)
-            draw(figure.add_subplot(rows, columns, number), PROBLEMS[key], curves, lines)
-    legend = figure.add_subplot(rows, columns, cells)
-    legend.set_axis_off()
-    legend.legend(
-        handles=[line for family in lines.values() for line in family.values()], loc="center", ncols=1 + (rows > 1)
-    )
-    args.picture.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.picture, dpi=90)
+            report("    this benchmark so far", (time.perf_counter() - began) / 60, at_most=20, unit="min")
+            panels.append(panel(PROBLEMS[key], curves))
+            args.picture.with_suffix(".json").write_text(json.dumps(panels))
+    draw(panels, args.picture)

@@ -15,6 +15,9 @@ import dedalus_etdms as etd
 
 from .problems import pfhub_curvature
 
+#: What a user gets who tunes nothing but `rtol`.
+DEFAULT = "ETDMS4, Adaptive"
+
 
 def step_count(problem, level):
     return round(problem.fewest_steps * 1.5**level)
@@ -57,20 +60,22 @@ def stepped(problem, scheme, ramped):
             solver.step(step)
         return time.perf_counter() - began, u["g"].copy()
 
+    if hasattr(solver.timestepper, "reset"):  # Steps beyond the first few may compile, which is set-up.
+        for _ in range(8):
+            solver.step(1e-6)
     return run
 
 
-def adaptive(problem, scheme, loosest=1.5e-2):
+def adaptive(problem, scheme, loosest=1.5e-2, **options):
+    """Inside `evolve`. Only `rtol` changes with the level."""
     solver, u, rewind = dedalus_solver(problem, scheme)
-    solver.stop_sim_time, first_step = problem.stop, 1e-5 * min(problem.stop, 100)
 
     def run(level):
         rewind()
         solver.timestepper.propagator._responses.clear()  # An earlier run must not pay for this one's φ functions.
-        control = etd.Adaptive(solver, rtol=loosest / 5**level, atol=0, initial_dt=first_step * 0.4**level)
         began = time.perf_counter()
-        while solver.proceed:
-            solver.step(control.compute_timestep())
+        control = etd.Adaptive(solver, rtol=loosest / 5**level, **options)
+        etd.evolve(solver, control, stop_time=problem.stop, progress=False)
         return time.perf_counter() - began, u["g"].copy()
 
     run(0)
@@ -214,9 +219,7 @@ def methods_for(problem):
     variants = {"": False, ", ramped": True}
     methods = {("ours", f"ETDMS{k}, Adaptive"): partial(adaptive, scheme=etd.ETDMS(k)) for k in (4, 6)}
     methods |= {
-        ("ours", f"ETDMS{k}, {'ramped' if problem.ramp else 'fixed'}"): partial(
-            stepped, scheme=etd.ETDMS(k), ramped=True
-        )
+        ("ours", f"ETDMS{k}{', ramped' * bool(problem.ramp)}"): partial(stepped, scheme=etd.ETDMS(k), ramped=True)
         for k in (3, 4, 5)
     }
     methods["ours", "ETDRK4, Adaptive"] = partial(adaptive, scheme=etd.ETDRK4)
@@ -227,16 +230,16 @@ def methods_for(problem):
             methods["exponax", f"exponax ETDRK4{label}"] = partial(exponax_etdrk4, ramped=ramped)
         for scheme in (d3.SBDF2, d3.SBDF4, d3.RK443):
             if problem.ramp or not ramped or scheme is not d3.RK443:
-                methods["Dedalus", scheme.__name__ + label] = partial(stepped, scheme=scheme, ramped=ramped)
+                methods["Dedalus", f"Dedalus {scheme.__name__}{label}"] = partial(stepped, scheme=scheme, ramped=ramped)
     return dict(sorted(methods.items(), key=lambda item: item[0][0] != "ours"))  # The peers' caps depend on our times.
 
 
 def long_time_methods(time_limit):
     """The implicit methods, and those of each explicit family that do best at long steps."""
     return {
-        ("ours", "ETDMS4, Adaptive"): partial(adaptive, scheme=etd.ETDMS4, loosest=1e-3),
+        ("ours", DEFAULT): partial(adaptive, scheme=etd.ETDMS4, loosest=1e-3),
         ("CVODE", "CVODE, BDF with GMRES"): cvode,
         ("rkstiff", "rkstiff ETD35"): partial(rkstiff_etd35, time_limit=time_limit),
         ("exponax", "exponax ETDRK4, ramped"): partial(exponax_etdrk4, ramped=True),
-        ("Dedalus", "SBDF2, ramped"): partial(stepped, scheme=d3.SBDF2, ramped=True),
+        ("Dedalus", "Dedalus SBDF2, ramped"): partial(stepped, scheme=d3.SBDF2, ramped=True),
     }
