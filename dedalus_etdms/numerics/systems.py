@@ -78,6 +78,8 @@ class Pencil:
     rows: np.ndarray
     columns: np.ndarray
     name: str
+    #: In a real problem: which rows, and which columns, would be sines if the first axis were periodic.
+    sines: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass

@@ -22,19 +22,20 @@ PROBE_LIMIT = 3e-8
 class Modes:
     """The modes of a block that have a finite eigenvalue λ. The infinite eigenvalues belong to its constraints.
 
-    On these modes, (M + σL)⁻¹ equals `vectors @ projections`. The well-conditioned modes come first: they are single,
-    and B multiplies each by its entry of `inverse_rates`. The others form a cluster, on which B is the triangular matrix
-    `cluster`.
+    The well-conditioned modes come first: they are single, and B multiplies each by its entry of `inverse_rates`. The
+    others form a cluster, on which B is the matrix `cluster`. A real block has real vectors: two conjugate modes are
+    `partners`, and take the real and the imaginary part of the first one's eigenvector. Any other is its own partner.
     """
 
-    differential: np.ndarray  # The block's columns in which M is not zero. `vectors` has a row for each.
-    vectors: np.ndarray
-    projections: np.ndarray
     inverse_rates: np.ndarray  # μ = 1/(1 + σλ)
+    partners: np.ndarray
     cluster: np.ndarray
     rates: np.ndarray  # The λ of each single mode, which decays as exp(−λt).
     tau_driven: np.ndarray  # Whether a mode owes its eigenvalue to the tau terms, and not to the equation.
-    probe_error: float = np.inf
+
+    @property
+    def count(self) -> int:
+        return len(self.rates) + len(self.cluster)
 
     @property
     def may_be_spurious(self) -> np.ndarray:
@@ -47,61 +48,68 @@ class Modes:
         return self.tau_driven & resolved & (-self.rates.real > 0.01 * top) & (abs(self.rates) > 0.2 * top)
 
 
+class Decomposition(NamedTuple):
+    """On the modes, (M + σL)⁻¹ equals `vectors @ projections`. `vectors` has a row for each differential column."""
+
+    modes: Modes
+    vectors: np.ndarray
+    projections: np.ndarray
+    probe_error: float
+
+
 class _Spectrum(NamedTuple):
-    """The nonzero eigenvalues of B: the single ones, and the triangular matrix of the ill-conditioned ones.
+    """The nonzero eigenvalues of B, as in `Modes`.
 
     `vectors` and `covectors` cover the single modes and then the cluster, and `covectors @ vectors` is the identity.
     """
 
     values: np.ndarray
+    partners: np.ndarray
     vectors: np.ndarray
     covectors: np.ndarray
     cluster: np.ndarray
 
 
-def bytes_needed(block: Block) -> tuple[int, int]:
-    """Upper bounds on the memory that a block's modes occupy, and on the temporary memory needed to compute them."""
-    count = len(block.differential)
-    return 16 * count * (count + block.size), 16 * 8 * block.size**2
-
-
-def decompose(block: Block, sigma: float, condition_limit: float) -> Modes:
+def decompose(block: Block, sigma: float, condition_limit: float) -> Decomposition:
     """Find the modes of a block. Those whose condition number exceeds `condition_limit` go into the cluster."""
     mass, stiffness = block.mass.toarray(), block.stiffness.toarray()
-    scales = _field_scales(block, abs(mass + sigma * stiffness))
-    mass, stiffness = mass * scales, stiffness * scales
-    row_scales = 1 / abs(mass + sigma * stiffness).max(axis=1, keepdims=True)
-    mass, stiffness = row_scales * mass, row_scales * stiffness
+    sizes = abs(mass + sigma * stiffness)
+    scales = _field_scales(block, sizes)
+    row_scales = 1 / (sizes * scales).max(axis=1, keepdims=True)
+    for matrix in (mass, stiffness, sizes):
+        matrix *= scales
+        matrix *= row_scales
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
         try:
             inverse = scipy.linalg.inv(mass + sigma * stiffness)
         except np.linalg.LinAlgError:
             raise singular_pencil(block.name) from None
-    if not (abs(inverse) * abs(mass + sigma * stiffness).max(axis=0)[:, None]).max() < 0.1 / _EPSILON:
+    if not (abs(inverse).max(axis=1) * sizes.max(axis=0)).max() < 0.1 / _EPSILON:
         raise singular_pencil(block.name)
 
     d = block.differential
     images = inverse @ mass[:, d]
-    values, vectors, covectors, cluster = _finite_modes(images[d], condition_limit)
-    rates = (1 / values - 1) / sigma
-    whole = images @ vectors[:, : len(values)]
-    of_taus, of_time = stiffness[:, block.is_tau] @ whole[block.is_tau], rates * (mass @ whole)
-    tau_driven = np.linalg.norm(of_taus / row_scales, axis=0) > 0.01 * np.linalg.norm(of_time / row_scales, axis=0)
-    modes = Modes(d, vectors, covectors @ inverse[d], values, cluster, rates, tau_driven)
-    modes.probe_error = _probe(modes, mass, stiffness, inverse, sigma)
-    modes.vectors = np.ascontiguousarray(scales[d, None] * modes.vectors)
-    modes.projections = np.ascontiguousarray(modes.projections * row_scales.T)
-    return modes
+    values, partners, vectors, covectors, cluster = _finite_modes(images[d], condition_limit)
+    rates, tau_driven = (1 / values - 1) / sigma, np.zeros(len(values), bool)
+    if block.is_tau.any():
+        whole = images @ vectors[:, : len(values)]
+        terms = stiffness[:, block.is_tau] @ whole[block.is_tau], mass @ whole
+        norms = (np.linalg.norm(term / row_scales, axis=0) for term in terms)
+        of_taus, of_mass = (np.hypot(norm, norm[partners]) for norm in norms)
+        tau_driven = of_taus > 0.01 * abs(rates) * of_mass
+    found = Decomposition(Modes(values, partners, cluster, rates, tau_driven), vectors, covectors @ inverse[d], np.inf)
+    error = _probe(found, d, mass, stiffness, inverse, sigma)
+    return Decomposition(found.modes, scales[d, None] * vectors, found.projections * row_scales.T, error)
 
 
 def rates_of(block: Block, sigma: float) -> np.ndarray:
     """The λ of all the finite modes of a block, or none if they cannot be found."""
     try:
-        modes = decompose(block, sigma, 1e3)
+        modes = decompose(block, sigma, 1e3).modes
     except np.linalg.LinAlgError:
         return np.zeros(0)
-    return np.concatenate([modes.rates, (1 / np.diag(modes.cluster) - 1) / sigma])
+    return np.concatenate([modes.rates, (1 / np.linalg.eigvals(modes.cluster) - 1) / sigma])
 
 
 def own_time_scale(block: Block) -> float | None:
@@ -137,50 +145,85 @@ def _field_scales(block: Block, sizes: np.ndarray) -> np.ndarray:
 
 def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:
     if not matrix.size:
-        return _Spectrum(np.zeros(0), matrix, matrix, matrix)
+        return _Spectrum(np.zeros(0), np.zeros(0, int), matrix, matrix, matrix)
     # Start from the Schur form, because eig balances the matrix first and so loses accuracy in the algebraic variables.
-    triangle, basis = scipy.linalg.schur(matrix)
-    if np.diag(triangle, -1).any():
-        triangle, basis = scipy.linalg.rsf2csf(triangle, basis)
+    form, basis = scipy.linalg.schur(matrix)
+    pairs, partners = np.flatnonzero(np.diag(form, -1)), np.arange(len(form))
+    partners[pairs], partners[pairs + 1] = pairs + 1, pairs
+    triangle, rotation = _triangular(form, pairs)
     values = np.diag(triangle)
     found, left, right = scipy.linalg.eig(triangle, left=True)
     order = np.argsort(found, kind="stable")[np.argsort(np.argsort(values, kind="stable"))]
     left, right = left[:, order].conj().T, right[:, order]
     conditions = 1 / np.maximum(abs(np.einsum("ij,ji->i", left, right)), 1e-300)
+    conditions = np.maximum(conditions, conditions[partners])
 
     # A constraint has μ = 0, but round-off moves that by about ε times its condition number. Count such values as 0.
     finite = abs(values) > np.maximum(1e-9, np.linalg.norm(matrix, 1) * np.minimum(1e-6, 1000 * _EPSILON * conditions))
     single, clustered = finite & (conditions <= condition_limit), finite & (conditions > condition_limit)
+    if pairs.size:
+        right = _real_parts(rotation @ (right * np.exp(-1j * np.angle(np.diag(right)))), pairs)
+        left = _real_parts(rotation.conj() @ (left.T * np.exp(-1j * np.angle(np.diag(left)))), pairs).T
     vectors = basis @ right[:, single]
     covectors = np.linalg.solve(left[single] @ right[:, single], left[single] @ basis.conj().T)
     count = int(clustered.sum())
     if count:
-        reorder, sylvester = lapack.get_lapack_funcs(("trsen", "trsyl"), (triangle,))
-        triangle, basis = reorder(clustered, triangle, basis, job="N")[:2]
+        reorder, sylvester = lapack.get_lapack_funcs(("trsen", "trsyl"), (form,))
+        form, basis = reorder(clustered, form, basis, job="N")[:2]
         dual = basis[:, :count].conj().T
         if count < len(values):
-            blocks = triangle[:count, :count], triangle[count:, count:], triangle[:count, count:]
+            blocks = form[:count, :count], form[count:, count:], form[:count, count:]
             coupling, scale, _ = sylvester(*blocks, isgn=-1)
             dual = dual + coupling / scale @ basis[:, count:].conj().T
         vectors, covectors = np.hstack([vectors, basis[:, :count]]), np.vstack([covectors, dual])
-    return _Spectrum(values[single], vectors, covectors, triangle[:count, :count].copy())
+    partners = (np.cumsum(single) - 1)[partners[single]]
+    return _Spectrum(values[single], partners, vectors, covectors, form[:count, :count].copy())
 
 
-def _probe(modes: Modes, mass: np.ndarray, stiffness: np.ndarray, inverse: np.ndarray, sigma: float) -> float:
+def _triangular(form: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The triangle Qᴴ form Q and the unitary Q, for a Schur form whose 2 × 2 blocks start at `pairs`."""
+    rotation = np.eye(len(form), dtype=complex)
+    if not pairs.size:
+        return form, rotation
+    # LAPACK gives each block as [[a, b], [c, a]] with bc < 0, so (b, i√−bc) is an eigenvector.
+    b, c = form[pairs, pairs + 1], form[pairs + 1, pairs]
+    frequencies = np.sqrt(abs(b)) * np.sqrt(abs(c))
+    length = np.hypot(b, frequencies)
+    rotation[pairs, pairs] = rotation[pairs + 1, pairs + 1] = b / length
+    rotation[pairs, pairs + 1] = rotation[pairs + 1, pairs] = 1j * frequencies / length
+    triangle = np.triu(rotation.conj().T @ form @ rotation)
+    triangle[pairs, pairs] = form[pairs, pairs] + 1j * frequencies
+    triangle[pairs + 1, pairs + 1] = triangle[pairs, pairs].conj()
+    return triangle, rotation
+
+
+def _real_parts(vectors: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Real columns with the same span, given that those outside the conjugate pairs are real to round-off."""
+    parts = vectors.real.copy()
+    parts[:, pairs + 1] = vectors[:, pairs].imag
+    return parts
+
+
+def _probe(
+    found: Decomposition, d: np.ndarray, mass: np.ndarray, stiffness: np.ndarray, inverse: np.ndarray, sigma: float
+) -> float:
     """The error of the step's formula for a forcing exp(zt) M x, for which one solve gives the exact answer."""
-    d, single = modes.differential, len(modes.inverse_rates)
+    modes, single, partners = found.modes, len(found.modes.rates), found.modes.partners
     if not d.size:
         return 0.0
     x = np.random.default_rng(0).standard_normal(len(mass))
     forcing = mass @ x
-    amplitudes, identity = modes.projections @ forcing, np.eye(len(modes.cluster))
+    amplitudes, identity = found.projections @ forcing, np.eye(len(modes.cluster))
     errors = []
     for z in (9 * (1 + 1j) / sigma, (1 + 1j) / (3 * sigma)):
         s, mu, cluster = 1 - sigma * z, modes.inverse_rates, modes.cluster
         of_cluster = cluster @ cluster @ np.linalg.solve(identity - s * cluster, amplitudes[single:])
         inner = inverse @ (s * forcing + mass @ (inverse @ (s**2 * forcing)))
-        inner[d] += s**3 * modes.vectors @ np.concatenate([mu**2 / (1 - s * mu) * amplitudes[:single], of_cluster])
-        result = sigma * inverse @ (mass @ inner + forcing)
+        factors = mu**2 / (1 - s * mu)
+        even, odd = (factors + factors[partners]) / 2, (factors - factors[partners]) / 2j
+        of_single = even * amplitudes[:single] + odd * amplitudes[partners]
+        inner[d] += s**3 * (found.vectors @ np.concatenate([of_single, of_cluster]))
+        result = sigma * (inverse @ (mass @ inner + forcing))
         exact = np.linalg.solve(z * mass + stiffness, forcing)
         errors.append(
             np.linalg.norm((result - exact)[d]) / max(np.linalg.norm(exact[d]), np.linalg.norm(x[d]) / abs(z))

@@ -3,42 +3,46 @@
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from math import comb, factorial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ...numerics.phi import matrix_phi, phi
-from ..base import DampingOperator, Forcing, ModeFunction, operator_powers, wave_frequency
+from ..base import DampingOperator, ModeFunction, operator_powers, wave_frequency
 from .decomposition import Modes
-from .partition import Factorization, Stack
+from .stack import Stack
+from .sweep import Panels, Sweep
 
 #: Each solve raises by one the index of the constraints that are met exactly. A pressure between moving walls needs 3.
 _SOLVES = 3
 
+#: For each of some polynomials whose responses are summed: the length of its step, and the number of its terms.
+Spans = tuple[tuple[float, int], ...]
 
-class _BlockModes(NamedTuple):
-    """The modes of one block, and where the block lies in the stack's arrays."""
+
+class StoredModes(NamedTuple):
+    """The modes of a block, and where their matrices start in the `Panels`."""
 
     modes: Modes
-    rows: slice
-    differential_rows: np.ndarray
-    amplitudes: slice
+    projections: int
+    vectors: int
 
 
-class _Cluster(NamedTuple):
-    """Ill-conditioned modes that are stepped together: their triangular matrix, and where their amplitudes lie."""
+class _Clusters(NamedTuple):
+    """The matrices of all the clusters of one size, and where their entries lie among the weights."""
 
-    matrix: np.ndarray
-    amplitudes: slice
+    matrices: np.ndarray
+    places: np.ndarray
 
 
 class _Weights(NamedTuple):
-    """What multiplies the Taylor coefficients Pⱼ in a step: in the sparse solves, the single modes and the clusters."""
+    """What multiplies the Taylor coefficients Pⱼ in a step: in the sparse solves, and in the modes."""
 
     solves: np.ndarray
-    single_modes: np.ndarray
-    clusters: list[np.ndarray]
+    modes: np.ndarray
 
 
 class ModalStack:
@@ -50,30 +54,19 @@ class ModalStack:
     def __init__(
         self,
         stack: Stack,
-        modes: list[Modes],
+        stored: list[StoredModes],
+        panels: Panels,
         sigma: float,
         damping_operator: DampingOperator | None,
         fastest_growth: float,
     ) -> None:
-        self._stack, self._sigma = stack, sigma
-        self._solve = Factorization(stack, sigma)
-        self._blocks: list[_BlockModes] = []
-        self._clusters: list[_Cluster] = []
-        single: list[int] = []
-        first = 0
-        for block, start, stop in zip(modes, stack.starts, stack.starts[1:]):
-            middle, last = first + len(block.rates), first + len(block.projections)
-            single += range(first, middle)
-            if last > first:
-                self._blocks.append(
-                    _BlockModes(block, slice(start, stop), start + block.differential, slice(first, last))
-                )
-            if last > middle:
-                self._clusters.append(_Cluster(block.cluster, slice(middle, last)))
-            first = last
-        self._count, self._single = first, np.array(single, int)
-        self._dtype = np.result_type(stack.mass.dtype, *{block.vectors.dtype for block in modes})
+        self._sigma, self._dtype = sigma, stack.mass.dtype
+        modes = [block.modes for block in stored]
+        coupling = self._lay_out_weights(modes)
+        matrices = np.array([(block.projections, block.vectors) for block in stored])
+        self._sweep = Sweep(stack, sigma, panels, matrices, np.array([block.count for block in modes]), coupling)
         self._inverse_rates = np.concatenate([block.inverse_rates for block in modes])
+        self._moments = self._inverse_rates ** np.arange(1, _SOLVES + 1)[:, None]
         self._rates = np.concatenate([block.rates for block in modes])
         tau_driven = np.concatenate([block.tau_driven for block in modes])
         suspects = np.concatenate([block.may_be_spurious for block in modes])
@@ -88,33 +81,42 @@ class ModalStack:
             self._powers = operator_powers(np.where(displaced, abs(self._rates), self._rates), damping_operator, noise)
         self._weights = functools.lru_cache(maxsize=16)(self._compute_weights)
 
+    def _lay_out_weights(self, modes: list[Modes]) -> sparse.csr_matrix:
+        """The pattern of a function of B. In real numbers, a single mode has a second entry, for its partner."""
+        width = 1 if self._dtype.kind == "c" else 2
+        columns, lengths, single, clusters = [], [], [], defaultdict(list)
+        first = place = 0
+        for block in modes:
+            count, size = len(block.rates), len(block.cluster)
+            own = np.column_stack([np.arange(count), block.partners])[:, :width]
+            columns += [first + own.ravel(), first + count + np.tile(np.arange(size), size)]
+            lengths += [np.full(count, width), np.full(size, size)]
+            single.append(place + np.arange(own.size))
+            if size:
+                clusters[size].append((block.cluster, place + own.size + np.arange(size**2)))
+            first, place = first + block.count, place + own.size + size**2
+        self._single, self._entry_count = np.concatenate(single), place
+        self._clusters = [_Clusters(*map(np.array, zip(*members))) for members in clusters.values()]
+        pointers = np.cumsum(np.concatenate([[0], *lengths]))
+        return sparse.csr_matrix((np.ones(place, bool), np.concatenate(columns), pointers), (first, first))
+
+    def _spread(self, factors: np.ndarray) -> np.ndarray:
+        """The weights that multiply each single mode by its entry in a row of `factors`, and the clusters by 0."""
+        weights = np.zeros((len(factors), self._entry_count), self._dtype)
+        weights[:, self._single] = np.ascontiguousarray(factors, complex).view(self._dtype)
+        return weights
+
     def advance(
-        self, step: float, damping: float, reach: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+        self, spans: Spans, damping: float, reach: float, polynomial: np.ndarray, state: np.ndarray, out: np.ndarray
     ) -> None:
         """`reach` is the time over which F may be extrapolated. It is σ, unless the steps are too short to tell so much."""
-        stack, solve = self._stack, self._solve
-        polynomial, start = stack.residual_polynomial(forcing, state)
-        rows, occurrences, terms = polynomial.shape
-        weights = self._weights(step, damping, reach, terms)
-        p = np.moveaxis((polynomial.reshape(-1, terms) @ weights.solves.T).reshape(rows, occurrences, _SOLVES), 2, 0)
+        self._sweep(polynomial, *self._weights(spans, damping, reach), state, out)
 
-        amplitudes = self._project(polynomial.reshape(rows, -1)).reshape(self._count, occurrences, terms)
-        modal = np.einsum("mij,mj->mi", amplitudes, weights.single_modes)
-        for cluster, matrices in zip(self._clusters, weights.clusters):
-            place = cluster.amplitudes
-            modal[place] = sum(matrix @ amplitudes[place, :, j] for j, matrix in enumerate(matrices))
-        inner = solve(p[1] + stack.mass @ solve(p[2]))
-        self._expand(modal, inner)
-        stack.scatter(start + solve(stack.mass @ inner + p[0]), out)
-
-    def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
-        values = self._stack.gather(vector)
+    def apply_function(self, function: ModeFunction, product: np.ndarray, out: np.ndarray) -> None:
+        """Apply the function to the vector of which `product` is M times."""
         rates = np.where(self._spurious, abs(self._rates), self._rates)
-        factors = function(rates, self._powers) / self._inverse_rates
-        modal = factors[:, None] * self._project(self._stack.mass @ values)
-        values[:] = 0
-        self._expand(modal, values)
-        self._stack.scatter(values, out)
+        weights = self._spread((function(rates, self._powers) / self._inverse_rates)[None])
+        self._sweep(product[None], np.zeros((0, 1)), weights, np.zeros(0), out)
 
     def fastest_frequency(self) -> float:
         return wave_frequency(self._rates)
@@ -122,34 +124,24 @@ class ModalStack:
     def fastest_rate(self, damping: float) -> float:
         return float(np.max(abs(self._rates) / (1 + damping * self._powers), initial=0))
 
-    def _project(self, forcing: np.ndarray) -> np.ndarray:
-        amplitudes = np.empty((self._count, forcing.shape[1]), self._dtype)
-        for block in self._blocks:
-            amplitudes[block.amplitudes] = block.modes.projections @ forcing[block.rows]
-        return amplitudes
-
-    def _expand(self, modal: np.ndarray, total: np.ndarray) -> None:
-        real = not np.iscomplexobj(total)
-        for block in self._blocks:
-            vectors, amplitudes = block.modes.vectors, modal[block.amplitudes]
-            values = vectors @ (amplitudes if np.iscomplexobj(vectors) or not real else amplitudes.real)
-            total[block.differential_rows] += values.real if real else values
-
-    def _compute_weights(self, step: float, damping: float, reach: float, terms: int) -> _Weights:
-        sigma, mu = self._sigma, self._inverse_rates
+    def _compute_weights(self, spans: Spans, damping: float, reach: float) -> _Weights:
+        if len(spans) > 1:
+            solves, modes = zip(*(self._weights((span,), damping, reach) for span in spans))
+            return _Weights(np.hstack(solves), np.vstack(modes))
+        ((step, terms),) = spans
         # Row i of `derivatives` gives σ (1 − σ d/dt)ⁱ P at the end of the step, which is the right side of solve i.
         # The solves also change the finite modes, so the weights of those modes subtract that change again.
         derivatives = np.zeros((_SOLVES, terms))
         for i, j in np.ndindex(derivatives.shape):
             for n in range(min(i, j) + 1):
-                derivatives[i, j] += sigma * comb(i, n) * ((-reach / step) ** n if n else 1) / factorial(j - n)
+                derivatives[i, j] += self._sigma * comb(i, n) * ((-reach / step) ** n if n else 1) / factorial(j - n)
 
-        weights = np.zeros((self._count, terms), self._dtype)
         with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
             exact = self._responses(step, damping, terms)
-            weights[self._single] = ((exact - derivatives.T @ mu ** np.arange(1, _SOLVES + 1)[:, None]) / mu**2).T
-            clusters = [self._cluster_weights(cluster.matrix, step, derivatives) for cluster in self._clusters]
-        return _Weights(derivatives, weights, clusters)
+            weights = self._spread((exact - derivatives.T @ self._moments) / self._moments[1])
+            for matrices, places in self._clusters:
+                weights[:, places] = self._cluster_weights(matrices, step, derivatives).reshape(terms, *places.shape)
+        return _Weights(derivatives, weights)
 
     def _responses(self, step: float, damping: float, terms: int) -> np.ndarray:
         """h g φⱼ₊₁(−h g λ) for each single mode, where g is the factor by which the regularization slows it."""
@@ -164,7 +156,7 @@ class ModalStack:
             values[j + 1, stiff] = (values[j, stiff] - 1 / factorial(j)) / z[stiff]
         return slowed * values[1:]
 
-    def _cluster_weights(self, matrix: np.ndarray, step: float, derivatives: np.ndarray) -> np.ndarray:
-        inverse, identity = np.linalg.inv(matrix), np.eye(len(matrix))
-        exact = step * matrix_phi((-step / self._sigma * (inverse - identity))[None], derivatives.shape[1])[1:, 0]
-        return inverse @ inverse @ exact - np.tensordot(derivatives.T, [inverse, identity, matrix], 1)
+    def _cluster_weights(self, matrices: np.ndarray, step: float, derivatives: np.ndarray) -> np.ndarray:
+        inverse, identity = np.linalg.inv(matrices), np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape)
+        exact = step * matrix_phi(-step / self._sigma * (inverse - identity), derivatives.shape[1])[1:]
+        return inverse @ inverse @ exact - np.tensordot(derivatives.T, [inverse, identity, matrices], 1)

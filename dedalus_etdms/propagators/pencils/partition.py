@@ -1,24 +1,30 @@
-"""Cut the subproblems into independent blocks, find the equal ones, and stack them for whole-array work."""
+"""Cut the subproblems into independent blocks, as small as their symmetries allow, and find the equal ones."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
-from ...numerics.systems import PencilSystem
-from ..base import Forcing, singular_pencil
+from ...numerics.systems import Pencil, PencilSystem
+from ..base import singular_pencil
+
+#: Entries that a symmetry makes equal may differ by this part, from round-off in their assembly.
+_ROUND_OFF = 1e-14
 
 
 class Placement(NamedTuple):
-    """Where the rows and columns of a block lie in the packed vectors.
+    """Where the rows and columns of a block lie in the packed vectors, viewed as real numbers.
 
-    Each array has a row for each row or column of the block, and a column for each occurrence of the block.
+    Each array has a row for each row or column of the block, and a column for each occurrence of the block. An
+    occurrence of a complex block takes two columns, for the real and the imaginary parts.
     """
 
     #: Positions in the right side F, and in the state X.
@@ -27,10 +33,6 @@ class Placement(NamedTuple):
     #: The signs by which each occurrence differs from the block's own matrices.
     row_signs: np.ndarray
     column_signs: np.ndarray
-
-    @property
-    def occurrences(self) -> int:
-        return self.rows.shape[1]
 
     @classmethod
     def concatenate(cls, placements: list[Placement], axis: int) -> Placement:
@@ -55,115 +57,156 @@ class Block:
         return len(self.variables)
 
     @property
+    def is_complex(self) -> bool:
+        return self.mass.dtype.kind == "c"
+
+    @cached_property
     def differential(self) -> np.ndarray:
         """The columns in which M is not zero."""
         return np.unique(self.mass.indices)
 
+    @cached_property
+    def typical_rate(self) -> float:
+        """The ratio of L to M in the columns of each variable that has a time derivative, within its own equation."""
+        rates = [0.0]
+        for variable in np.unique(self.variables[self.differential]):
+            in_mass, in_stiffness = (self.variables[x.indices] == variable for x in (self.mass, self.stiffness))
+            in_stiffness &= np.isin(entry_rows(self.stiffness), entry_rows(self.mass)[in_mass])
+            rates.append(abs(self.stiffness.data[in_stiffness]).max(initial=0) / abs(self.mass.data[in_mass]).max())
+        return float(max(rates))
 
-def distinct_blocks(system: PencilSystem) -> list[Block]:
-    """Split the pencils into blocks, and return each different block once.
 
-    Blocks that differ only in signs count as equal. The cosine and sine halves of a real problem are such a pair.
-    """
+class Partition(NamedTuple):
+    """Each different block once. The blocks hold for an F in which each pair of `mirrors` is folded."""
+
+    blocks: list[Block]
+    mirrors: np.ndarray  # Two rows of positions in F.
+
+    def fold(self, forcings: np.ndarray) -> None:
+        """In each row, replace the data of opposite walls by half their sum and half their difference."""
+        if self.mirrors.size:
+            first, second = (0.5 * forcings[:, places] for places in self.mirrors)
+            forcings[:, self.mirrors[0]], forcings[:, self.mirrors[1]] = first + second, first - second
+
+
+def entry_rows(matrix: sparse.csr_matrix) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def partition(system: PencilSystem) -> Partition:
+    """Blocks that differ only in signs count as equal. The cosine and sine halves of a real problem are such a pair."""
     blocks: dict[tuple[bytes, ...], Block] = {}
-    for pencil in system.pencils:
-        size = len(pencil.rows)
-        pattern = abs(pencil.mass) + abs(pencil.stiffness)
-        if csgraph.structural_rank(pattern) < size:
-            raise singular_pencil(pencil.name)
-        count, labels = csgraph.connected_components(_bipartite(pattern), directed=False)
-        for label in range(count):
-            rows, columns = np.flatnonzero(labels[:size] == label), np.flatnonzero(labels[size:] == label)
-            mass, stiffness = (matrix[rows][:, columns].sorted_indices() for matrix in (pencil.mass, pencil.stiffness))
+    mirrors = [np.zeros((2, 0), int)]
+    for whole in system.pencils:
+        pencil, pairs = _folded(whole)
+        mirrors.append(pencil.rows[pairs].reshape(2, -1))
+        for part in map(_in_cheapest_numbers, _components(pencil)):
+            mass, stiffness = part.mass, part.stiffness
             row_signs, column_signs = _canonical_signs(mass, stiffness)
             for matrix in (mass, stiffness):
-                matrix.data *= np.repeat(row_signs, np.diff(matrix.indptr)) * column_signs[matrix.indices]
-            in_f, in_x = pencil.rows[rows], pencil.columns[columns]
-            equations = np.searchsorted(system.equation_ends, in_f[:, 0], side="right")
-            variables = np.searchsorted(system.variable_ends, in_x[:, 0], side="right")
-            parts = [x for matrix in (mass, stiffness) for x in (matrix.data + 0.0, matrix.indices, matrix.indptr)]
+                matrix.data *= row_signs[entry_rows(matrix)] * column_signs[matrix.indices]
+            width = pencil.mass.dtype.itemsize // 8
+            equations = np.searchsorted(system.equation_ends, part.rows[:, 0] // width, side="right")
+            variables = np.searchsorted(system.variable_ends, part.columns[:, 0] // width, side="right")
+            arrays = [x for matrix in (mass, stiffness) for x in (matrix.data + 0.0, matrix.indices, matrix.indptr)]
             block = Block(mass, stiffness, pencil.name, equations, variables, system.is_tau[variables])
-            block = blocks.setdefault(tuple(part.tobytes() for part in parts), block)
-            signs = (np.broadcast_to(x[:, None], in_f.shape) for x in (row_signs, column_signs))
-            block.placements.append(Placement(in_f, in_x, *signs))
-    return list(blocks.values())
+            block = blocks.setdefault(tuple(array.tobytes() for array in arrays), block)
+            signs = (np.broadcast_to(x[:, None], part.rows.shape) for x in (row_signs, column_signs))
+            block.placements.append(Placement(part.rows, part.columns, *signs))
+    return Partition(list(blocks.values()), np.hstack(mirrors))
+
+
+def _folded(pencil: Pencil) -> tuple[Pencil, np.ndarray]:
+    """Replace mirrored constraints by half their sum and difference, if that parts the even modes from the odd ones.
+
+    Also returns these pairs of rows.
+    """
+    stiffness, pairs = pencil.stiffness.sorted_indices(), []
+    unpaired: dict[bytes, list[tuple[int, np.ndarray]]] = defaultdict(list)
+    for row in np.flatnonzero(np.diff(pencil.mass.indptr) == 0).tolist():
+        entries = slice(*stiffness.indptr[row : row + 2])
+        values, candidates = stiffness.data[entries], unpaired[stiffness.indices[entries].tobytes()]
+        for index, (other, others) in enumerate(candidates):
+            # A polynomial's value at a wall comes from a recurrence, whose round-off grows with the degree.
+            allowed = (_ROUND_OFF + 1e-15 * np.arange(len(values)) ** 2) * abs(values)
+            same, opposite = (abs(others - sign * values) <= allowed for sign in (1, -1))
+            if (same | opposite).all() and same.any() and opposite.any():
+                others[opposite], values[:] = 0, np.where(opposite, -values, 0)
+                pairs.append((other, row))
+                del candidates[index]
+                break
+        else:
+            candidates.append((row, values))
+    stiffness.eliminate_zeros()
+    folded = replace(pencil, stiffness=stiffness)
+    if pairs and _labels(folded).max() > _labels(pencil).max():
+        return folded, np.transpose(pairs)
+    return pencil, np.zeros((2, 0), int)
 
 
 def _bipartite(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     """The graph whose nodes are the rows and then the columns, with an edge for each entry."""
-    return sparse.bmat([[None, matrix], [matrix.T, None]], format="csr")
+    size = matrix.shape[0]
+    pointers = np.concatenate([matrix.indptr, np.full(size, matrix.nnz, matrix.indptr.dtype)])
+    return sparse.csr_matrix((matrix.data, matrix.indices + size, pointers), (2 * size, 2 * size))
+
+
+def _labels(pencil: Pencil) -> np.ndarray:
+    """The number of the connected component of each row, and then of each column."""
+    return csgraph.connected_components(_bipartite(abs(pencil.mass) + abs(pencil.stiffness)), directed=False)[1]
+
+
+def _components(pencil: Pencil) -> Iterator[Pencil]:
+    size, labels = len(pencil.rows), _labels(pencil)
+    if csgraph.structural_rank(abs(pencil.mass) + abs(pencil.stiffness)) < size:
+        raise singular_pencil(pencil.name)
+    rows, columns = (np.argsort(x, kind="stable") for x in (labels[:size], labels[size:]))
+    mass, stiffness = (matrix[rows][:, columns].sorted_indices() for matrix in (pencil.mass, pencil.stiffness))
+    for start, stop in pairwise([0, *np.cumsum(np.bincount(labels[:size]))]):
+        part = slice(start, stop)
+        in_f, in_x, sines = rows[part], columns[part], pencil.sines
+        sines = sines and (sines[0][in_f], sines[1][in_x])
+        yield Pencil(
+            mass[part, part], stiffness[part, part], pencil.rows[in_f], pencil.columns[in_x], pencil.name, sines
+        )
+
+
+def _in_cheapest_numbers(part: Pencil) -> Pencil:
+    """The same system with positions as in `Placement`: real if it can be, or else complex at half the size."""
+    side_by_side = lambda real, imaginary: np.stack([real, imaginary], axis=2).reshape(len(real), -1)
+    matrices = [part.mass, part.stiffness]
+    if np.iscomplexobj(part.mass):
+        if not any(matrix.data.imag.any() for matrix in matrices):
+            matrices = [matrix.real.copy() for matrix in matrices]
+        rows, columns = (side_by_side(2 * x, 2 * x + 1) for x in (part.rows, part.columns))
+        return Pencil(matrices[0], matrices[1], rows, columns, part.name)
+    if part.sines is None or any(2 * x.sum() != len(x) for x in part.sines):
+        return part
+    # A left side that commutes with a shift in the angle acts on a cosine and its sine as on one complex number.
+    sine_rows, sine_columns = part.sines
+    halves = []
+    for matrix in matrices:
+        of_cosines, of_sines = matrix[:, ~sine_columns], matrix[:, sine_columns]
+        half = of_cosines[~sine_rows] + 1j * of_cosines[sine_rows]
+        if (abs(half - of_sines[sine_rows] + 1j * of_sines[~sine_rows]) > _ROUND_OFF * abs(half)).nnz:
+            return part
+        halves.append(half.sorted_indices())
+    rows, columns = (side_by_side(x[~sines], x[sines]) for x, sines in zip((part.rows, part.columns), part.sines))
+    return Pencil(halves[0], halves[1], rows, columns, part.name)
 
 
 def _canonical_signs(mass: sparse.csr_matrix, stiffness: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     """Signs for the rows and columns that make the entries along a spanning tree positive."""
     size = mass.shape[0]
-    leading = lambda matrix: sparse.csr_matrix(
-        (np.where(matrix.data.real < 0, -1.0, 1.0), matrix.indices, matrix.indptr), matrix.shape
+    leading = lambda matrix, weight: sparse.csr_matrix(
+        (np.where(matrix.data.real < 0, -weight, weight), matrix.indices, matrix.indptr), matrix.shape
     )
-    graph = _bipartite(2 * leading(mass) + leading(stiffness))
-    order, parents = csgraph.breadth_first_order(abs(graph), 0)
-    edges = np.sign(np.asarray(graph[order[1:], parents[order[1:]]]).ravel())
+    entries = leading(mass, 2.0) + leading(stiffness, 1.0)
+    order, parents = csgraph.breadth_first_order(_bipartite(abs(entries)), 0, directed=False)
+    nodes, parents = order[1:], parents[order[1:]]
+    edges = np.sign(np.asarray(entries[np.minimum(nodes, parents), np.maximum(nodes, parents) - size]).ravel())
     signs = [1.0] * (2 * size)
-    for node, parent, edge in zip(order[1:].tolist(), parents[order[1:]].tolist(), edges.tolist()):
+    for node, parent, edge in zip(nodes.tolist(), parents.tolist(), edges.tolist()):
         signs[node] = signs[parent] * edge
     return np.array(signs[:size]), np.array(signs[size:])
-
-
-class Stack:
-    """Blocks that occur equally often, as one block-diagonal system with a column for each occurrence."""
-
-    def __init__(self, blocks: list[Block]) -> None:
-        self.blocks = blocks
-        self.mass = sparse.block_diag([block.mass for block in blocks], format="csr")
-        self.stiffness = sparse.block_diag([block.stiffness for block in blocks], format="csr")
-        self.starts = np.cumsum([0] + [block.size for block in blocks]).tolist()
-        self._placement = Placement.concatenate([Placement.concatenate(x.placements, axis=1) for x in blocks], axis=0)
-
-    @classmethod
-    def group(cls, blocks: list[Block]) -> list[Stack]:
-        groups = defaultdict(list)
-        for block in blocks:
-            groups[sum(placement.occurrences for placement in block.placements)].append(block)
-        return [cls(members) for members in groups.values()]
-
-    def gather(self, vector: np.ndarray) -> np.ndarray:
-        return vector[self._placement.columns] * self._placement.column_signs
-
-    def scatter(self, values: np.ndarray, vector: np.ndarray) -> None:
-        vector[self._placement.columns] = values * self._placement.column_signs
-
-    def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
-        """Write this stack's entries of M state, in the places that they have in F."""
-        out[self._placement.rows] = self.mass @ self.gather(state) * self._placement.row_signs
-
-    def residual_polynomial(self, forcing: Forcing, state: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | float]:
-        """The Taylor coefficients Pⱼ of F − L X₀, indexed by row, occurrence and j, and the starting state X₀."""
-        rows, signs = self._placement.rows, self._placement.row_signs
-        values = np.stack([forcing.values[slot][rows] * signs for slot in forcing.slots], axis=-1)
-        polynomial = (values.reshape(-1, len(forcing.slots)) @ forcing.taylor.T).reshape(*rows.shape, -1)
-        if state is None:
-            return polynomial, 0.0
-        start = self.gather(state)
-        polynomial[:, :, 0] -= self.stiffness @ start
-        return polynomial, start
-
-
-class Factorization:
-    """The sparse LU of a stack's M + σL."""
-
-    def __init__(self, stack: Stack, sigma: complex) -> None:
-        matrix = stack.mass + sigma * stack.stiffness
-        self._scales = 1 / abs(matrix).max(axis=1).toarray()
-        matrix = sparse.diags(self._scales.ravel()) @ matrix
-        try:
-            # The wall conditions are dense rows. They cause much less fill-in as columns, so factorize the transpose.
-            self._lu = splu(matrix.T.tocsc())
-        except RuntimeError:
-            if len(stack.blocks) == 1:
-                raise singular_pencil(stack.blocks[0].name) from None
-            for block in stack.blocks:  # Find the singular block, so that the error can name it.
-                Factorization(Stack([block]), sigma)
-            raise
-
-    def __call__(self, right_side: np.ndarray) -> np.ndarray:
-        return self._lu.solve(self._scales * right_side, trans="T")

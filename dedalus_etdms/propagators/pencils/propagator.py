@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ...errors import UnsupportedProblemError, logger
 from ...machine.memory import available_bytes
 from ...machine.ranks import Ranks
 from ...numerics.systems import PencilSystem
-from ..base import DampingOperator, Forcing, ModeFunction, Propagator
-from .decomposition import PROBE_LIMIT, Modes, bytes_needed, decompose, own_time_scale, rates_of
-from .modal import ModalStack
-from .partition import Block, Stack, distinct_blocks
+from ..base import DampingOperator, Forcing, ModeFunction, Propagator, Response, Solution
+from .decomposition import PROBE_LIMIT, Decomposition, decompose, own_time_scale, rates_of
+from .modal import ModalStack, Spans, StoredModes
+from .partition import Block, partition
 from .rational import RationalStack
+from .stack import Stack, mass_matrix
+from .sweep import Panels
 
 #: σ/h at a set-up, and the range in which that set-up is kept. The odd value makes it unlikely that M + σL is singular.
 #: Below that range constraints spoil the eigenvectors, and above it the solves amplify round-off.
@@ -45,13 +50,14 @@ class PencilPropagator(Propagator):
     def __init__(self, system: PencilSystem, damping_operator: DampingOperator | None, ranks: Ranks) -> None:
         if damping_operator and damping_operator.epsilon is None:
             raise UnsupportedProblemError("On these bases DupontDouglas takes no operator of its own. Give it epsilon.")
-        self._blocks, self._operator, self._ranks = distinct_blocks(system), damping_operator, ranks
+        self._partition, self._operator, self._ranks = partition(system), damping_operator, ranks
+        self._blocks, self._forcing_size = self._partition.blocks, system.equation_ends[-1]
         self.constrained = any(
             len(block.differential) < block.size or not np.diff(block.mass.indptr).all() for block in self._blocks
         )
         self._modal: list[ModalStack] = []
         self._rational: list[RationalStack] = []
-        self._stacks: list[Stack] = []
+        self._mass: sparse.csr_matrix | None = None
         self._built_for = self._reach = 0.0
         #: The bounds on σ that the blocks have turned out to need.
         self._lowest, self._highest = 0.0, math.inf
@@ -76,18 +82,18 @@ class PencilPropagator(Propagator):
         ranks, sigma = self._ranks, self.sigma
         budget = available_bytes(ranks.comm) / 2
         with ranks.sharing_errors():
-            found, failures = self._decompose(budget)
+            found, panels, failures = self._decompose(budget)
         failures = [failure for of_rank in ranks.comm.allgather(failures) for failure in of_rank]
         safe = [failure.safe_sigma for failure in failures if failure.safe_sigma]
         if safe and may_bound:
-            found.clear()
+            del found, panels
             self._lowest = max([self._lowest, *(x for x in safe if x > sigma)])
             self._highest = min([self._highest, *(x for x in safe if x < sigma)])
             self.sigma = self._bounded(sigma)
             return self._set_up(span, may_bound=False)
         may_retry = may_retry and (_RETRY_FACTOR * sigma < _HIGHEST_RATIO * span or sigma == self._lowest)
         if may_retry and any(failure.depends_on_sigma for failure in failures):
-            found.clear()
+            del found, panels
             self.sigma *= _RETRY_FACTOR
             return self._set_up(span, may_bound, may_retry=False)
         if failures and self._operator:
@@ -95,16 +101,15 @@ class PencilPropagator(Propagator):
                 f"Regularization needs every mode of the left side, but {failures[0].reason}. "
                 "Keep only the self-adjoint part on the left, or run without regularization."
             )
-        growth = [(-modes.rates.real[~modes.may_be_spurious]).max(initial=0) for modes in found.values()]
+        growth = [(-modes.rates.real[~modes.may_be_spurious]).max(initial=0) for modes, *_ in found.values()]
         fastest_growth = ranks.max(max(growth, default=0))
         with ranks.sharing_errors():
-            sound = Stack.group([block for block in self._blocks if id(block) in found])
-            for stack in sound:
-                modes = [found[id(block)] for block in stack.blocks]
-                self._modal.append(ModalStack(stack, modes, sigma, self._operator, fastest_growth))
-            unsound = Stack.group([block for block in self._blocks if id(block) not in found])
+            for stack in _stacks([x for x in self._blocks if id(x) in found], lambda block: block.is_complex):
+                stored = [found[id(block)] for block in stack.blocks]
+                self._modal.append(ModalStack(stack, stored, panels, sigma, self._operator, fastest_growth))
+            kind = lambda block: (block.is_complex, sum(placement.rows.shape[1] for placement in block.placements))
+            unsound = _stacks([block for block in self._blocks if id(block) not in found], kind)
             self._rational = [RationalStack(stack, sigma) for stack in unsound]
-            self._stacks = sound + unsound
         logger.debug("Pencils set up for σ = %g", sigma)
 
         if failures:
@@ -121,22 +126,23 @@ class PencilPropagator(Propagator):
                 "or lift the taus to lower derivative bases.",
             )
 
-    def _decompose(self, budget: float) -> tuple[dict[int, Modes], list[_Failure]]:
+    def _decompose(self, budget: float) -> tuple[dict[int, StoredModes], Panels, list[_Failure]]:
         """The modes of each block for which they fit and pass the probe, and what is wrong with the others."""
         found, failures = {}, []
+        panels = Panels(int(min(budget, sum(map(_bytes_kept, self._blocks)))))
         for index, block in enumerate(self._blocks):
-            kept, transient = bytes_needed(block)
-            if kept + transient > budget or block.size > _LARGEST_DENSE_BLOCK:
-                reason = f"{block.name} is too large: it needs {(kept + transient) / 2**20:.3g} MB of memory"
+            needed = _bytes_kept(block) + 16 * 8 * block.size**2  # With the temporary arrays.
+            if panels.bytes_used + needed > budget or block.size > _LARGEST_DENSE_BLOCK:
+                reason = f"{block.name} is too large: it needs {needed / 2**20:.3g} MB of memory"
                 failures.append(_Failure(reason, depends_on_sigma=False))
-            elif isinstance(outcome := self._checked_modes(index), Modes):
-                found[id(block)] = outcome
-                budget -= outcome.vectors.nbytes + outcome.projections.nbytes + 16 * outcome.cluster.nbytes
+            elif isinstance(outcome := self._checked_modes(index), Decomposition):
+                found[id(block)] = StoredModes(outcome.modes, *map(panels.add, (outcome.projections, outcome.vectors)))
+                budget -= 16 * outcome.modes.cluster.nbytes
             else:
                 failures.append(outcome)
-        return found, failures
+        return found, panels, failures
 
-    def _checked_modes(self, index: int) -> Modes | _Failure:
+    def _checked_modes(self, index: int) -> Decomposition | _Failure:
         """The modes of a block at σ. Far from its own time scale, they are compared with those at that scale."""
         block, sigma = self._blocks[index], self.sigma
         scale = self._time_scale(index) or sigma
@@ -153,62 +159,81 @@ class PencilPropagator(Propagator):
             rates = self._own_rates[index]
             # A mode that dies within the shortest step may count as a constraint.
             lasting = np.count_nonzero((rates.real - 1e-6 * abs(rates)) * sigma < 40 * _HIGHEST_RATIO)
-            if isinstance(outcome, Modes) and len(outcome.projections) < lasting:
+            if isinstance(outcome, Decomposition) and outcome.modes.count < lasting:
                 outcome = "loses modes to round-off"
-        if isinstance(outcome, Modes):
+        if isinstance(outcome, Decomposition):
             return outcome
         return _Failure(f"{block.name} {outcome}", safe_sigma=None if safe == sigma else safe)
 
-    def _sound_modes(self, block: Block) -> Modes | str:
+    def _sound_modes(self, block: Block) -> Decomposition | str:
         try:
-            modes = decompose(block, self.sigma, 1e6 if self._operator else 1e3)
+            found = decompose(block, self.sigma, 1e6 if self._operator else 1e3)
         except np.linalg.LinAlgError as error:
             return f"could not be decomposed ({error})"
-        if not modes.probe_error <= PROBE_LIMIT:
-            return f"failed its check, with an error of {modes.probe_error:.1e}"
-        return "has no sound eigenvectors" if self._operator and modes.cluster.size else modes
+        if not found.probe_error <= PROBE_LIMIT:
+            return f"failed its check, with an error of {found.probe_error:.1e}"
+        return "has no sound eigenvectors" if self._operator and found.modes.cluster.size else found
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
-        return self._advance(step, damping, self._reach, forcing, state, out)
+        return self._advance(((step, len(forcing.taylor)),), damping, self._reach, forcing, state, out)
 
     def lasting_error(self, step: float, damping: float, error: Forcing, out: np.ndarray) -> None:
         # The speed of a string's moving end is a derivative of F. Its error is not carried on, and its round-off grows
         # as the step shrinks, so a controller that saw it would shrink the step for ever.
-        self._advance(step, damping, 0.0, error, None, out)
+        self._advance(((step, len(error.taylor)),), damping, 0.0, error, None, out)
+
+    def solution(self, step: float, responses: list[Response], values: np.ndarray) -> Solution:
+        spans, count = tuple((x.length * step, len(x.taylor)) for x in responses), responses[0].taylor.shape[1]
+        forcing = Forcing(np.vstack([x.taylor for x in responses]), values, tuple(range(count)))
+        return lambda state, out: self._advance(spans, 0.0, self._reach, forcing, state, out)
 
     def _advance(
-        self, step: float, damping: float, reach: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
+        self, spans: Spans, damping: float, reach: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray
     ) -> bool:
-        out[:] = 0
+        """`forcing` holds the terms of one polynomial after those of another, as `spans` lists them."""
+        start, result = np.zeros(0) if state is None else state.view(float), out.view(float)
+        result[:] = 0
         with np.errstate(over="ignore", invalid="ignore"):
+            polynomial = np.dot(forcing.taylor, forcing.values[list(forcing.slots)].view(float))
+            self._partition.fold(polynomial.view(out.dtype))
             for stack in self._modal:
-                stack.advance(step, damping, reach, forcing, state, out)
+                stack.advance(spans, damping, reach, polynomial, start, result)
             for fallback in self._rational:
-                fallback.advance(step, damping, forcing, state, out)
-        return bool(np.isfinite(out).all())
+                fallback.advance(spans, polynomial, start, result)
+        return bool(np.isfinite(result).all())
+
+    def _times_mass(self, state: np.ndarray) -> np.ndarray:
+        if self._mass is None:
+            self._mass = mass_matrix(self._blocks, (self._forcing_size * state.itemsize // 8, state.nbytes // 8))
+        return self._mass @ state.view(float)
 
     def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
-        out[:] = 0
-        for stack in self._stacks:
-            stack.apply_mass(state, out)
+        out.view(float)[:] = self._times_mass(state)
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
+        product = self._times_mass(vector)
         out[:] = 0
         for stack in self._modal:
-            stack.apply_function(function, vector, out)
+            stack.apply_function(function, product, out.view(float))
 
     def typical_rate(self) -> float:
-        """The ratio of L to M in the columns of each variable that has a time derivative, within its own equation."""
-        rates = [0.0]
-        for block in self._blocks:
-            for variable in np.unique(block.variables[block.differential]):
-                mass, stiffness = (abs(x[:, block.variables == variable]) for x in (block.mass, block.stiffness))
-                rows = np.flatnonzero(np.diff(mass.indptr))
-                rates.append(stiffness[rows].max() / mass.max())
-        return float(max(rates))
+        return max((block.typical_rate for block in self._blocks), default=0.0)
 
     def fastest_frequency(self) -> float:
         return max((stack.fastest_frequency() for stack in self._modal), default=0.0)
 
     def fastest_rate(self, damping: float) -> float:
         return max((stack.fastest_rate(damping) for stack in self._modal), default=0.0)
+
+
+def _bytes_kept(block: Block) -> int:
+    """An upper bound on the memory that the matrices of a block's modes occupy."""
+    count = len(block.differential)
+    return Panels.bytes_for(count, count + block.size, block.is_complex)
+
+
+def _stacks(blocks: list[Block], kind: Callable[[Block], Hashable]) -> list[Stack]:
+    groups = defaultdict(list)
+    for block in blocks:
+        groups[kind(block)].append(block)
+    return [Stack(members) for members in groups.values()]
