@@ -1,33 +1,99 @@
-"""Problems with walls: the cost of a step and of the set-up, and the time to an error of 1e-6, against stock schemes."""
+"""Problems with walls and on the sphere, against stock schemes: the step, the set-up, a whole run, and the time to 1e-6.
+
+Name some of the parts, such as `steps set-up`, to run only those.
+"""
 
 import json
+import subprocess
 import sys
 import time
-from functools import partial
-from pathlib import Path
 
 import dedalus.public as d3
 import numpy as np
+import wall_setups
 from common import changing_steps, fixed_steps, in_new_process, memory_in_use, relative_error, report, seconds_per_call
 
 import dedalus_etdms as etd
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import walls as problems
-
-#: For each problem: how to build it, a typical step, the time to get past the first transient, and the time to run.
+#: For each problem: a typical step, our scheme, and the stock one.
 PROBLEMS = {
-    "Cahn-Hilliard 128×64": (partial(problems.cahn_hilliard, shape=(128, 64)), 1e-4, 0.002, 0.02),
-    "Rayleigh-Bénard 256×64": (partial(problems.rayleigh_benard, shape=(256, 64), nu=2e6**-0.5), 5e-3, 0.1, 0.5),
+    "rayleigh_benard": (0.01, "ETDMS2", "SBDF2"),
+    "cahn_hilliard": (1e-4, "ETDMS2", "SBDF2"),
+    "shallow_water": (1 / 6, "ETDRK2", "RK222"),
+    "convection_in_3d": (0.01, "ETDMS2", "SBDF2"),
 }
-TARGET, LONGEST_RUN = 1e-6, 4
+TARGET, LONGEST_RUN = 1e-6, 6
 
 
-def set_up(name, scheme):
-    build, step, *_ = PROBLEMS[name]
+def build(name, scheme):
+    return getattr(wall_setups, name)(getattr(etd if scheme.startswith("ETD") else d3, scheme))
+
+
+def measure(name, scheme):
+    """The seconds to the end of the first step, the peak memory, and the seconds for a step."""
     start = time.perf_counter()
-    build(scheme).step(step)
-    return time.perf_counter() - start, memory_in_use()
+    step = fixed_steps(solver := build(name, scheme), PROBLEMS[name][0])
+    step()
+    set_up, cost = time.perf_counter() - start, []
+    for _ in range(12):
+        start = time.perf_counter()
+        step()
+        cost.append(time.perf_counter() - start)
+    if solver.dist.comm.rank == 0:
+        print(json.dumps([set_up, memory_in_use(), np.median(cost)]))
+
+
+def steps():
+    for name, ours, stock, target in (
+        ("rayleigh_benard", "ETDMS2", "SBDF2", 0.5),
+        ("rayleigh_benard", "ETDRK2", "RK222", 0.5),
+        ("cahn_hilliard", "ETDMS2", "SBDF2", 0.3),
+    ):
+        solvers = {scheme: build(name, scheme) for scheme in (ours, stock)}
+        for label, stepper in (("fixed dt", fixed_steps), ("a new dt at every step", changing_steps)):
+            cost = seconds_per_call({key: stepper(x, PROBLEMS[name][0]) for key, x in solvers.items()}, rounds=5)
+            report(f"{name}: {ours} step / {stock}'s, {label}", cost[ours] / cost[stock], at_most=target)
+
+
+def set_up():
+    for name, time_target, memory_target in (
+        ("rayleigh_benard", 1.7, None),
+        ("cahn_hilliard", None, None),
+        ("shallow_water", 4, 2),
+    ):
+        _, scheme, stock_scheme = PROBLEMS[name]
+        in_new_process(__file__, "measure", name, scheme)  # Warms the cache.
+        ours, stock = (in_new_process(__file__, "measure", name, x) for x in (scheme, stock_scheme))
+        report(f"{name}: set-up, {ours[0]:.1f} s / {stock_scheme}'s", ours[0] / stock[0], at_most=time_target)
+        report(f"{name}: peak memory, {ours[1]:.0f} MB / {stock_scheme}'s", ours[1] / stock[1], at_most=memory_target)
+
+
+def channel():
+    for ranks in (1, 2):
+        command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "measure", "convection_in_3d"]
+        outputs = [subprocess.check_output([*command, x], text=True) for x in ("ETDMS2", "ETDMS2", "SBDF2")]
+        ours, stock = (json.loads(output.splitlines()[-1]) for output in outputs[1:])  # The first warms the cache.
+        report(f"3D channel on {ranks} ranks: set-up, {ours[0]:.1f} s / SBDF2's", ours[0] / stock[0])
+        report(f"3D channel on {ranks} ranks: step, {1e3 * ours[2]:.1f} ms / SBDF2's", ours[2] / stock[2])
+
+
+def whole_run():
+    """To t = 50, with the CFL settings of Dedalus's example."""
+    seconds = {}
+    for scheme in ("ETDRK2", "RK222"):
+        start = time.perf_counter()
+        solver = build("rayleigh_benard", scheme)
+        solver.stop_sim_time = 50
+        cfl = d3.CFL(
+            solver, 0.125, cadence=10, safety=0.5, threshold=0.05, max_change=1.5, min_change=0.5, max_dt=0.125
+        )
+        cfl.add_velocity(u := solver.state[1])
+        while solver.proceed:
+            solver.step(cfl.compute_timestep())
+        seconds[scheme] = time.perf_counter() - start
+        report(f"rayleigh_benard: {scheme}, {solver.iteration} steps to a speed of", abs(u["g"]).max())
+    label = f"rayleigh_benard: whole run, {seconds['ETDRK2']:.0f} s / RK222's"
+    report(label, seconds["ETDRK2"] / seconds["RK222"], at_most=0.6)
 
 
 def time_to_accuracy(solver, start, duration, reference):
@@ -48,37 +114,24 @@ def time_to_accuracy(solver, start, duration, reference):
     return seconds * (error / TARGET) ** (1 / np.log2(before / error)), error > TARGET
 
 
-def compare(name):
-    build, step, transient, duration = PROBLEMS[name]
-    print(name)
-    in_new_process(__file__, name, "ETDMS2")  # Warms the cache.
-    stock, ours = (in_new_process(__file__, name, scheme) for scheme in ("SBDF2", "ETDMS2"))
-    report("    set-up, to the end of the first step", ours[0], at_most=15, unit="s")
-    report("    peak memory beyond SBDF2's", ours[1] - stock[1], at_most=300, unit="MB")
-
-    solvers = {"ours": build(etd.ETDMS2), "SBDF2": build(d3.SBDF2)}
-    for label, steps, target in (("fixed dt", fixed_steps, 2.5), ("a new dt at every step", changing_steps, 1)):
-        cost = seconds_per_call({key: steps(solver, step) for key, solver in solvers.items()}, rounds=5)
-        report(f"    a step / SBDF2's, {label}", cost["ours"] / cost["SBDF2"], at_most=target)
-
-    ours = build(etd.ETDMS4)
-    fixed = lambda solver, time, count: [solver.step(time / count) for _ in range(count)]
-    fixed(ours, transient, 20)
+def accuracy():
+    """Over half a free-fall time, from rolls that have begun to turn."""
+    ours = wall_setups.walls.rayleigh_benard(etd.ETDMS4, shape=(256, 64), nu=2e6**-0.5)
+    march = lambda duration, count: [ours.step(duration / count) for _ in range(count)]
+    march(0.1, 20)
     start = [field["c"].copy() for field in ours.state]
-    fixed(ours, duration, 200)
-    reference = ours.state[0]["c"].copy()
-    for label, solver in (
-        ("ETDMS4", ours),
-        ("SBDF2", solvers["SBDF2"]),
-        ("SBDF4", build(d3.SBDF4)),
-        ("RK443", build(d3.RK443)),
-    ):
-        seconds, extrapolated = time_to_accuracy(solver, start, duration, reference)
-        report(f"    time to an error of 1e-6, {label}{' (extrapolated)' * bool(extrapolated)}", seconds, unit="s")
+    march(0.5, 200)
+    reference, seconds = ours.state[0]["c"].copy(), {}
+    for scheme, solver in (("ETDMS4", ours), ("RK443", build("rayleigh_benard", "RK443"))):
+        seconds[scheme], extrapolated = time_to_accuracy(solver, start, 0.5, reference)
+        label = f"rayleigh_benard: time to an error of 1e-6, {scheme}{' (extrapolated)' * bool(extrapolated)}"
+        report(label, seconds[scheme], unit="s")
+    report("rayleigh_benard: time to an error of 1e-6 / RK443's", seconds["ETDMS4"] / seconds["RK443"], at_most=0.5)
 
 
-if sys.argv[1:]:
-    print(json.dumps(set_up(*sys.argv[1:])))
+PARTS = {"steps": steps, "set-up": set_up, "accuracy": accuracy, "channel": channel, "whole-run": whole_run}
+if sys.argv[1:2] == ["measure"]:
+    measure(*sys.argv[2:])
 else:
-    for problem in PROBLEMS:
-        compare(problem)
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -1,0 +1,55 @@
+"""The problems of wall_problems.py that tests/walls.py lacks, with the parameters of Dedalus's own examples."""
+
+import sys
+from pathlib import Path
+
+import dedalus.public as d3
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import walls
+
+
+def cahn_hilliard(scheme):
+    return walls.cahn_hilliard(scheme, shape=(128, 64))
+
+
+def rayleigh_benard(scheme):
+    """At a Rayleigh number of 2e6, from the conducting state and a little noise."""
+    solver = walls.rayleigh_benard(scheme, shape=(256, 64), nu=2e6**-0.5)
+    b = solver.state[0]
+    z = b.dist.local_grid(b.domain.bases[-1])
+    b.fill_random("g", seed=42, distribution="normal", scale=1e-3)
+    b["g"] = 1 - z + z * (1 - z) * b["g"]
+    return solver
+
+
+def convection_in_3d(scheme, shape=(32, 32, 32)):
+    coords = d3.CartesianCoordinates("x", "y", "z")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    surface = [d3.RealFourier(coords[name], n, bounds=(0, 4), dealias=1.5) for name, n in zip("xy", shape)]
+    bases = (*surface, d3.Chebyshev(coords["z"], shape[2], bounds=(0, 1), dealias=1.5))
+    x, y, z = dist.local_grids(*bases)
+    up, nu = coords.unit_vector_fields(dist)[2], 1e5**-0.5
+    lift = lambda tau: d3.Lift(tau, bases[2].derivative_basis(1), -1)
+    solver = walls.convection(dict(locals()), surface, ["b(z=0) = 1", "b(z=1) = 0", "u(z=0) = 0", "u(z=1) = 0"], scheme)
+    solver.state[0]["g"] = 1 - z + 0.1 * np.sin(np.pi * z) * np.cos(np.pi * x / 2 + 1) * np.cos(np.pi * y)
+    return solver
+
+
+def shallow_water(scheme):
+    """The Earth of Galewsky, Scott and Polvani's test, in units of its radius and of an hour, with a bump on the water."""
+    metre, second = 1 / 6.37122e6, 1 / 3600
+    rotation, gravity, depth = 7.292e-5 / second, 9.80616 * metre / second**2, 1e4 * metre
+    nu = 1e5 * metre**2 / second / 32**2
+    coords = d3.S2Coordinates("phi", "theta")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    basis = d3.SphereBasis(coords, (256, 128), radius=1, dealias=1.5, dtype=np.float64)
+    phi, theta = dist.local_grids(basis)
+    u, h = dist.VectorField(coords, name="u", bases=basis), dist.Field(name="h", bases=basis)
+    h["g"] = 120 * metre * np.exp(20 * (np.sin(theta) * np.cos(phi) + np.cos(theta) - np.sqrt(2)))
+    equations = [
+        "dt(u) + nu*lap(lap(u)) + gravity*grad(h) + 2*rotation*MulCosine(skew(u)) = -u@grad(u)",
+        "dt(h) + nu*lap(lap(h)) + depth*div(u) = -div(h*u)",
+    ]
+    return walls.build({**locals(), "MulCosine": d3.MulCosine}, "h u", equations, scheme)
