@@ -1,15 +1,19 @@
 """Linear problems with walls against exact solutions, and the set-up's checks."""
 
+import logging
+
 import dedalus.public as d3
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 from problems import box, grid, march, random_steps, relative_error, run_to, solver_for
-from walls import build, interval, shear_flow
+from walls import build, channel, interval, rayleigh_benard, shear_flow
 
 import dedalus_etdms as etd
 from dedalus_etdms import propagators
 from dedalus_etdms.propagators.pencils import propagator
+from dedalus_etdms.propagators.pencils.clusters import Clusters
 
 STEPS = random_steps(12, 0.2, spread=0.9)
 
@@ -267,3 +271,77 @@ def test_fourier_blocks_that_fail_their_check_fall_back(monkeypatch, warnings_lo
         march(each, STEPS[:3])
     assert solver.timestepper.propagator.description == "pencil propagator" and len(warnings_logged()) == 1
     assert all(relative_error(grid(a), grid(b)) < 1e-10 for a, b in zip(solver.state[:3], reference.state))
+
+
+def strip(left, right, scheme, shape=(8, 20)):
+    """A scalar in a channel of period 2π, which diffuses across it and is zero at the walls."""
+    names = {**channel(shape, (2 * np.pi, 1), dealias=1), "np": np}
+    names["dx"], names["t"] = lambda x: d3.Differentiate(x, names["coords"]["x"]), names["dist"].Field()
+    names.update({name: names["dist"].Field(name=name, bases=names["bases"]) for name in "uf"})
+    names.update({name: names["dist"].Field(bases=names["xbasis"]) for name in ("tau1", "tau2")})
+    equation = f"dt(u) + {left} + lift(tau1, -1, 2) + lift(tau2, -2, 2) = {right}"
+    return build(names, "u tau1 tau2", [equation, "u(z=0) = 0", "u(z=1) = 0"], scheme), names
+
+
+@pytest.mark.parametrize("memory", ["0", "100"])
+@pytest.mark.parametrize("scheme", [etd.ETDRK4, etd.ETDMS(4, implicit=True)], ids=["stages", "corrector"])
+def test_a_drift_along_the_walls_makes_complex_blocks(scheme, memory, monkeypatch):
+    monkeypatch.setenv("DEDALUS_ETDMS_MEMORY_MB", memory)
+    solver, names = strip("dt(dx(u))/2 + 3*dx(u) - dz(dz(u))/10", "-u", scheme)
+    x, z = names["x"], names["z"]
+    rate = (6j + np.pi**2 * np.array([1, 4]) / 10 + 1) / (1 + 1j)
+    exact = lambda t: sum(np.exp(2j * x - rate[n] * t).real * np.sin((n + 1) * np.pi * z) for n in (0, 1))
+    names["u"]["g"] = exact(0)
+    march(solver, [0.002] * 12)
+    assert abs(grid(names["u"]) - exact(0.024)).max() < 1e-9
+    assert {(block.size, block.is_complex) for block in solver.timestepper.propagator._blocks} == {(11, 0), (11, 1)}
+
+
+def test_entries_that_are_small_only_at_long_waves_survive():
+    solver, names = strip("2e-13*dx(u) - 1e-13*dz(dz(u))", "0", etd.ETDMS1, shape=(32, 20))
+    exact = lambda t: np.exp(-(np.pi**2) * t) * np.sin(np.pi * names["z"]) * np.cos(3 * (names["x"] - 2 * t))
+    names["u"]["g"] = exact(0)
+    solver.step(1e12)
+    assert abs(grid(names["u"]) - exact(0.1)).max() < 1e-11
+
+
+@pytest.mark.parametrize(("slope", "sizes"), [(1, [17, 17]), (1 + 1e-9, [34])])
+def test_only_walls_that_mirror_each_other_part_even_from_odd(slope, sizes):
+    names = {**interval(), "a": np.tan(0.5), "b": slope * np.tan(0.5)}
+    equations = ["dt(u) - uzz = 0", "dz(u)(z=0) - a*u(z=0) = 1 - a", "dz(u)(z=1) + b*u(z=1) = 1 + 2*b"]
+    solver = build(names, "u tau1 tau2", equations, etd.ETDMS2)
+    names["u"]["g"] = 1 + names["z"] + np.cos(names["z"] - 0.5)
+    march(solver, STEPS)
+    assert abs(grid(names["u"]) - 1 - names["z"] - np.exp(-0.2) * np.cos(names["z"] - 0.5)).max() < 1e-9
+    assert [block.size for block in solver.timestepper.propagator._blocks] == sizes
+
+
+def test_cluster_weights_at_short_and_long_steps():
+    generators = np.array([[[-1, 1, 0], [0, -1, 1], [0, 0, -1.0]]]) * np.array([0.01, 0.99, 1.01, 50])[:, None, None]
+    matrices = np.linalg.inv(np.eye(3) - 0.3 * generators)
+    weights = Clusters(matrices, np.zeros((4, 9)), 0.3).weights(1.0, np.zeros((3, 2)))
+    for index, (generator, matrix) in enumerate(zip(generators, matrices)):
+        augmented = np.eye(9, k=3)
+        augmented[:3, :3] = generator
+        phis = np.hsplit(scipy.linalg.expm(augmented)[:3, 3:], 2)
+        np.testing.assert_allclose(matrix @ matrix @ weights[:, index].reshape(2, 3, 3), phis, atol=1e-14)
+
+
+def test_one_set_up_outlasts_growing_steps_and_a_long_one_is_announced(caplog, monkeypatch):
+    caplog.set_level(logging.DEBUG, "dedalus_etdms")
+    monkeypatch.setattr(propagator, "_SECONDS_EACH", 1)
+    solver = rayleigh_benard(etd.ETDMS3)
+    solver.stop_sim_time = 1
+    control = etd.Adaptive(solver, rtol=1e-3, atol=1e-5)
+    solver.step(first := control.compute_timestep())
+    while solver.proceed and solver.dt < 0.02:
+        solver.step(control.compute_timestep())
+    assert solver.dt > 1e6 * first
+    assert caplog.text.count("Pencils set up") == caplog.text.count("Finding the modes") == 1
+
+
+def test_a_large_block_is_sparse_from_the_start(warnings_logged):
+    solver, error = heat("Robin", size=1024)
+    march(solver, [0.1, 0.1])
+    assert error() < 1e-10
+    assert ["too many for a dense set-up" in message for message in warnings_logged()] == [True]

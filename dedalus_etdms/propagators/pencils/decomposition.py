@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -150,7 +151,7 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:
     form, basis = scipy.linalg.schur(matrix)
     pairs, partners = np.flatnonzero(np.diag(form, -1)), np.arange(len(form))
     partners[pairs], partners[pairs + 1] = pairs + 1, pairs
-    triangle, rotation = _triangular(form, pairs)
+    triangle, rotate = _triangular(form, pairs, partners)
     values = np.diag(triangle)
     found, left, right = scipy.linalg.eig(triangle, left=True)
     order = np.argsort(found, kind="stable")[np.argsort(np.argsort(values, kind="stable"))]
@@ -162,8 +163,8 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:
     finite = abs(values) > np.maximum(1e-9, np.linalg.norm(matrix, 1) * np.minimum(1e-6, 1000 * _EPSILON * conditions))
     single, clustered = finite & (conditions <= condition_limit), finite & (conditions > condition_limit)
     if pairs.size:
-        right = _real_parts(rotation @ (right * np.exp(-1j * np.angle(np.diag(right)))), pairs)
-        left = _real_parts(rotation.conj() @ (left.T * np.exp(-1j * np.angle(np.diag(left)))), pairs).T
+        right = _real_parts(rotate(right * np.exp(-1j * np.angle(np.diag(right)))), pairs)
+        left = _real_parts(rotate(left.T.conj() * np.exp(1j * np.angle(np.diag(left)))), pairs).T
     vectors = basis @ right[:, single]
     covectors = np.linalg.solve(left[single] @ right[:, single], left[single] @ basis.conj().T)
     count = int(clustered.sum())
@@ -180,21 +181,23 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:
     return _Spectrum(values[single], partners, vectors, covectors, form[:count, :count].copy())
 
 
-def _triangular(form: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The triangle Qᴴ form Q and the unitary Q, for a Schur form whose 2 × 2 blocks start at `pairs`."""
-    rotation = np.eye(len(form), dtype=complex)
+def _triangular(
+    form: np.ndarray, pairs: np.ndarray, partners: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The triangle Qᴴ form Q, and the product with the unitary Q, for a Schur form with 2 × 2 blocks at `pairs`."""
     if not pairs.size:
-        return form, rotation
-    # LAPACK gives each block as [[a, b], [c, a]] with bc < 0, so (b, i√−bc) is an eigenvector.
+        return form, np.asarray
+    # LAPACK gives each block as [[a, b], [c, a]] with bc < 0, so (b, i√−bc) is an eigenvector. Q is symmetric.
     b, c = form[pairs, pairs + 1], form[pairs + 1, pairs]
     frequencies = np.sqrt(abs(b)) * np.sqrt(abs(c))
-    length = np.hypot(b, frequencies)
-    rotation[pairs, pairs] = rotation[pairs + 1, pairs + 1] = b / length
-    rotation[pairs, pairs + 1] = rotation[pairs + 1, pairs] = 1j * frequencies / length
-    triangle = np.triu(rotation.conj().T @ form @ rotation)
+    own, other = np.ones((len(form), 1)), np.zeros((len(form), 1), complex)
+    own[pairs, 0] = own[pairs + 1, 0] = b / np.hypot(b, frequencies)
+    other[pairs, 0] = other[pairs + 1, 0] = 1j * frequencies / np.hypot(b, frequencies)
+    rotate = lambda matrix: own * matrix + other * matrix[partners]
+    triangle = np.triu(rotate(rotate(form).conj().T).T)
     triangle[pairs, pairs] = form[pairs, pairs] + 1j * frequencies
     triangle[pairs + 1, pairs + 1] = triangle[pairs, pairs].conj()
-    return triangle, rotation
+    return triangle, rotate
 
 
 def _real_parts(vectors: np.ndarray, pairs: np.ndarray) -> np.ndarray:
@@ -212,7 +215,7 @@ def _probe(
     if not d.size:
         return 0.0
     x = np.random.default_rng(0).standard_normal(len(mass))
-    forcing = mass @ x
+    forcing, mass, inverse = mass @ x, mass.astype(complex, copy=False), inverse.astype(complex, copy=False)
     amplitudes, identity = found.projections @ forcing, np.eye(len(modes.cluster))
     errors = []
     for z in (9 * (1 + 1j) / sigma, (1 + 1j) / (3 * sigma)):

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...numerics.phi import matrix_phi, phi
+from ...numerics.phi import phi
 from ..base import DampingOperator, ModeFunction, operator_powers, wave_frequency
+from .clusters import Clusters
 from .decomposition import Modes
 from .stack import Stack
 from .sweep import Panels, Sweep
@@ -29,13 +30,6 @@ class StoredModes(NamedTuple):
     modes: Modes
     projections: int
     vectors: int
-
-
-class _Clusters(NamedTuple):
-    """The matrices of all the clusters of one size, and where their entries lie among the weights."""
-
-    matrices: np.ndarray
-    places: np.ndarray
 
 
 class _Weights(NamedTuple):
@@ -96,7 +90,8 @@ class ModalStack:
                 clusters[size].append((block.cluster, place + own.size + np.arange(size**2)))
             first, place = first + block.count, place + own.size + size**2
         self._single, self._entry_count = np.concatenate(single), place
-        self._clusters = [_Clusters(*map(np.array, zip(*members))) for members in clusters.values()]
+        groups = (map(np.array, zip(*members)) for members in clusters.values())
+        self._clusters = [Clusters(matrices, places, self._sigma) for matrices, places in groups]
         pointers = np.cumsum(np.concatenate([[0], *lengths]))
         return sparse.csr_matrix((np.ones(place, bool), np.concatenate(columns), pointers), (first, first))
 
@@ -139,8 +134,8 @@ class ModalStack:
         with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
             exact = self._responses(step, damping, terms)
             weights = self._spread((exact - derivatives.T @ self._moments) / self._moments[1])
-            for matrices, places in self._clusters:
-                weights[:, places] = self._cluster_weights(matrices, step, derivatives).reshape(terms, *places.shape)
+            for clusters in self._clusters:
+                weights[:, clusters.places] = clusters.weights(step, derivatives)
         return _Weights(derivatives, weights)
 
     def _responses(self, step: float, damping: float, terms: int) -> np.ndarray:
@@ -155,8 +150,3 @@ class ModalStack:
         for j in range(terms):
             values[j + 1, stiff] = (values[j, stiff] - 1 / factorial(j)) / z[stiff]
         return slowed * values[1:]
-
-    def _cluster_weights(self, matrices: np.ndarray, step: float, derivatives: np.ndarray) -> np.ndarray:
-        inverse, identity = np.linalg.inv(matrices), np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape)
-        exact = step * matrix_phi(-step / self._sigma * (inverse - identity), derivatives.shape[1])[1:]
-        return inverse @ inverse @ exact - np.tensordot(derivatives.T, [inverse, identity, matrices], 1)

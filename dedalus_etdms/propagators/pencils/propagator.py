@@ -30,7 +30,13 @@ _SIGMA_RATIO, _LOWEST_RATIO, _HIGHEST_RATIO = 91.37, 0.03, 1e4
 _RETRY_FACTOR = 47.3
 #: Further than this factor from a block's own time scale, round-off may hide its modes or make it look singular.
 _SAFE_FACTOR = 1.37e4
-_LARGEST_DENSE_BLOCK = 4000
+#: Steps far below the blocks' own time scales are likely to grow, and a σ near those scales adds little round-off. So σ
+#: may start at up to the first of these multiples of the step and of the shortest scale, and is kept up to the second.
+_OF_SHORT_STEP, _OF_TIME_SCALE = (9137.0, 1e8), (31.37, 3e3)
+#: The most differential columns of a block whose dense set-up can pay, and the most at which it is made if it must be.
+_LARGEST_WORTHWHILE, _LARGEST_DENSE = 1000, 4000
+#: Roughly the seconds that a block takes to set up: in any case, and for each cubed column. Only a log line needs them.
+_SECONDS_EACH, _SECONDS_CUBIC = 3e-3, 5e-9
 
 
 class _Failure(NamedTuple):
@@ -62,11 +68,17 @@ class PencilPropagator(Propagator):
         #: The bounds on σ that the blocks have turned out to need.
         self._lowest, self._highest = 0.0, math.inf
         self._time_scale = functools.cache(lambda index: own_time_scale(self._blocks[index]))
+        self._shortest_scale = 0.0
+        self._largest = _LARGEST_DENSE if damping_operator else _LARGEST_WORTHWHILE
         self._own_rates: dict[int, np.ndarray] = {}
 
     def prepare(self, span: float) -> None:
-        if not self.sigma or self.sigma > max(_HIGHEST_RATIO * span, _RETRY_FACTOR * self._lowest):
-            self.sigma = self._bounded(_SIGMA_RATIO * span)
+        if not self._built_for:
+            rate = self._ranks.max(max(map(self._own_rate, range(len(self._blocks))), default=0))
+            self._shortest_scale = 1 / rate if rate else 0.0
+        if not self.sigma or self.sigma > max(self._kept_up_to(span), _RETRY_FACTOR * self._lowest):
+            for_growth = min(_OF_SHORT_STEP[0] * span, _OF_TIME_SCALE[0] * self._shortest_scale)
+            self.sigma = self._bounded(max(_SIGMA_RATIO * span, for_growth))
         elif self.sigma < min(_LOWEST_RATIO * span, self._highest):
             self.sigma = self._bounded(3 * _SIGMA_RATIO * span)  # The steps are growing, and a set-up is dear.
         if self._built_for != self.sigma:
@@ -75,14 +87,21 @@ class PencilPropagator(Propagator):
             self._built_for = self.sigma
         self._reach = min(self.sigma, _HIGHEST_RATIO * span)
 
+    def _kept_up_to(self, span: float) -> float:
+        return max(_HIGHEST_RATIO * span, min(_OF_SHORT_STEP[1] * span, _OF_TIME_SCALE[1] * self._shortest_scale))
+
     def _bounded(self, sigma: float) -> float:
         return max(min(sigma, self._highest), self._lowest)
 
     def _set_up(self, span: float, may_bound: bool = True, may_retry: bool = True) -> None:
         ranks, sigma = self._ranks, self.sigma
         budget = available_bytes(ranks.comm) / 2
+        sizes = [len(block.differential) for block in self._blocks]
+        if ranks.max(sum(_SECONDS_EACH + _SECONDS_CUBIC * n**3 for n in sizes if n <= self._largest)) > 0.5:
+            ranks.inform(f"Finding the modes of the left side, for steps of up to {sigma / _LOWEST_RATIO:.2g}")
+        may_retry = may_retry and (_RETRY_FACTOR * sigma < self._kept_up_to(span) or sigma == self._lowest)
         with ranks.sharing_errors():
-            found, panels, failures = self._decompose(budget)
+            found, panels, failures = self._decompose(budget, may_retry)
         failures = [failure for of_rank in ranks.comm.allgather(failures) for failure in of_rank]
         safe = [failure.safe_sigma for failure in failures if failure.safe_sigma]
         if safe and may_bound:
@@ -91,7 +110,6 @@ class PencilPropagator(Propagator):
             self._highest = min([self._highest, *(x for x in safe if x < sigma)])
             self.sigma = self._bounded(sigma)
             return self._set_up(span, may_bound=False)
-        may_retry = may_retry and (_RETRY_FACTOR * sigma < _HIGHEST_RATIO * span or sigma == self._lowest)
         if may_retry and any(failure.depends_on_sigma for failure in failures):
             del found, panels
             self.sigma *= _RETRY_FACTOR
@@ -126,20 +144,25 @@ class PencilPropagator(Propagator):
                 "or lift the taus to lower derivative bases.",
             )
 
-    def _decompose(self, budget: float) -> tuple[dict[int, StoredModes], Panels, list[_Failure]]:
+    def _decompose(self, budget: float, may_retry: bool) -> tuple[dict[int, StoredModes], Panels, list[_Failure]]:
         """The modes of each block for which they fit and pass the probe, and what is wrong with the others."""
         found, failures = {}, []
         panels = Panels(int(min(budget, sum(map(_bytes_kept, self._blocks)))))
         for index, block in enumerate(self._blocks):
             needed = _bytes_kept(block) + 16 * 8 * block.size**2  # With the temporary arrays.
-            if panels.bytes_used + needed > budget or block.size > _LARGEST_DENSE_BLOCK:
+            if len(block.differential) > self._largest:
+                reason = f"{block.name} couples {len(block.differential)} modes, too many for a dense set-up to pay"
+                failures.append(_Failure(reason, depends_on_sigma=False))
+            elif panels.bytes_used + needed > budget:
                 reason = f"{block.name} is too large: it needs {needed / 2**20:.3g} MB of memory"
                 failures.append(_Failure(reason, depends_on_sigma=False))
             elif isinstance(outcome := self._checked_modes(index), Decomposition):
                 found[id(block)] = StoredModes(outcome.modes, *map(panels.add, (outcome.projections, outcome.vectors)))
-                budget -= 16 * outcome.modes.cluster.nbytes
+                budget -= 64 * outcome.modes.cluster.nbytes  # Its powers, and its weights for recent steps.
             else:
                 failures.append(outcome)
+                if may_retry and not outcome.safe_sigma:
+                    break  # All will be done again.
         return found, panels, failures
 
     def _checked_modes(self, index: int) -> Decomposition | _Failure:
@@ -217,7 +240,13 @@ class PencilPropagator(Propagator):
             stack.apply_function(function, product, out.view(float))
 
     def typical_rate(self) -> float:
-        return max((block.typical_rate for block in self._blocks), default=0.0)
+        # In (c, μ) form, and for waves, no variable meets itself in L.
+        return max((block.typical_rate or self._own_rate(i) for i, block in enumerate(self._blocks)), default=0.0)
+
+    def _own_rate(self, index: int) -> float:
+        """The inverse of a block's own time scale, or 0 if it has none or is too large for dense work."""
+        scale = self._time_scale(index) if 0 < len(self._blocks[index].differential) <= self._largest else None
+        return 1 / scale if scale else 0.0
 
     def fastest_frequency(self) -> float:
         return max((stack.fastest_frequency() for stack in self._modal), default=0.0)
