@@ -1,12 +1,13 @@
+import gc
 import logging
 import os
-import pickle
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from on_ranks import Ranks
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None
@@ -30,7 +31,9 @@ def environment(**extra):
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
-    return {**os.environ, **mpi, "PYTHONPATH": f"{TESTS.parent}{os.pathsep}{TESTS}", **extra}
+    variables = {**os.environ, **mpi, "PYTHONPATH": f"{TESTS.parent}{os.pathsep}{TESTS}", **extra}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # Otherwise every process compiles the package's source again.
+    return variables
 
 
 def run_python(*arguments, ranks=1, cwd=None, check=True, **variables):
@@ -40,25 +43,33 @@ def run_python(*arguments, ranks=1, cwd=None, check=True, **variables):
     return result
 
 
-@pytest.fixture
-def on_ranks(tmp_path):
-    """Call a function of a test module under mpiexec, and return what it returns on each rank."""
+@pytest.fixture(scope="session")
+def on_ranks(tmp_path_factory):
+    """Call a function of a test module under mpiexec, and return what it returns on each rank.
 
-    def call(ranks, function, *arguments):
-        path = tmp_path / f"{function.__name__}-{ranks}.pickle"
-        run_python(
-            "-m",
-            "mpi4py",
-            TESTS / "on_ranks.py",
-            function.__module__,
-            function.__name__,
-            repr(arguments),
-            path,
-            ranks=ranks,
-        )
-        return pickle.loads(path.read_bytes())
+    Later calls use the same processes. They see the caller's directory and its DEDALUS_ETDMS_ variables.
+    """
+    waiting = {}
 
-    return call
+    def call(count, function, *arguments):
+        ranks = waiting.pop(count, None) or Ranks(launcher(count), count, environment(), tmp_path_factory.mktemp("mpi"))
+        try:
+            results = ranks.call(function, arguments, timeout=280)
+        except BaseException:
+            ranks.abort()
+            raise
+        waiting[count] = ranks
+        return results
+
+    yield call
+    for ranks in waiting.values():
+        ranks.close()
+
+
+def pytest_collection_finish():
+    """Python would otherwise search all the imported modules for garbage, again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

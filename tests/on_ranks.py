@@ -1,15 +1,80 @@
-"""Run by the `on_ranks` fixture: MODULE FUNCTION ARGUMENTS RESULT_PATH."""
+"""Processes under mpiexec that call one function after another, so that the tests need not start Dedalus for each."""
 
 import ast
+import gc
 import importlib
+import os
 import pickle
+import subprocess
 import sys
+import threading
+from contextlib import ExitStack
 from pathlib import Path
 
-from mpi4py import MPI
+DONE = "The call has returned on all ranks."
+
+
+class Ranks:
+    """Each rank waits at a pipe of its own, because one that waits in MPI keeps a core busy."""
+
+    def __init__(self, launcher, count, environment, directory):
+        self._result, self._pipes, self._stack = directory / "result", [], ExitStack()
+        for rank in range(count):
+            os.mkfifo(directory / str(rank))
+            self._pipes.append(self._stack.enter_context(open(directory / str(rank), "r+b", buffering=0)))  # noqa: SIM115
+        command = [*launcher, "-m", "mpi4py", __file__, directory]
+        streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        self._process = subprocess.Popen(command, env=environment, text=True, **streams)
+
+    def call(self, function, arguments, timeout):
+        """The results of all ranks. An exception on any rank ends them all."""
+        variables = {name: value for name, value in os.environ.items() if name.startswith("DEDALUS_ETDMS_")}
+        request = function.__module__, function.__name__, arguments, os.getcwd(), variables
+        for pipe in self._pipes:
+            pipe.write(f"{request!r}\n".encode())
+        watchdog, output = threading.Timer(timeout, self._process.terminate), ""
+        watchdog.start()
+        try:
+            for line in self._process.stdout:
+                if DONE in line:
+                    return pickle.loads(self._result.read_bytes())
+                output += line
+        finally:
+            watchdog.cancel()
+        raise AssertionError(output[-6000:])
+
+    def close(self):
+        """The ranks must end cleanly."""
+        self._stack.close()
+        output, _ = self._process.communicate(timeout=60)
+        assert self._process.returncode == 0, output[-6000:]
+
+    def abort(self):
+        self._stack.close()
+        self._process.terminate()
+        self._process.communicate(timeout=60)
+
+
+def serve(directory):
+    from dedalus.tools.config import config
+    from mpi4py import MPI
+
+    # Timing the ways to transpose takes long on ranks that share a core, and only Dedalus's own transposes use them.
+    config["parallelism-fftw"]["PLANNING_RIGOR"] = "estimate"
+    world = MPI.COMM_WORLD
+    gc.set_threshold(50_000)
+    with open(directory / str(world.rank), encoding="utf-8") as requests:
+        for request in requests:
+            module, function, arguments, folder, variables = ast.literal_eval(request)
+            os.chdir(folder)
+            for name in [name for name in os.environ if name.startswith("DEDALUS_ETDMS_")]:
+                del os.environ[name]
+            os.environ.update(variables)
+            results = world.gather(getattr(importlib.import_module(module), function)(*arguments))
+            if results:
+                (directory / "result").write_bytes(pickle.dumps(results))
+                print(DONE, flush=True)
+
 
 if __name__ == "__main__":
-    module, function, arguments, path = sys.argv[1:]
-    results = MPI.COMM_WORLD.gather(getattr(importlib.import_module(module), function)(*ast.literal_eval(arguments)))
-    if results:
-        Path(path).write_bytes(pickle.dumps(results))
+    serve(Path(sys.argv[1]))

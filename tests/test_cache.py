@@ -2,13 +2,17 @@
 
 import errno
 import fcntl
+import logging
 import subprocess
 import sys
+import threading
 import types
 
 import pytest
 from conftest import TESTS, environment
+from problems import film, march
 
+import dedalus_etdms as etd
 from dedalus_etdms.machine import cache, jit
 
 HELPERS = """
@@ -79,6 +83,36 @@ def test_an_entry_depends_on_all_that_goes_into_it(builds, monkeypatch):
     monkeypatch.setattr(cache, "_OWN_SOURCE", "another simd.py")
     monkeypatch.setattr(cache, "_toolchain", cache._toolchain.__wrapped__)
     assert result(HELPERS) == (2, 5)
+
+
+def test_a_long_wait_gets_one_line_while_it_lasts(builds, monkeypatch, caplog, tmp_path):
+    caplog.set_level(logging.INFO, "dedalus_etdms")
+    monkeypatch.setattr(jit, "_wait", jit._Wait())
+    monkeypatch.setattr(jit, "_PATIENCE", 1e3)
+    assert jit.Kernel(double)(1.5) == 3 and not caplog.messages
+
+    logged, build = threading.Event(), jit._build
+    monkeypatch.setattr(jit, "_PATIENCE", 0)
+    monkeypatch.setattr(jit.logger, "filters", [lambda record: logged.set() or True])
+    monkeypatch.setattr(jit, "_build", lambda *arguments: logged.wait(60) and build(*arguments))
+    assert jit.Kernel(double)(1) == jit.Kernel(double)(1 + 0j) == 2
+    (line,) = caplog.messages
+    assert line.startswith("Compiling kernels") and str(tmp_path / "cache") in line
+
+
+def test_python_cannot_call_a_helper():
+    with pytest.raises(TypeError, match="only a kernel can call it"):
+        jit.helper(double)(1.5)
+
+
+@pytest.mark.parametrize("shapes", [[(64, 32), (96, 20), (160, 8), (36, 12)], [(1100,), (100,)]], ids=str)
+def test_another_size_needs_no_other_kernel(shapes, monkeypatch):
+    march(film(etd.ETDMS2, shapes[0])[0], [1e-3] * 3)
+    asked = []
+    monkeypatch.setattr(jit, "Entry", lambda *arguments: asked.append(arguments) or cache.Entry(*arguments))
+    for shape in shapes[1:]:
+        march(solver := film(etd.ETDMS2, shape)[0], [1e-3] * 3)
+        assert solver.timestepper.rhs.description.startswith("compiled") and not asked
 
 
 # The package's own __init__ is left out, because importing Dedalus takes most of the time.

@@ -1,10 +1,16 @@
 """Every example runs at a small size, prints the right numbers, and leaves its pictures."""
 
+import io
+import logging
 import re
+import runpy
+from contextlib import redirect_stdout
 from typing import NamedTuple
+from unittest import mock
 
+import matplotlib.pyplot as plt
 import pytest
-from conftest import TESTS, run_python
+from conftest import TESTS
 from pytest import approx
 
 EXAMPLES = TESTS.parent / "examples"
@@ -119,11 +125,23 @@ def test_no_example_is_left_out():
     assert {path.stem for path in EXAMPLES.glob("*.py")} == set(RUNS)
 
 
+def output_of(*command):
+    """Run a script as `python` would."""
+    try:
+        with mock.patch("sys.argv", list(command)), redirect_stdout(io.StringIO()) as output:
+            runpy.run_path(command[0], run_name="__main__")
+    finally:
+        logging.disable(logging.NOTSET)
+        plt.close("all")
+    return output.getvalue()
+
+
 @pytest.mark.parametrize("name", RUNS)
-def test_example(name, tmp_path):
+def test_example(name, tmp_path, monkeypatch, on_ranks):
+    monkeypatch.chdir(tmp_path)
     run = RUNS[name]
-    arguments = [EXAMPLES / f"{name}.py", *run.options.split(), "--output", tmp_path]
-    output = run_python(*arguments, ranks=run.ranks, cwd=tmp_path).stdout
+    command = [str(EXAMPLES / f"{name}.py"), *run.options.split(), "--output", str(tmp_path)]
+    output = output_of(*command) if run.ranks == 1 else "".join(on_ranks(run.ranks, output_of, *command))
     for label, expected in run.numbers.items():
         printed = re.findall(rf"{label} +([^\s,]+)", output, re.MULTILINE)
         assert [float(number) for number in printed] == expected, f"{label}\n{output}"

@@ -24,7 +24,7 @@ def heat(scheme, forcing="0", dealias=1, dtype=float, **names):
 
 
 def test_dedalus_own_tests(tmp_path):
-    suite = dedalus.__path__[0] + "/tests/test_ivp.py"
+    suite = dedalus.__path__[0] + "/tests/test_ivp.py::test_heat_periodic"  # The other test names a stock scheme.
     result = run_python("-m", "pytest", "-p", "dedalus_etdms", "-p", "no:cacheprovider", "-v", suite, cwd=tmp_path)
     assert all(f"ETDMS{order}-" in result.stdout for order in range(1, 7))
 
@@ -215,7 +215,8 @@ def test_one_log_line_names_the_path(caplog):
     caplog.set_level(logging.INFO, "dedalus_etdms")
     for scheme in (etd.ETDMS2, etd.ETDMS(2, compile=False)):
         march(film(scheme)[0], [0.01] * 3)
-    assert [record.getMessage() for record in caplog.records if record.name == "dedalus_etdms"] == [
+    lines = [record.getMessage() for record in caplog.records if record.name == "dedalus_etdms"]
+    assert [line for line in lines if not line.startswith("Compiling kernels")] == [
         "ETD-MS of order 2: diagonal propagator, compiled right side with 4 transforms",
         "ETD-MS of order 2: diagonal propagator, Dedalus's evaluator (compile=False)",
     ]

@@ -24,7 +24,7 @@ import numpy as np
 from numba.core.dispatcher import Dispatcher
 from numba.core.registry import cpu_target
 
-from . import simd
+from . import compiler, simd
 
 #: After waiting this many seconds for another process to finish compiling, a process compiles for itself.
 _LOCK_TIMEOUT = 120
@@ -97,7 +97,7 @@ def _source_of(module: str) -> str:
 
 
 # Read at once, because an upgrade may replace the files under a running job.
-_OWN_SOURCE = _source_of(simd.__name__), _source_of(__name__)
+_OWN_SOURCE = _source_of(simd.__name__), _source_of(compiler.__name__), _source_of(__name__)
 
 
 @functools.cache

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import functools
+import gc
 import hashlib
 import linecache
 import logging
 import pickle
 import sys
+import threading
+import time
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar, cast
 
 import numba
@@ -20,7 +24,9 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 from numba.core.runtime import rtsys
 
-from .cache import Entry
+from ..errors import logger
+from .cache import Entry, cache_directory
+from .compiler import helper_dispatcher, kernel_dispatcher
 
 # Dedalus enables every level of the root logger, and formatting Numba's debug records is slow.
 if logging.getLogger("numba").level == logging.NOTSET:
@@ -33,11 +39,17 @@ uint = np.uint64
 # Numba's runtime (_nrt) arrays are not reference counted, which halves the cost of a call.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
 
-#: Decorates a function that is called from kernels only.
-helper = numba.njit(forceinline=True, **_OPTIONS)
+#: A wait for the compiler is announced after this many seconds. One that follows after a longer pause is a new wait.
+_PATIENCE, _PAUSE = 1.0, 30.0
 
 Result = TypeVar("Result")
+_Function = TypeVar("_Function", bound=Callable[..., object])
 _Signature = tuple[numba.types.Type, ...]
+
+
+def helper(function: _Function) -> _Function:
+    """Decorates a function that is called from kernels only."""
+    return cast(_Function, helper_dispatcher(function, _OPTIONS))
 
 
 class Kernel(Generic[Result]):
@@ -74,17 +86,59 @@ class Kernel(Generic[Result]):
         return Variants(self, arguments)
 
     def _specialize(self, signature: _Signature) -> Dispatcher:
-        dispatcher = self._dispatcher or cast(Dispatcher, numba.njit(self._function, **self._options))
+        dispatcher = self._dispatcher or kernel_dispatcher(self._function, self._options)
         if signature not in dispatcher.overloads:
             entry = Entry(dispatcher, signature)
             with global_compiler_lock:
                 if not _load(dispatcher, entry):
-                    with entry.building():
+                    with _wait.announced(), entry.building(), _without_collection():
                         if not _load(dispatcher, entry):  # Another process may have built it meanwhile.
                             _build(dispatcher, signature, entry)
             dispatcher.disable_compile()
         self._dispatcher = dispatcher
         return dispatcher
+
+
+class _Wait:
+    """The time spent on kernels that are compiled one after another. It gets one line in the log if it grows long."""
+
+    def __init__(self) -> None:
+        self._seconds, self._ended, self._logged = 0.0, 0.0, False
+
+    @contextmanager
+    def announced(self) -> Iterator[None]:
+        started = time.monotonic()
+        if started - self._ended > _PAUSE:
+            self._seconds, self._logged = 0.0, False
+        timer = threading.Timer(_PATIENCE - self._seconds, self._log)
+        timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            timer.join()
+            self._ended = time.monotonic()
+            self._seconds += self._ended - started
+
+    def _log(self) -> None:
+        if not self._logged:
+            self._logged = True
+            logger.info("Compiling kernels, which takes some seconds. Later runs find them in %s.", cache_directory())
+
+
+_wait = _Wait()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes so many objects that Python would search all of memory for garbage again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _load(dispatcher: Dispatcher, entry: Entry) -> bool:
@@ -99,7 +153,9 @@ def _load(dispatcher: Dispatcher, entry: Entry) -> bool:
 def _build(dispatcher: Dispatcher, signature: _Signature, entry: Entry) -> None:
     dispatcher.disable_compile(False)
     dispatcher.compile(signature)
-    compiled = dispatcher.overloads[signature]
+    # The annotation holds all of Numba's intermediate code.
+    compiled = dispatcher.overloads[signature]._replace(type_annotation=None)  # type: ignore[call-arg]
+    dispatcher.overloads[signature] = compiled
     # Dynamic globals are addresses in this process.
     if not compiled.library.has_dynamic_globals:  # type: ignore[attr-defined]
         entry.write(serialize.dumps(compiled._reduce()))  # noqa: SLF001

@@ -23,7 +23,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 #: Emits the LLVM instructions of an intrinsic, and returns its value.
 _Emitter = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], "ir.Value | None"]
 #: What the definition of an intrinsic returns, given the Numba types of its arguments.
-_Definition = tuple[Signature, _Emitter]
+Definition = tuple[Signature, _Emitter]
 
 _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 
@@ -32,7 +32,7 @@ _DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 ORDER_OF_FOUR = [0, 2, 1, 3]
 
 
-def intrinsic(definition: Callable[..., _Definition]) -> Callable[..., Any]:
+def intrinsic(definition: Callable[..., Definition]) -> Callable[..., Any]:
     """Numba's decorator. A kernel calls the result with values, and the type that it returns depends on theirs."""
     return extending.intrinsic(definition)
 
@@ -110,14 +110,14 @@ def _loader(result: types.Type) -> _Emitter:
 
 
 @intrinsic
-def load(_: object, array: types.Array, index: types.Type) -> _Definition:
+def load(_: object, array: types.Array, index: types.Type) -> Definition:
     """array[index]. A real array gives a real number, so that one kernel serves both kinds."""
     result = _ONE if array.dtype == types.complex128 else array.dtype
     return result(array, index), _loader(result)
 
 
 @intrinsic
-def address(_: object, array: types.Array, index: types.Type) -> _Definition:
+def address(_: object, array: types.Array, index: types.Type) -> Definition:
     """A pointer to array[index]. A loop over it vectorizes, although the array's other axes may have any strides."""
     result = types.CPointer(array.dtype)
 
@@ -130,19 +130,31 @@ def address(_: object, array: types.Array, index: types.Type) -> _Definition:
 
 
 @intrinsic
-def load_two(_: object, array: types.Array, index: types.Type) -> _Definition:
+def numbers(_: object, array: types.Array, index: types.Type) -> Definition:
+    """As `address`, for the real numbers from there on. A complex entry counts as two."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        return _address(context, builder, signature, arguments, _DOUBLE)
+
+    return types.CPointer(types.float64)(array, index), generate
+
+
+@intrinsic
+def load_two(_: object, array: types.Array, index: types.Type) -> Definition:
     """array[index] and the complex number after it."""
     return _TWO(array, index), _loader(_TWO)
 
 
 @intrinsic
-def load_split(_: object, array: types.Array, index: types.Type) -> _Definition:
+def load_split(_: object, array: types.Array, index: types.Type) -> Definition:
     """Four complex numbers as `store` leaves them in a real array: the real parts, and then the imaginary ones."""
     return _FOUR(array, index), _loader(_FOUR)
 
 
 @intrinsic
-def load_four(_: object, array: types.Array, index: types.Type) -> _Definition:
+def load_four(_: object, array: types.Array, index: types.Type) -> Definition:
     """Four complex numbers from array[index] on."""
 
     def generate(
@@ -158,13 +170,13 @@ def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, ar
 
 
 @intrinsic
-def store(_: object, array: types.Array, index: types.Type, value: types.Type) -> _Definition:
+def store(_: object, array: types.Array, index: types.Type, value: types.Type) -> Definition:
     """Write the lanes as they are, from array[index] on. The array may be real or complex."""
     return types.void(array, index, value), _store
 
 
 @intrinsic
-def store_four(_: object, array: types.Array, index: types.Type, value: types.Type) -> _Definition:
+def store_four(_: object, array: types.Array, index: types.Type, value: types.Type) -> Definition:
     """The inverse of `load_four`."""
 
     def generate(
@@ -177,7 +189,7 @@ def store_four(_: object, array: types.Array, index: types.Type, value: types.Ty
 
 
 @intrinsic
-def parts(_: object, real: types.Type, imaginary: types.Type) -> _Definition:
+def parts(_: object, real: types.Type, imaginary: types.Type) -> Definition:
     """The complex number with these parts."""
 
     def generate(
@@ -189,7 +201,7 @@ def parts(_: object, real: types.Type, imaginary: types.Type) -> _Definition:
 
 
 @intrinsic
-def for_two(_: object, first: types.Type, second: types.Type) -> _Definition:
+def for_two(_: object, first: types.Type, second: types.Type) -> Definition:
     """Real factors for the two numbers of `load_two`."""
 
     def generate(
@@ -202,7 +214,7 @@ def for_two(_: object, first: types.Type, second: types.Type) -> _Definition:
 
 def _rearrangement(part: int) -> Callable[..., Vector]:
     @intrinsic
-    def rearrange(_: object, first: VectorType, second: VectorType) -> _Definition:
+    def rearrange(_: object, first: VectorType, second: VectorType) -> Definition:
         picks = [lane + part + vector * first.count for lane in range(0, first.count, 2) for vector in (0, 1)]
         return first(first, second), lambda _, builder, signature, arguments: _shuffle(builder, arguments, picks)
 
@@ -214,7 +226,7 @@ real_parts, imaginary_parts = _rearrangement(0), _rearrangement(1)
 
 
 @intrinsic
-def as_entry(_: object, array: types.Array, number: types.Type) -> _Definition:
+def as_entry(_: object, array: types.Array, number: types.Type) -> Definition:
     """A plain number as the array can hold it: a real array takes the real part."""
 
     def generate(
@@ -232,18 +244,27 @@ def _times_i(builder: ir.IRBuilder, vector_type: VectorType, value: ir.Value) ->
     return builder.fmul(swapped, vector_type.vector([-x for x in vector_type.signs]))
 
 
+def _complex_product(builder: ir.IRBuilder, vector_type: VectorType, weight: ir.Value, value: ir.Value) -> ir.Value:
+    """The signs are flipped as bits, which leaves the processor's multipliers free."""
+    real, imaginary = (_broadcast(builder, builder.extract_value(weight, part), vector_type.count) for part in (0, 1))
+    bits = ir.VectorType(ir.IntType(64), vector_type.count)
+    flipped = builder.xor(builder.bitcast(imaginary, bits), bits([(x > 0) << 63 for x in vector_type.signs]))
+    swapped = _shuffle(builder, (value, value), vector_type.partners)
+    return builder.fadd(builder.fmul(real, value), builder.fmul(builder.bitcast(flipped, value.type), swapped))
+
+
 @intrinsic
-def conjugate(_: object, value: VectorType) -> _Definition:
+def conjugate(_: object, value: VectorType) -> Definition:
     return value(value), lambda _, builder, signature, arguments: builder.fmul(*arguments, value.vector(value.signs))
 
 
 @intrinsic
-def times_i(_: object, value: VectorType) -> _Definition:
+def times_i(_: object, value: VectorType) -> Definition:
     return value(value), lambda _, builder, signature, arguments: _times_i(builder, value, *arguments)
 
 
 @intrinsic
-def lane_sum(_: object, value: types.Type) -> _Definition:
+def lane_sum(_: object, value: types.Type) -> Definition:
     """The sum of all lanes of a vector. A real number is returned as it is."""
 
     def generate(
@@ -285,7 +306,7 @@ for _operation, _instruction in (
 
 
 @intrinsic
-def times(_: object, weight: types.Type, value: types.Type) -> _Definition:
+def times(_: object, weight: types.Type, value: types.Type) -> Definition:
     """weight * value, where the weight is real or complex and the value is a vector, or where both are real numbers."""
 
     def generate(
@@ -296,7 +317,39 @@ def times(_: object, weight: types.Type, value: types.Type) -> _Definition:
             return builder.fmul(factor, number)
         if weight == types.float64:
             return builder.fmul(_broadcast(builder, factor, value.count), number)
-        real, imaginary = (_broadcast(builder, builder.extract_value(factor, part), value.count) for part in (0, 1))
-        return builder.fadd(builder.fmul(real, number), builder.fmul(imaginary, _times_i(builder, value, number)))
+        return _complex_product(builder, value, factor, number)
 
     return value(weight, value), generate
+
+
+class Four:
+    """Four complex numbers as `load_split` gives them, for use in an intrinsic. Each operation emits its instruction.
+
+    Arithmetic that is written with this compiles many times as fast as the same in a kernel.
+    """
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self._builder, self._value = builder, value
+
+    @classmethod
+    def load(cls, builder: ir.IRBuilder, pointer: ir.Value) -> Four:
+        return cls(builder, builder.load(builder.bitcast(pointer, _FOUR.vector.as_pointer()), align=8))
+
+    def store(self, pointer: ir.Value) -> None:
+        self._builder.store(self._value, self._builder.bitcast(pointer, _FOUR.vector.as_pointer()), align=8)
+
+    def __add__(self, other: Four) -> Four:
+        return Four(self._builder, self._builder.fadd(self._value, other._value))
+
+    def __sub__(self, other: Four) -> Four:
+        return Four(self._builder, self._builder.fsub(self._value, other._value))
+
+    def __rmul__(self, factor: float) -> Four:
+        return Four(self._builder, self._builder.fmul(_FOUR.vector([factor] * _FOUR.count), self._value))
+
+    def times_i(self) -> Four:
+        return Four(self._builder, _times_i(self._builder, _FOUR, self._value))
+
+    def times(self, weight: ir.Value) -> Four:
+        """The product with a complex number, as Numba holds it."""
+        return Four(self._builder, _complex_product(self._builder, _FOUR, weight, self._value))

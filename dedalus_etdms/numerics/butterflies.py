@@ -1,35 +1,39 @@
-"""The sums yₖ = Σⱼ xⱼ exp(2πijk/n) for small n, on SIMD vectors of complex numbers. FFTs are built from them."""
+"""The sums yₖ = Σⱼ xⱼ exp(2πijk/n) for small n, on SIMD vectors, and the passes of an FFT that apply them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from math import cos, pi, sin, sqrt
 
-from ..machine.jit import helper
-from ..machine.simd import Vector, times_i
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
+
+from ..machine.simd import Definition, Four, intrinsic
+
+times_i = Four.times_i
 
 _HALF_ROOT_2, _HALF_ROOT_3 = sqrt(0.5), sqrt(0.75)
 _FIFTH_COSINES, _FIFTH_SINE, _TWO_FIFTHS_SINE = (cos(0.4 * pi) - cos(0.8 * pi)) / 2, sin(0.4 * pi), sin(0.8 * pi)
 
 
-@helper
-def radix2(a: Vector, b: Vector) -> tuple[Vector, ...]:
+def radix2(a: Four, b: Four) -> tuple[Four, ...]:
     return a + b, a - b
 
 
-@helper
-def radix3(a: Vector, b: Vector, c: Vector) -> tuple[Vector, ...]:
+def radix3(a: Four, b: Four, c: Four) -> tuple[Four, ...]:
     even, odd = a - 0.5 * (b + c), _HALF_ROOT_3 * times_i(b - c)
     return a + (b + c), even + odd, even - odd
 
 
-@helper
-def radix4(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[Vector, ...]:
+def radix4(a: Four, b: Four, c: Four, d: Four) -> tuple[Four, ...]:
     odd = times_i(b - d)
     return (a + c) + (b + d), (a - c) + odd, (a + c) - (b + d), (a - c) - odd
 
 
-@helper
-def radix5(a: Vector, b: Vector, c: Vector, d: Vector, e: Vector) -> tuple[Vector, ...]:
+def radix5(a: Four, b: Four, c: Four, d: Four, e: Four) -> tuple[Four, ...]:
     total = (b + e) + (c + d)
     centre, offset = a - 0.25 * total, _FIFTH_COSINES * ((b + e) - (c + d))
     first = times_i(_FIFTH_SINE * (b - e) + _TWO_FIFTHS_SINE * (c - d))
@@ -38,11 +42,62 @@ def radix5(a: Vector, b: Vector, c: Vector, d: Vector, e: Vector) -> tuple[Vecto
     return a + total, near + first, far + second, far - second, near - first
 
 
-@helper
-def radix8(
-    a: Vector, b: Vector, c: Vector, d: Vector, e: Vector, f: Vector, g: Vector, h: Vector
-) -> tuple[Vector, ...]:
+def radix8(a: Four, b: Four, c: Four, d: Four, e: Four, f: Four, g: Four, h: Four) -> tuple[Four, ...]:
     p0, p1, p2, p3 = radix4(a, c, e, g)
     q0, q1, q2, q3 = radix4(b, d, f, h)
     q1, q2, q3 = _HALF_ROOT_2 * (times_i(q1) + q1), times_i(q2), _HALF_ROOT_2 * (times_i(q3) - q3)
     return p0 + q0, p1 + q1, p2 + q2, p3 + q3, p0 - q0, p1 - q1, p2 - q2, p3 - q3
+
+
+_BUTTERFLIES: dict[int, Callable[..., tuple[Four, ...]]] = {4: radix4, 8: radix8, 3: radix3, 5: radix5, 2: radix2}
+#: The others occur only in the last pass, which has no twiddle factors.
+_EARLY_RADICES = 4, 3, 5
+
+
+def _emit_pass(builder: ir.IRBuilder, radix: int, twiddles: str | None, arguments: Sequence[ir.Value]) -> None:
+    """`twiddles` is "before" or "after" the butterflies, or None if the spacing is 1."""
+    data, roots, groups, spacing = arguments
+    index = groups.type
+    times = lambda number, value: builder.mul(index(number), value)
+
+    def butterfly(first: ir.Value, distance: ir.Value, factors: list[ir.Value], when: str | None) -> None:
+        places = [builder.gep(data, [times(8, builder.add(first, times(i, distance)))]) for i in range(radix)]
+        twiddled = lambda x: [x[0], *(value.times(factor) for value, factor in zip(x[1:], factors))]
+        inputs = [Four.load(builder, place) for place in places]
+        outputs = _BUTTERFLIES[radix](*(twiddled(inputs) if when == "before" else inputs))
+        for place, value in zip(places, twiddled(outputs) if when == "after" else outputs):
+            value.store(place)
+
+    with cgutils.for_range(builder, groups) as group:
+        if twiddles is None:
+            butterfly(times(radix, group.index), index(1), [], None)
+            return
+        first = builder.mul(times(radix, group.index), spacing)
+        butterfly(first, spacing, [], None)
+        with cgutils.for_range(builder, spacing, start=index(1)) as j:
+            turn = builder.mul(times(2, groups), j.index)
+            factors = [builder.load(builder.gep(roots, [times(i, turn)])) for i in range(1, radix)]
+            butterfly(builder.add(first, j.index), spacing, factors, twiddles)
+
+
+def _pass(twiddles: str) -> Callable[..., None]:
+    @intrinsic
+    def run(_: object, data: types.Type, roots: types.Type, sizes: types.Type) -> Definition:
+        def generate(_: BaseContext, builder: ir.IRBuilder, __: Signature, arguments: Sequence[ir.Value]) -> None:
+            radix, groups, spacing = cgutils.unpack_tuple(builder, arguments[2])
+            last = builder.icmp_signed("==", spacing, spacing.type(1))
+            with builder.if_else(last) as branches:
+                for branch, radices, when in zip(branches, (_BUTTERFLIES, _EARLY_RADICES), (None, twiddles)):
+                    with branch:
+                        for case in radices:
+                            with builder.if_then(builder.icmp_signed("==", radix, radix.type(case))):
+                                _emit_pass(builder, case, when, (*arguments[:2], groups, spacing))
+
+        return types.void(data, roots, sizes), generate
+
+    return run
+
+
+#: One pass of a complex FFT of length n = radix × groups × spacing in place, by decimation in frequency or in time. It
+#: takes the `address` of the vectors, that of the 2n roots of unity, and the tuple (radix, groups, spacing).
+pass_in_frequency, pass_in_time = _pass("after"), _pass("before")

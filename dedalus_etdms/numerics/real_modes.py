@@ -17,19 +17,17 @@ Origin = tuple[bool, bool, bool]
 
 
 @helper
-def _split(cosine: complex, sine: complex, at_zero: bool) -> tuple[complex, complex]:
+def _split(cosine: Vector, sine: Vector, at_zero: bool) -> tuple[Vector, Vector]:
     """The amplitudes of exp(+ikx) and exp(−ikx)."""
-    if at_zero:
-        return cosine, 0j
-    rotated = complex(-sine.imag, sine.real)
-    return 0.5 * (cosine + rotated), 0.5 * (cosine - rotated)
+    rotated = times_i(sine)
+    return (cosine, parts(0.0, 0.0)) if at_zero else (0.5 * (cosine + rotated), 0.5 * (cosine - rotated))
 
 
 @helper
-def _load(data: np.ndarray, c: int, i: int, j: int, m: int, at_zero: bool) -> complex:
-    if at_zero:
-        return complex(data[c, 2 * i, j, m], 0.0)
-    return complex(0.5 * data[c, 2 * i, j, m], 0.5 * data[c, 2 * i + 1, j, m])
+def _load(data: np.ndarray, place: tuple[int, ...], x0: bool) -> Vector:
+    c, i, j, m = place
+    cosine = load(data, place)
+    return parts(cosine, 0.0) if x0 else 0.5 * parts(cosine, load(data, (c, i + 1, j, m)))
 
 
 @Kernel
@@ -39,19 +37,20 @@ def to_modes(data: np.ndarray, modes: np.ndarray, origin: Origin) -> None:
         for i in range(n0):
             x0 = origin[0] and i == 0
             if n2 == 1:
-                modes[c, i, 0, 0] = _load(data, c, i, 0, 0, x0)
-            for j in range((n1 + 1) // 2):
-                y0 = origin[1] and j == 0
-                for m in range(n2 // 2):
-                    z0 = origin[2] and m == 0
-                    up, down = _split(_load(data, c, i, 2 * j, 2 * m, x0), _load(data, c, i, 2 * j, 2 * m + 1, x0), z0)
-                    if n1 == 1:
-                        modes[c, i, 0, m], modes[c, i, 0, n2 - 1 - m] = up, down
-                        continue
-                    sine = _load(data, c, i, 2 * j + 1, 2 * m, x0)
-                    sine_up, sine_down = _split(sine, _load(data, c, i, 2 * j + 1, 2 * m + 1, x0), z0)
-                    modes[c, i, j, m], modes[c, i, n1 - 1 - j, m] = _split(up, sine_up, y0)
-                    modes[c, i, j, n2 - 1 - m], modes[c, i, n1 - 1 - j, n2 - 1 - m] = _split(down, sine_down, y0)
+                store(modes, (c, i, 0, 0), _load(data, (c, 2 * i, 0, 0), x0))
+            for j in range((n1 + 1) >> 1):
+                y0, minus = origin[1] and j == 0, n1 - 1 - j
+                for m in range(n2 >> 1):
+                    z0, far, x, y, z = origin[2] and m == 0, n2 - 1 - m, 2 * i, 2 * j, 2 * m
+                    up, down = _split(_load(data, (c, x, y, z), x0), _load(data, (c, x, y, z + 1), x0), z0)
+                    if n1 > 1:
+                        sines = _split(_load(data, (c, x, y + 1, z), x0), _load(data, (c, x, y + 1, z + 1), x0), z0)
+                        up, other_up = _split(up, sines[0], y0)
+                        down, other_down = _split(down, sines[1], y0)
+                        store(modes, (c, i, minus, m), other_up)
+                        store(modes, (c, i, minus, far), other_down)
+                    store(modes, (c, i, j, m), up)
+                    store(modes, (c, i, j, far), down)
 
 
 @helper

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..machine.jit import Kernel, helper, summing_kernel, uint
-from ..machine.simd import for_two, lane_sum, load, load_two, store, times
+from ..machine.simd import for_two, lane_sum, load, load_two, parts, store, times
 from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
@@ -230,10 +230,10 @@ def _measure(
     """All three responses and their squares in one pass over F. `gains` is room for the size of each response."""
     _find_gains(gains, responses, polynomials, len(slots))
     for n in range(len(segments)):
-        variable, column, weight = segments[n].variable, segments[n].column, segments[n].weight
-        start, stop = segments[n].start, segments[n].stop
+        segment = segments[n]
+        stop = segment.stop - ((segment.stop - segment.start) & uint(1))
         first = second = third = for_two(0.0, 0.0)
-        for m in range(start, stop - (stop - start) % uint(2), uint(2)):
+        for m in range(segment.start, stop, uint(2)):
             a = b = c = for_two(0.0, 0.0)
             for i in range(len(slots)):
                 value = load_two(values, (slots[i], m))
@@ -247,12 +247,13 @@ def _measure(
             first, second, third = first + a * a, second + b * b, third + c * c
         totals = lane_sum(first), lane_sum(second), lane_sum(third)
         for row in range(3):
-            odd_one = 0j
-            if (stop - start) % uint(2):
-                last = stop - uint(1)
+            odd_one = parts(0.0, 0.0)
+            if stop < segment.stop:
                 for i in range(len(slots)):
-                    odd_one += gains[row, kinds[last]] * differences[row, i] * values[slots[i], last]
-            squares[row, variable, column] += weight * (totals[row] + odd_one.real**2 + odd_one.imag**2)
+                    odd_one += gains[row, kinds[stop]] * differences[row, i] * load(values, (slots[i], stop))
+            squares[row, segment.variable, segment.column] += segment.weight * (
+                totals[row] + lane_sum(odd_one * odd_one)
+            )
 
 
 @summing_kernel

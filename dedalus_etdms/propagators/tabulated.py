@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from ..machine.jit import Kernel
+from ..machine.simd import numbers
 from .base import Forcing, Propagator, Response, Solution
 
 #: Controllers return to the same step sizes, so the tables of the latest ones are kept: more of them if they are small.
@@ -111,15 +112,15 @@ class TabulatedPropagator(Propagator):
 def _mix(weights: np.ndarray, taylor: np.ndarray, responses: np.ndarray) -> None:
     """From the responses to the state and the Pⱼ to the weights of the state and the values of F, row after row."""
     terms, count = taylor.shape
-    size = weights.nbytes // (8 * (count + 1))
-    target, source = weights.reshape(-1).view(np.float64), responses.reshape(-1).view(np.float64)
+    entries = weights.size // (count + 1)
+    size = entries * weights.itemsize >> 3
     for i in range(count + 1):
-        row, first = target[i * size :], source[min(i, 1) * size :]
+        row, first = numbers(weights, i * entries), numbers(responses, entries if i else 0)
         factor = taylor[0, i - 1] if i else 1.0
         for n in range(size):
             row[n] = factor * first[n]
         for j in range(1, terms if i else 0):
-            factor, response = taylor[j, i - 1], source[(j + 1) * size :]
+            factor, response = taylor[j, i - 1], numbers(responses, (j + 1) * entries)
             for n in range(size):
                 row[n] += factor * response[n]
 

@@ -48,35 +48,28 @@ from {simd.__name__} import load, parts, store, times_i
 
 """
 
-#: `bounds` is the `loop_bounds` of a `transforms.Chunk`.
+#: `runs` are those of a `transforms.Chunk`, and `size` is this rank's number of modes in each component.
 _MODE_LOOP = """\
-def kernel(work, buffer, wavenumbers, constants, bounds, state, out):
-    chunk = bounds[0]
-    first, last, first_row, n1, n2, size = chunk.start, chunk.stop, chunk.first_row, chunk.n1, chunk.n2, chunk.modes
+def kernel(work, buffer, wavenumbers, constants, runs, size, state, out):
 {constants}
-    for i in range(first, last):
-        row, k0 = i - first + first_row, wavenumbers[0, i]
-        for a in range(2):
-            middle = chunk.middle_bands[a]
-            for j in range(middle.start, middle.stop):
-                k1, line = wavenumbers[1, j], j - middle.start + middle.padded_start
-                for b in range(2):
-                    band = chunk.last_bands[b]
-                    start, stop, padded_start = band.start, band.stop, band.padded_start
-                    for m in range(start, stop):
-                        k2, mode, column = wavenumbers[2, m], (i * n1 + j) * n2 + m, m - start + padded_start
+    for n in range(len(runs)):
+        run = runs[n]
+        row, line, k0, k1 = run.row, run.line, wavenumbers[0, run.i], wavenumbers[1, run.j]
+        first_mode, first_column, start = run.mode, run.column, run.m
+        for m in range(run.length):
+            k2, mode, column = wavenumbers[2, start + m], first_mode + m, first_column + m
 {body}
 """
 
-#: The same in one dimension, where loops over the absent axes would cost more than the work.
+#: The same in one dimension, where the only run lies along the first axis.
 _MODE_LOOP_1D = """\
-def kernel(work, buffer, wavenumbers, constants, bounds, state, out):
-    chunk = bounds[0]
-    first, last, first_row, size = chunk.start, chunk.stop, chunk.first_row, chunk.modes
+def kernel(work, buffer, wavenumbers, constants, runs, size, state, out):
+    first_mode, first_row = runs[0].mode, runs[0].row
     line, column, k1, k2 = 0, 0, 0.0, 0.0
 {constants}
-    for mode in range(first, last):
-        row, k0 = mode - first + first_row, wavenumbers[0, mode]
+    for i in range(runs[0].length):
+        row, mode = first_row + i, first_mode + i
+        k0 = wavenumbers[0, mode]
 {body}
 """
 
@@ -187,7 +180,7 @@ def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: Pe
             times_i += [f"({' + '.join(imaginary_part)}) * {names[source]}"] if imaginary_part else []
         plain += [f"times_i({' + '.join(times_i)})"] if times_i else []
         stores.append(f"store({target}, {' + '.join(plain) or zero})")
-    loop, indent = (_MODE_LOOP_1D, 8) if len(box.places) == 1 else (_MODE_LOOP, 24)
+    loop, indent = (_MODE_LOOP_1D, 8) if len(box.places) == 1 else (_MODE_LOOP, 12)
     body = "\n".join(" " * indent + statement for statement in constants.table_loads() + loads + stores)
     return _HEADER + loop.format(constants=constants.declarations(), body=body), constants
 

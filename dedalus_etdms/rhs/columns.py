@@ -14,62 +14,12 @@ from math import prod
 import numpy as np
 
 from ..machine import simd
-from ..machine.jit import kernel_from_source
-from ..numerics import butterflies
+from ..machine.jit import Kernel, uint
+from ..machine.simd import address, conjugate, load_four, load_split, store, store_four, times, times_i
+from ..numerics.butterflies import pass_in_frequency, pass_in_time
 
 #: Below this length the time saved is not worth the time to compile.
 _SHORTEST = 32
-
-_HEADER = f"""\
-from {butterflies.__name__} import radix2, radix3, radix4, radix5, radix8
-from {simd.__name__} import conjugate, load_four, load_split, store, store_four, times, times_i
-
-
-def kernel(spectra, grid, roots, start, stride, first, width, highest):
-    for slot in range(len(spectra)):
-        for column in range(first, first + width, 4):
-            base = start + slot * stride + (column - first) * {{length}}
-"""
-
-_FROM_SPECTRA = """\
-            mean = load_four(spectra, (slot, 0, column))
-            mean = 0.5 * (mean + conjugate(mean))
-            last = load_four(spectra, (slot, {half}, column)) if highest == {half} else 0.0 * mean
-            last = 0.5 * (last + conjugate(last))
-            store(grid, base, mean + last + times_i(mean - last))
-            for k in range(1, {half} // 2 + 1):
-                low = high = 0.0 * mean
-                if k <= highest:
-                    low = load_four(spectra, (slot, k, column))
-                if {half} - k <= highest:
-                    high = conjugate(load_four(spectra, (slot, {half} - k, column)))
-                odd = times_i(times(roots[k], low - high))
-                store(grid, base + 8 * k, low + high + odd)
-                store(grid, base + 8 * ({half} - k), conjugate(low + high - odd))
-"""
-
-#: Both directions use the butterflies with exp(+2πijk/n), so the forward transform finds the wavenumber k at index −k.
-_TO_SPECTRA = """\
-            mean = load_split(grid, base)
-            last, mean = mean + times_i(mean), mean - times_i(mean)
-            if highest == {half}:
-                store_four(spectra, (slot, {half}, column), 0.5 * (last + conjugate(last)))
-            store_four(spectra, (slot, 0, column), 0.5 * (mean + conjugate(mean)))
-            for k in range(1, min({half} // 2, highest) + 1):
-                low, high = load_split(grid, base + 8 * ({half} - k)), conjugate(load_split(grid, base + 8 * k))
-                even, odd = low + high, times_i(times(roots[{length} - k], high - low))
-                store_four(spectra, (slot, k, column), 0.5 * (even + odd))
-                if {half} - k <= highest:
-                    store_four(spectra, (slot, {half} - k, column), 0.5 * conjugate(even - odd))
-"""
-
-_PASS = """\
-            for group in range(base, base + 8 * {half}, 8 * {radix} * {spacing}):
-                for j in range({spacing}):
-                    place = group + 8 * j
-                    y = radix{radix}({loads})
-                    {stores}
-"""
 
 
 class ColumnTransforms:
@@ -82,7 +32,7 @@ class ColumnTransforms:
         self._radices, self._highest = radices, highest
         self._length = 2 * prod(radices)
         self._roots = _roots_of_unity(self._length)
-        self._kernels = {to_grid: kernel_from_source(self._source(to_grid)) for to_grid in (True, False)}
+        self._passes = np.array([(radix, prod(radices[:i]), prod(radices[i + 1 :])) for i, radix in enumerate(radices)])
 
     @classmethod
     @cache
@@ -102,7 +52,7 @@ class ColumnTransforms:
         """A call that transforms these columns to or from `slots[first_slot:]`. Both directions overwrite those slots."""
         stride = slots.shape[1]
         where = first_slot * stride, stride, columns.start, len(columns), self._highest
-        return partial(self._kernels[to_grid], spectra, slots, self._roots, *where)
+        return partial(_to_grid if to_grid else _to_spectra, spectra, slots, self._roots, self._passes, *where)
 
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """Reorder values, which are indexed by column and point, as the transforms hold them."""
@@ -110,28 +60,75 @@ class ColumnTransforms:
         by_lane = values.reshape(-1, 4, self._length // 2, 2)[:, simd.ORDER_OF_FOUR]
         return by_lane[:, :, scrambled].transpose(0, 2, 3, 1)
 
-    def _source(self, to_grid: bool) -> str:
-        passes = [self._pass(index, to_grid) for index in range(len(self._radices))]
-        parts = [_FROM_SPECTRA, *passes] if to_grid else [*passes[::-1], _TO_SPECTRA]
-        return "".join([_HEADER, *parts]).format(length=self._length, half=self._length // 2)
-
-    def _pass(self, index: int, to_grid: bool) -> str:
-        """Toward the grid the twiddle factors follow the butterfly, and from it they come first."""
-        radix, spacing = self._radices[index], prod(self._radices[index + 1 :])
-        loads, stores = [], []
-        for i in range(radix):
-            place, twiddled = f"grid, place + {8 * i * spacing}", "{}"
-            if i and spacing > 1:
-                twiddled = f"times(roots[{i * self._length // (radix * spacing)} * j], {{}})"
-            before, after = ("{}", twiddled) if to_grid else (twiddled, "{}")
-            loads.append(before.format(f"load_split({place})"))
-            stores.append(f"store({place}, {after.format(f'y[{i}]')})")
-        sizes = {"half": self._length // 2, "radix": radix, "spacing": spacing}
-        return _PASS.format(loads=", ".join(loads), stores="; ".join(stores), **sizes)
-
 
 def _roots_of_unity(count: int) -> np.ndarray:
     """Whole quarter turns are taken out exactly, because the round-off in an angle grows with it."""
     quarters = np.rint(4 * np.arange(count) / count).astype(int)
     rest = (4 * np.arange(count) - quarters * count) / count
     return np.array([1, 1j, -1, -1j])[quarters % 4] * np.exp(0.5j * np.pi * rest)
+
+
+@Kernel
+def _to_grid(
+    spectra: np.ndarray,
+    grid: np.ndarray,
+    roots: np.ndarray,
+    passes: np.ndarray,
+    start: int,
+    stride: int,
+    first: int,
+    width: int,
+    highest: int,
+) -> None:
+    half = len(roots) >> 1
+    for slot in range(len(spectra)):
+        for column in range(first, first + width, 4):
+            base = start + slot * stride + (column - first) * len(roots)
+            mean = load_four(spectra, (slot, 0, column))
+            mean = 0.5 * (mean + conjugate(mean))
+            last = load_four(spectra, (slot, half, column)) if highest == half else 0.0 * mean
+            last = 0.5 * (last + conjugate(last))
+            store(grid, base, mean + last + times_i(mean - last))
+            for k in range(1, (half >> 1) + 1):
+                low = high = 0.0 * mean
+                if k <= highest:
+                    low = load_four(spectra, (slot, k, column))
+                if half - k <= highest:
+                    high = conjugate(load_four(spectra, (slot, half - k, column)))
+                odd = times_i(times(roots[uint(k)], low - high))
+                store(grid, base + 8 * k, low + high + odd)
+                store(grid, base + 8 * (half - k), conjugate(low + high - odd))
+            for n in range(len(passes)):
+                pass_in_frequency(address(grid, base), address(roots, 0), (passes[n, 0], passes[n, 1], passes[n, 2]))
+
+
+@Kernel
+def _to_spectra(
+    spectra: np.ndarray,
+    grid: np.ndarray,
+    roots: np.ndarray,
+    passes: np.ndarray,
+    start: int,
+    stride: int,
+    first: int,
+    width: int,
+    highest: int,
+) -> None:
+    """Both directions use the butterflies with exp(+2πijk/n), so this finds the wavenumber k at index −k."""
+    half = len(roots) >> 1
+    for slot in range(len(spectra)):
+        for column in range(first, first + width, 4):
+            base = start + slot * stride + (column - first) * len(roots)
+            for n in range(len(passes) - 1, -1, -1):
+                pass_in_time(address(grid, base), address(roots, 0), (passes[n, 0], passes[n, 1], passes[n, 2]))
+            mean = load_split(grid, base)
+            last, mean = mean + times_i(mean), mean - times_i(mean)
+            if highest == half:
+                store_four(spectra, (slot, half, column), 0.5 * (last + conjugate(last)))
+            store_four(spectra, (slot, 0, column), 0.5 * (mean + conjugate(mean)))
+            for k in range(1, min(half >> 1, highest) + 1):
+                low, high = load_split(grid, base + 8 * (half - k)), conjugate(load_split(grid, base + 8 * k))
+                even, odd = low + high, times_i(times(roots[uint(len(roots) - k)], high - low))
+                store_four(spectra, (slot, k, column), 0.5 * (even + odd))
+                if half - k <= highest:
+                    store_four(spectra, (slot, half - k, column), 0.5 * conjugate(even - odd))

@@ -166,8 +166,8 @@ class Plan:
         kernel = self._compile(source, constants)
         for chunk in chunks:
             self._add(chunk.actions if transform_first else [])
-            call = partial(kernel, self._work, chunk.buffer, self._wavenumbers, constants.values, chunk.loop_bounds)
-            self._program.append((call, True))
+            arrays = self._work, chunk.buffer, self._wavenumbers, constants.values, chunk.runs
+            self._program.append((partial(kernel, *arrays, uint(self._box.size)), True))
             self._add([] if transform_first else chunk.actions)
 
     def _add_point_loops(self, stage: Stage, transforms: Transforms) -> None:

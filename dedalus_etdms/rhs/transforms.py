@@ -25,26 +25,23 @@ from .folding import Action, RowPairs, clear, fold
 _CHUNK_MODES = 4096
 _BATCH_POINTS = 8192
 
-_BAND = np.dtype([(name, np.uint64) for name in Band._fields])
-#: The loops of a mode kernel over one chunk.
-_LOOP_BOUNDS = np.dtype(
+#: Modes that follow one another along the last axis, both in the vector and in a chunk's buffer. A table of these spares
+#: a mode kernel three nested loops, which would double the time to compile it.
+_RUN = np.dtype(
     [
-        ("start", np.uint64),  # The chunk's range along the first axis of this rank's modes.
-        ("stop", np.uint64),
-        ("first_row", np.uint64),  # Where it starts in the buffer.
-        ("n1", np.uint64),  # The sizes of the other two axes of this rank's modes.
-        ("n2", np.uint64),
-        ("modes", np.uint64),  # This rank's number of modes in each component.
-        ("middle_bands", _BAND, (2,)),  # The bands of the other two axes. A missing one is empty.
-        ("last_bands", _BAND, (2,)),
-    ]
+        ("mode", np.uint64),  # The first one's place in a component of the vector,
+        *((name, np.uint32) for name in ("i", "j", "m")),  # among this rank's wavenumbers of each axis,
+        *((name, np.uint32) for name in ("row", "line", "column")),  # and in the buffer.
+        ("length", np.uint64),
+    ],
+    align=True,
 )
 
 
 class Chunk(NamedTuple):
     """Some wavenumbers of the first axis, in `buffer`, and the transforms to run after filling or before reading it."""
 
-    loop_bounds: np.ndarray  # An array of one `_LOOP_BOUNDS` record, which Numba unboxes faster than the bare record.
+    runs: np.ndarray
     buffer: np.ndarray
     actions: list[Action]
 
@@ -78,7 +75,7 @@ class Transforms:
         self._column_transforms = _column_transforms_for(box)
         self._width = max(1, min(self.columns, max(8, _BATCH_POINTS // x.grid_size // 4 * 4)))
         #: The distance between the slots of the grid buffer. Few values occur, so kernels are shared across sizes.
-        self.stride = max(_BATCH_POINTS, 1 << (8 * x.grid_size - 1).bit_length()) + 40
+        self.stride = max(_BATCH_POINTS, 1 << (min(8, self._all_columns) * x.grid_size - 1).bit_length()) + 40
 
         slots, rows = max(self._counts.values()), x.grid_size // 2 + 1 if box.real else x.grid_size
         if self._pairs:
@@ -173,12 +170,12 @@ class Transforms:
     ) -> list[Chunk]:
         """The chunks whose rows make up this band of the buffer. `actions` lead from the buffer toward the grid."""
         if not self._pairs:
-            return [Chunk(self._loop_bounds(band), buffer, actions if to_grid else actions[::-1])]
+            return [Chunk(self._runs(band), buffer, actions if to_grid else actions[::-1])]
         (first, second), height = self._pairs.rows(band), band.stop - band.start
         actions = [self._pairs.pair(room, buffer, (self._line_bands, self._axes[2].bands), to_grid), *actions]
         unpaired = room[1, :, second.stop - second.start : height]
         lists = ([], clear(unpaired) + actions) if to_grid else (actions[::-1], [])
-        return [Chunk(self._loop_bounds(rows), part, x) for rows, part, x in zip((first, second), room, lists)]
+        return [Chunk(self._runs(rows), part, x) for rows, part, x in zip((first, second), room, lists)]
 
     def _across_ranks(self, modes: np.ndarray, halfway: np.ndarray, rows: int, to_grid: bool) -> list[Action]:
         """With a 2D process mesh: transform the last axis, then exchange data so that the middle axis is local."""
@@ -190,17 +187,21 @@ class Transforms:
             _exchange(y, y.bands, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid),
         ]
 
-    def _loop_bounds(self, rows: Band) -> np.ndarray:
-        bounds = np.zeros(1, _LOOP_BOUNDS)
-        (record,) = bounds
-        record["start"], record["stop"], record["first_row"] = rows.start, rows.stop, rows.padded_start
-        _, record["n1"], record["n2"] = self._box.shape
-        record["modes"] = self._box.size
-        transformed = self._line_bands, self._axes[2].bands
-        for name, bands, axis in zip(("middle_bands", "last_bands"), transformed, self._box.axes[1:]):
-            stored = bands[:1] if axis.halved else bands
-            record[name][: len(stored)] = np.array(stored, _BAND)
-        return bounds
+    def _runs(self, rows: Band) -> np.ndarray:
+        box = self._box
+        if len(box.places) == 1:
+            return np.array([(rows.start, rows.start, 0, 0, rows.padded_start, 0, 0, rows.stop - rows.start)], _RUN)
+        transformed = zip((self._line_bands, self._axes[2].bands), box.axes[1:])
+        middle, last = (bands[:1] if axis.halved else bands for bands, axis in transformed)
+        lines = [(j, j - band.start + band.padded_start) for band in middle for j in range(band.start, band.stop)]
+        runs = np.zeros((rows.stop - rows.start, len(lines), len(last)), _RUN)
+        runs["i"] = i = np.arange(rows.start, rows.stop)[:, None, None]
+        runs["row"] = i - rows.start + rows.padded_start
+        runs["j"], runs["line"] = np.reshape(lines, (-1, 2)).T[:, :, None]
+        runs["m"], runs["column"] = [band.start for band in last], [band.padded_start for band in last]
+        runs["length"] = [band.stop - band.start for band in last]
+        runs["mode"] = (i * box.shape[1] + runs["j"]) * box.shape[2] + runs["m"]
+        return runs.ravel()
 
     def between_passes(self, to_grid: bool) -> list[Action]:
         """What must run between the two passes: clearing the zero padding, and the exchange among ranks."""

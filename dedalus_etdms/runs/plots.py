@@ -73,14 +73,14 @@ def plot(
     panel, history, laws, animation, spectra = (directory / name for name in PICTURES)
     arrays = {name: values for name, values in series.items() if values.ndim == 2 and np.isfinite(values).any()}
     series = {name: values for name, values in series.items() if values.ndim == 1}
-    _draw_history(series).savefig(history)
+    _save(_draw_history(series), history)
     if arrays:
-        _draw_spectra(series["time"], arrays, notes).savefig(spectra)
+        _save(_draw_spectra(series["time"], arrays, notes), spectra)
     if fits := fit_scaling_laws(series, notes, window):
-        _draw_laws(series, fits).savefig(laws)
+        _save(_draw_laws(series, fits), laws)
     paths = _spread(list(snapshot_files(directory / SNAPSHOTS).values()), _MOST_FRAMES)
     if frames := [frame for path in paths if (frame := _read_frame(path, field))]:
-        _draw_panel(frames).savefig(panel)
+        _save(_draw_panel(frames), panel)
         _animate(frames, animation)
     return fits
 
@@ -176,6 +176,13 @@ def _figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
+def _save(figure: Figure, path: Path) -> None:
+    """`savefig` would draw the figure twice."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    FigureCanvasAgg(figure).print_png(path)
+
+
 def _draw_view(axis: Axes, title: str, view: _View) -> ScalarMappable | None:
     axis.set(title=title, xlabel=view.horizontal.name)
     if view.vertical is None:
@@ -212,16 +219,34 @@ def _draw_panel(frames: list[_Frame]) -> Figure:
 
 
 def _animate(frames: list[_Frame], path: Path) -> None:
-    from matplotlib.animation import PillowWriter
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
 
-    figure, writer = _figure(4.2, 4.2), PillowWriter(fps=6)
-    axis = figure.add_subplot()
-    with writer.saving(figure, path, dpi=90):
-        for frame in frames:
-            axis.clear()
-            _draw_view(axis, frame.title, frame.views[0])
-            writer.grab_frame()
-            figure.set_layout_engine("none")  # Keep the first frame's layout, so that the axes do not move.
+    figure, pictures = _figure(4.2, 4.2), []
+    figure.set_dpi(90)
+    axis, canvas = figure.add_subplot(), FigureCanvasAgg(figure)
+    background, limits = None, None
+    for frame in frames:
+        for artist in (*axis.images, *axis.lines):
+            artist.remove()
+        axis.set_prop_cycle(None)
+        axis.relim()
+        _draw_view(axis, frame.title, frame.views[0])
+        changing = [*axis.images, *axis.lines, *axis.spines.values(), axis.title]
+        if limits is None:  # Keep the first frame's layout, so that the axes do not move.
+            figure.draw_without_rendering()
+            figure.set_layout_engine("none")
+        if limits != (limits := axis.axis()):  # The ticks take longest to draw, and mostly stay as they are.
+            for artist in changing:
+                artist.set_animated(True)
+            canvas.draw()
+            background = canvas.copy_from_bbox(figure.bbox)
+        canvas.restore_region(background)
+        for artist in changing:
+            axis.draw_artist(artist)
+        picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        pictures.append(picture.quantize(method=Image.Quantize.MAXCOVERAGE))
+    pictures[0].save(path, save_all=True, append_images=pictures[1:], duration=1000 // 6, loop=0, optimize=False)
 
 
 def _implicit_steps(series: dict[str, np.ndarray]) -> np.ndarray:
