@@ -54,11 +54,14 @@ def on_ranks(tmp_path_factory):
     def call(count, function, *arguments):
         ranks = waiting.pop(count, None) or Ranks(launcher(count), count, environment(), tmp_path_factory.mktemp("mpi"))
         try:
-            results = ranks.call(function, arguments, timeout=280)
+            results, fit = ranks.call(function, arguments, timeout=280)
         except BaseException:
             ranks.abort()
             raise
-        waiting[count] = ranks
+        if fit:
+            waiting[count] = ranks
+        else:
+            ranks.close()
         return results
 
     yield call

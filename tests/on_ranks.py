@@ -8,7 +8,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 DONE = "The call has returned on all ranks."
@@ -27,7 +27,7 @@ class Ranks:
         self._process = subprocess.Popen(command, env=environment, text=True, **streams)
 
     def call(self, function, arguments, timeout):
-        """The results of all ranks. An exception on any rank ends them all."""
+        """The results of all ranks, and whether they are fit for another call. An exception on any rank ends them all."""
         variables = {name: value for name, value in os.environ.items() if name.startswith("DEDALUS_ETDMS_")}
         request = function.__module__, function.__name__, arguments, os.getcwd(), variables
         for pipe in self._pipes:
@@ -55,6 +55,17 @@ class Ranks:
         self._process.communicate(timeout=60)
 
 
+def has_communicators(mpi):
+    """Dedalus never frees its communicators, and MPICH has only 2048. A call uses up to 750."""
+    taken = []
+    with suppress(mpi.Exception):
+        while len(taken) < 1400:
+            taken.append(mpi.COMM_SELF.Dup())
+    for comm in taken:
+        comm.Free()
+    return len(taken) >= 1400
+
+
 def serve(directory):
     from dedalus.tools.config import config
     from mpi4py import MPI
@@ -71,8 +82,9 @@ def serve(directory):
                 del os.environ[name]
             os.environ.update(variables)
             results = world.gather(getattr(importlib.import_module(module), function)(*arguments))
+            fit = all(world.allgather(has_communicators(MPI)))
             if results:
-                (directory / "result").write_bytes(pickle.dumps(results))
+                (directory / "result").write_bytes(pickle.dumps((results, fit)))
                 print(DONE, flush=True)
 
 
