@@ -50,34 +50,45 @@ def radix8(a: Four, b: Four, c: Four, d: Four, e: Four, f: Four, g: Four, h: Fou
 
 
 _BUTTERFLIES: dict[int, Callable[..., tuple[Four, ...]]] = {4: radix4, 8: radix8, 3: radix3, 5: radix5, 2: radix2}
-#: The others occur only in the last pass, which has no twiddle factors.
-_EARLY_RADICES = 4, 3, 5
+#: The radices of a last pass, where 16 stands for two passes of radix 4 that stay in registers, and those of the others.
+_LAST_RADICES, _EARLY_RADICES = (16, *_BUTTERFLIES), (4, 3, 5)
 
 
-def _emit_pass(builder: ir.IRBuilder, radix: int, twiddles: str | None, arguments: Sequence[ir.Value]) -> None:
-    """`twiddles` is "before" or "after" the butterflies, or None if the spacing is 1."""
+def _butterfly(values: list[Four], factors: Sequence[ir.Value], twiddles: str) -> list[Four]:
+    """`twiddles` tells whether all values but the first are multiplied by the factors "before" or "after" it."""
+    twiddled = lambda x: [x[0], *map(Four.times, x[1:], factors)] if factors else list(x)
+    radix = _BUTTERFLIES[len(values)]
+    return list(radix(*twiddled(values))) if twiddles == "before" else twiddled(radix(*values))
+
+
+def _emit_pass(builder: ir.IRBuilder, radix: int, twiddles: str, last: bool, arguments: Sequence[ir.Value]) -> None:
     data, roots, groups, spacing = arguments
     index = groups.type
     times = lambda number, value: builder.mul(index(number), value)
 
-    def butterfly(first: ir.Value, distance: ir.Value, factors: list[ir.Value], when: str | None) -> None:
+    def factors(j: ir.Value, count: int) -> list[ir.Value]:
+        return [builder.load(builder.gep(roots, [builder.mul(times(2 * i, groups), j)])) for i in range(1, count)]
+
+    def sixteen(values: list[Four]) -> list[Four]:
+        wide = [(slice(j, None, 4), factors(index(j), 4) if j else []) for j in range(4)]
+        narrow: list[tuple[slice, list[ir.Value]]] = [(slice(j, j + 4), []) for j in range(0, 16, 4)]
+        for part, weights in narrow + wide if twiddles == "before" else wide + narrow:
+            values[part] = _butterfly(values[part], weights, twiddles)
+        return values
+
+    def transform(first: ir.Value, distance: ir.Value, weights: list[ir.Value]) -> None:
         places = [builder.gep(data, [times(8, builder.add(first, times(i, distance)))]) for i in range(radix)]
-        twiddled = lambda x: [x[0], *(value.times(factor) for value, factor in zip(x[1:], factors))]
-        inputs = [Four.load(builder, place) for place in places]
-        outputs = _BUTTERFLIES[radix](*(twiddled(inputs) if when == "before" else inputs))
-        for place, value in zip(places, twiddled(outputs) if when == "after" else outputs):
+        values = [Four.load(builder, place) for place in places]
+        for place, value in zip(places, sixteen(values) if radix == 16 else _butterfly(values, weights, twiddles)):
             value.store(place)
 
     with cgutils.for_range(builder, groups) as group:
-        if twiddles is None:
-            butterfly(times(radix, group.index), index(1), [], None)
-            return
-        first = builder.mul(times(radix, group.index), spacing)
-        butterfly(first, spacing, [], None)
-        with cgutils.for_range(builder, spacing, start=index(1)) as j:
-            turn = builder.mul(times(2, groups), j.index)
-            factors = [builder.load(builder.gep(roots, [times(i, turn)])) for i in range(1, radix)]
-            butterfly(builder.add(first, j.index), spacing, factors, twiddles)
+        distance = index(1) if last else spacing
+        first = builder.mul(times(radix, group.index), distance)
+        transform(first, distance, [])
+        if not last:
+            with cgutils.for_range(builder, spacing, start=index(1)) as j:
+                transform(builder.add(first, j.index), spacing, factors(j.index, radix))
 
 
 def _pass(twiddles: str) -> Callable[..., None]:
@@ -87,11 +98,11 @@ def _pass(twiddles: str) -> Callable[..., None]:
             radix, groups, spacing = cgutils.unpack_tuple(builder, arguments[2])
             last = builder.icmp_signed("==", spacing, spacing.type(1))
             with builder.if_else(last) as branches:
-                for branch, radices, when in zip(branches, (_BUTTERFLIES, _EARLY_RADICES), (None, twiddles)):
+                for branch, radices, is_last in zip(branches, (_LAST_RADICES, _EARLY_RADICES), (True, False)):
                     with branch:
                         for case in radices:
                             with builder.if_then(builder.icmp_signed("==", radix, radix.type(case))):
-                                _emit_pass(builder, case, when, (*arguments[:2], groups, spacing))
+                                _emit_pass(builder, case, twiddles, is_last, (*arguments[:2], groups, spacing))
 
         return types.void(data, roots, sizes), generate
 

@@ -180,7 +180,7 @@ def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: Pe
             times_i += [f"({' + '.join(imaginary_part)}) * {names[source]}"] if imaginary_part else []
         plain += [f"times_i({' + '.join(times_i)})"] if times_i else []
         stores.append(f"store({target}, {' + '.join(plain) or zero})")
-    loop, indent = (_MODE_LOOP_1D, 8) if len(box.places) == 1 else (_MODE_LOOP, 12)
+    loop, indent = (_MODE_LOOP_1D, 8) if list(box.places.values()) == [0] else (_MODE_LOOP, 12)
     body = "\n".join(" " * indent + statement for statement in constants.table_loads() + loads + stores)
     return _HEADER + loop.format(constants=constants.declarations(), body=body), constants
 

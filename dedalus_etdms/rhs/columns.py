@@ -32,6 +32,7 @@ class ColumnTransforms:
         self._radices, self._highest = radices, highest
         self._length = 2 * prod(radices)
         self._roots = _roots_of_unity(self._length)
+        radices = [*radices[:-2], 16] if radices[-2:] == [4, 4] else radices
         self._passes = np.array([(radix, prod(radices[:i]), prod(radices[i + 1 :])) for i, radix in enumerate(radices)])
 
     @classmethod

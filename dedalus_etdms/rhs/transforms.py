@@ -189,7 +189,7 @@ class Transforms:
 
     def _runs(self, rows: Band) -> np.ndarray:
         box = self._box
-        if len(box.places) == 1:
+        if list(box.places.values()) == [0]:
             return np.array([(rows.start, rows.start, 0, 0, rows.padded_start, 0, 0, rows.stop - rows.start)], _RUN)
         transformed = zip((self._line_bands, self._axes[2].bands), box.axes[1:])
         middle, last = (bands[:1] if axis.halved else bands for bands, axis in transformed)
