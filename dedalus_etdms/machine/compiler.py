@@ -1,7 +1,6 @@
 """Numba's compiler, without the work that kernels do not need. A first run spends most of its time here.
 
-Numba optimizes each function three times, and turns each helper into machine code with a wrapper for Python. Here a
-kernel is optimized as a whole, with its helpers inlined, and they get no machine code of their own.
+Numba turns each helper into machine code, with a wrapper for Python. Here helpers are only inlined into kernels.
 """
 
 from __future__ import annotations
@@ -27,10 +26,16 @@ _IDLE_PASSES = {
 
 
 class _KernelLibrary(JITCodeLibrary):
-    """The LLVM code of a kernel. The passes over the whole module repeat those over each function."""
+    """The LLVM code of a kernel. Its wrapper for Python needs only the passes over the whole module.
+
+    The kernel itself needs those over each function too: without them its loops over slots are far slower.
+    """
 
     def _optimize_functions(self, ll_module: ModuleRef) -> None:
-        ll_module.data_layout = str(self.codegen.target_data)
+        if ll_module.name == "wrapper":
+            ll_module.data_layout = str(self.codegen.target_data)
+        else:
+            super()._optimize_functions(ll_module)
 
 
 class _HelperLibrary(_KernelLibrary):
@@ -51,7 +56,7 @@ def _set_linkage(module: ModuleRef, linkage: Linkage) -> None:
 class _KernelCompiler(CompilerBase):
     """Numba's usual passes, less the idle ones."""
 
-    library_class = _KernelLibrary
+    library_class: type[JITCodeLibrary] = _KernelLibrary
 
     def define_pipelines(self) -> list[PassManager]:
         self.state.library = self.library_class(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
