@@ -10,6 +10,7 @@ from problems import box, grid, march, relative_error, solver_for
 from scipy import fft, linalg, stats
 
 import dedalus_etdms as etd
+from dedalus_etdms.machine.jit import Kernel
 from dedalus_etdms.numerics import covariance, deviates
 
 #: Of a few hundred normal deviates, one passes this about once in a thousand seeds.
@@ -71,14 +72,16 @@ def test_philox_gives_the_known_answers_of_random123():
         (2**64 - 1,) * 3: (0x41C83B0E408F276D, 0x6D5451FDA20BC7C6),
         (0x85A308D3243F6A88, 0x0370734413198A2E, 0x299F31D0A4093822): (0x94FDCCEBD16CFE09, 0x24126EA15001E420),
     }
-    assert {words: deviates.philox(*map(np.uint64, words)) for words in answers} == answers
+    philox = Kernel(deviates.philox.py_func)
+    assert {words: philox(*map(np.uint64, words)) for words in answers} == answers
 
 
 def test_the_series_give_box_and_mullers_transform():
     radial, angular = np.random.default_rng(0).integers(2**64, size=(2, 500), dtype=np.uint64)
     radial[:64] = ~(radial[:64] >> np.arange(64, dtype=np.uint64))  # Far into the tail.
     radial[64] = 0
-    pairs = np.array([complex(*deviates.normal_pair(*bits)) for bits in zip(radial, angular)])
+    normal_pair = Kernel(deviates.normal_pair.py_func)
+    pairs = np.array([complex(*normal_pair(*bits)) for bits in zip(radial, angular)])
     exact = np.sqrt(-2 * np.log(1 - (radial >> 12) / 2**52)) * np.exp(1j * np.pi * ((angular >> 12) / 2**52 - 0.5))
     assert abs(pairs - np.where(angular & 1, -exact, exact)).max() < 1e-12 and abs(pairs).max() > 8.4
 
