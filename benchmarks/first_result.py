@@ -1,6 +1,7 @@
 """The wait for a first result: with empty caches, at another size, and from the command line.
 
-Each run is a process of its own, timed from its launch to its end. The least of a few rounds counts.
+Each run is a process of its own, timed from its launch to its end. The script's least time counts, and the
+command's median ratio.
 """
 
 import os
@@ -18,19 +19,25 @@ SCRIPT = re.search(r"```python\n(.*?)```", README, re.DOTALL)[1]
 STOCK = SCRIPT.partition("solver = ")[0].replace("import dedalus_etdms as etd", "")
 STOCK += "problem.build_solver(d3.SBDF2).step(1e-3)"
 
-#: The run of `dedalus-etdms run nss` without its records and files. The first one only compiles and plans.
-STEPPING = """
+#: The command, with a clock on the two calls that find and take a step. So both times meet the same noise.
+COMMAND = """
 import time
-import dedalus_etdms as etd
-for _ in range(2):
-    model = etd.models.NSS(shape=(256, 256))
-    solver = model.problem.build_solver(etd.ETDMS4)
-    control, solver.stop_sim_time = etd.Adaptive(solver, rtol=1e-4, energy=model.energy), 40000
-    solver.step(control.compute_timestep())
-    start = time.perf_counter()
-    while solver.proceed:
-        solver.step(control.compute_timestep())
-print(time.perf_counter() - start)
+from dedalus_etdms.cli import main
+from dedalus_etdms.stepping.timestepper import Timestepper
+from dedalus_etdms.stepping.timestepper.controllers import SolverController
+
+seconds = []
+
+def timed(method):
+    def call(*arguments):
+        start, result = time.perf_counter(), method(*arguments)
+        seconds.append(time.perf_counter() - start)
+        return result
+    return call
+
+Timestepper.step, SolverController.step_toward = timed(Timestepper.step), timed(SolverController.step_toward)
+main()
+print(sum(seconds[1:]))  # The first call is mostly set-up.
 """
 
 
@@ -53,8 +60,9 @@ def one_round(cache):
 
 
 def command_line(cache, output):
-    stepping = float(python(cache, "-c", STEPPING)[1].splitlines()[-1])
-    return stepping, python(cache, "-m", "dedalus_etdms", "run", "nss", "--overwrite", "--output", output)[0]
+    whole, printed = python(cache, "-c", COMMAND, "run", "nss", "--overwrite", "--output", output)
+    stepping = float(printed.splitlines()[-1])
+    return whole / stepping, whole, stepping
 
 
 with tempfile.TemporaryDirectory() as folder:
@@ -66,7 +74,8 @@ with tempfile.TemporaryDirectory() as folder:
     report("  / the stock script", cold / stock, at_most=4)
     report("Kernels that it then compiles at 96²", max(count for _, count in rounds), at_most=0)
 
-    stepping, whole = map(min, zip(*(command_line(f"{folder}/cache-0", f"{folder}/nss") for _ in range(3))))
+    _, *warm_runs = (command_line(f"{folder}/cache-0", f"{folder}/nss") for _ in range(6))
+    _, whole, stepping = sorted(warm_runs)[2]
     report("dedalus-etdms run nss, warm", whole, unit="s")
     report("Its stepping alone", stepping, unit="s")
     report("  the whole / the stepping", whole / stepping, at_most=3)

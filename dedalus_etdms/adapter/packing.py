@@ -7,6 +7,7 @@ from math import prod
 
 import numpy as np
 
+from ..machine.jit import Variants
 from ..numerics import real_modes
 from .periodic_box import PeriodicBox
 from .trees import tensor_shape
@@ -69,9 +70,10 @@ class ModePacking(Packing):
             for operand in operands
         ]
         self._to_coefficients = [
-            real_modes.to_coefficients.variants(shape, box.origin, part.start) if box.real and not missing else None
+            real_modes.to_coefficients(shape, box.origin, part.start) if box.real and not missing else None
             for shape, part, missing in zip(self._mode_shapes, self.slices, self._missing)
         ]
+        self._from_pairs: dict[int, Variants[None]] = {}
 
     def _sizes(self) -> list[int]:
         return [count * self.box.size for count in self.components]
@@ -107,7 +109,9 @@ class ModePacking(Packing):
         else:
             paired_data, paired_modes, shared = self._paired(index)
             paired_modes[shared] = modes[shared]
-            real_modes.to_coefficients(paired_modes.shape, self.box.origin, 0, paired_modes, paired_data)
+            if index not in self._from_pairs:
+                self._from_pairs[index] = real_modes.to_coefficients(paired_modes.shape, self.box.origin, 0)
+            self._from_pairs[index][None](paired_modes, paired_data)
             data[:] = paired_data[_corner(data.shape)]
             self.pack(index, data, vector)
 

@@ -19,10 +19,12 @@ from .trees import fields_in, is_expression, is_locked, subtrees
 from .types import Expression, Field, Solver
 
 _FOURIER = (RealFourier, ComplexFourier)
+#: One matrix for more unknowns than this would raise the peak memory.
+_LARGEST_MATRIX = 2**19
 
 
 class QuickIVP(d3.InitialValueProblem):
-    """An IVP whose solver is quick to build on a 3D periodic box.
+    """An IVP whose solver is quick to build on a periodic box.
 
     It has Dedalus assemble a few large matrices, where the default is one for each line of modes.
     """
@@ -34,8 +36,11 @@ class QuickIVP(d3.InitialValueProblem):
 
     def build_solver(self, *arguments: object, **options: object) -> Solver:
         periodic = all(isinstance(basis, _FOURIER) for field in self.variables for basis in field.domain.bases)
-        if periodic and self.dist.dim > 2 and not self.matrix_coupling.any():
-            options.setdefault("matrix_coupling", [False, *self.dist.coeff_layout.local[1:]])
+        if periodic and self.dist.dim > 1 and not self.matrix_coupling.any():
+            small = sum(field.data.size for field in self.variables) <= _LARGEST_MATRIX
+            options.setdefault(
+                "matrix_coupling", [bool(self.dist.comm.size == 1 and small), *self.dist.coeff_layout.local[1:]]
+            )
         solver = super().build_solver(*arguments, **options)
         if self.equipment and not hasattr(solver.timestepper, "integrator"):
             raise UnsupportedProblemError(

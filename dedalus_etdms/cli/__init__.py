@@ -1,5 +1,6 @@
 """The command `dedalus-etdms`."""
 
+import gc
 from collections.abc import Sequence
 
 from ..machine.terminal import make_streams_tolerant
@@ -11,4 +12,11 @@ __all__ = ["main"]
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     make_streams_tolerant()
-    return commands.main(arguments)
+    if arguments is not None:
+        return commands.main(arguments)
+    # The process is ours. Searching Numba and Matplotlib for garbage would take a tenth of a short run, most of it at exit.
+    gc.freeze()
+    try:
+        return commands.main()
+    finally:
+        gc.freeze()

@@ -161,7 +161,7 @@ def _run_in(directory: Path, entry: catalogue.Entry, options: argparse.Namespace
         stop_time=stop,
         output=directory,
         snapshots=times,
-        history_stride=None if settings.dt else 2,
+        history_stride=None if settings.dt else 5,
         checkpoint_interval=interval,
         resume=options.resume,
         overwrite=options.overwrite,

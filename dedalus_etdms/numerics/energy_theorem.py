@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from .lagrange import growing_nodes
 
@@ -63,6 +62,8 @@ def theorem_constants(
 
     def log_total(share: float) -> float:
         return float(np.logaddexp(_log_young((1 - share) * budget, b), _log_young(share * budget, g)))
+
+    from scipy.optimize import minimize_scalar  # Its import would add 0.1 s to every run.
 
     best = minimize_scalar(log_total, bounds=(0, 1), method="bounded", options={"xatol": 1e-12})
     C3 = float(best.x) * budget

@@ -17,6 +17,7 @@ from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth
 
 #: A stretch of X whose equations follow one another in F, from `row` on.
 _STRETCH = np.dtype([(name, uint) for name in ("start", "stop", "row")])
+_FEWEST_SLOTS = 5
 
 
 class DiagonalPropagator(TabulatedPropagator):
@@ -100,6 +101,8 @@ class DiagonalPropagator(TabulatedPropagator):
     ) -> None:
         if norm.segments is None or not self._in_order:
             return super().measure_corrections(step, damping, corrections, values, slots, norm, scratch, squares)
+        # Each number of slots is a kernel to compile, so the lowest orders are padded with terms of weight 0.
+        slots += slots[-1:] * (min(corrections.differences.shape[1], _FEWEST_SLOTS) - len(slots))
         responses = self._responses_for(step, damping, len(slots))
         self._measure[values.dtype.kind][len(slots)](
             responses, corrections.polynomials, corrections.differences, norm.segments, values, slots, squares

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..adapter.storage import snapshot_files
 from ..errors import logger
+from .figures import add_colour_bar, make_logarithmic, panels, save, set_title
 from .files import open_hdf5
 from .folder import HISTORY, SNAPSHOTS
 from .history_file import STRUCTURE_FACTOR, Notes, read_history_and_notes
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 _Item = TypeVar("_Item")
 
 PICTURES = ("snapshots.png", "history.png", "scaling_laws.png", "evolution.gif", "spectra.png")
-_MOST_FRAMES, _MOST_CURVES = 60, 7
+_MOST_FRAMES, _MOST_CURVES, _COLOURS = 60, 7, "RdBu_r"
 #: A plane is averaged down to this many points along each side, which is about what a picture has room for.
 _MOST_POINTS = 384
 
@@ -73,14 +74,14 @@ def plot(
     panel, history, laws, animation, spectra = (directory / name for name in PICTURES)
     arrays = {name: values for name, values in series.items() if values.ndim == 2 and np.isfinite(values).any()}
     series = {name: values for name, values in series.items() if values.ndim == 1}
-    _save(_draw_history(series), history)
+    save(_draw_history(series), history)
     if arrays:
-        _save(_draw_spectra(series["time"], arrays, notes), spectra)
+        save(_draw_spectra(series["time"], arrays, notes), spectra)
     if fits := fit_scaling_laws(series, notes, window):
-        _save(_draw_laws(series, fits), laws)
+        save(_draw_laws(series, fits), laws)
     paths = _spread(list(snapshot_files(directory / SNAPSHOTS).values()), _MOST_FRAMES)
     if frames := [frame for path in paths if (frame := _read_frame(path, field))]:
-        _save(_draw_panel(frames), panel)
+        save(_draw_panel(frames), panel)
         _animate(frames, animation)
     return fits
 
@@ -170,21 +171,9 @@ def _spread(items: list[_Item], count: int) -> list[_Item]:
     return [items[index] for index in np.linspace(0, len(items) - 1, min(count, len(items))).round().astype(int)]
 
 
-def _figure(width: float, height: float) -> Figure:
-    from matplotlib.figure import Figure  # Importing matplotlib would slow the start of every run.
-
-    return Figure(figsize=(width, height), layout="constrained")
-
-
-def _save(figure: Figure, path: Path) -> None:
-    """`savefig` would draw the figure twice."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-
-    FigureCanvasAgg(figure).print_png(path)
-
-
 def _draw_view(axis: Axes, title: str, view: _View) -> ScalarMappable | None:
-    axis.set(title=title, xlabel=view.horizontal.name)
+    set_title(axis, title)
+    axis.set(xlabel=view.horizontal.name)
     if view.vertical is None:
         axis.plot(view.horizontal.points, view.values)
         return None
@@ -192,7 +181,7 @@ def _draw_view(axis: Axes, title: str, view: _View) -> ScalarMappable | None:
     # This makes an image, where pcolormesh would hold a polygon for each point.
     across, up = np.argsort(view.horizontal.points), np.argsort(view.vertical.points)
     edges = _edges(view.horizontal.points[across]), _edges(view.vertical.points[up])
-    return axis.pcolorfast(*edges, view.values[np.ix_(across, up)].T, cmap="RdBu_r")
+    return axis.pcolorfast(*edges, view.values[np.ix_(across, up)].T, cmap=_COLOURS)
 
 
 def _edges(points: np.ndarray) -> np.ndarray:
@@ -201,20 +190,20 @@ def _edges(points: np.ndarray) -> np.ndarray:
 
 
 def _height(view: _View) -> float:
-    """The height in inches of a cell that the view fills, with its title and labels."""
+    """The height of axes that the view fills, for a width of 1."""
     if view.vertical is None:
-        return 3.4
-    return 0.8 + 2.6 * float(np.clip(np.ptp(view.vertical.points) / np.ptp(view.horizontal.points), 0.25, 1.5))
+        return 0.8
+    return float(np.clip(np.ptp(view.vertical.points) / np.ptp(view.horizontal.points), 0.25, 1.5))
 
 
 def _draw_panel(frames: list[_Frame]) -> Figure:
     chosen = _spread(frames, 6 if len(frames[0].views) == 1 else 3)
     cells = [(frame.title, view) for frame in chosen for view in frame.views]
-    columns, rows = min(3, len(cells)), -(-len(cells) // 3)
-    figure = _figure(4.1 * columns, max(_height(view) for _, view in cells) * rows)
-    for number, (title, view) in enumerate(cells, start=1):
-        if image := _draw_view(figure.add_subplot(rows, columns, number), title, view):
-            figure.colorbar(image, shrink=0.85)
+    height = 2.7 * max(_height(view) for _, view in cells)
+    figure, axes = panels(len(cells), 2.7, height, columns=3, bars=cells[0][1].vertical is not None)
+    for axis, (title, view) in zip(axes, cells):
+        if image := _draw_view(axis, title, view):
+            add_colour_bar(figure, axis, image)
     return figure
 
 
@@ -222,9 +211,10 @@ def _animate(frames: list[_Frame], path: Path) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
-    figure, pictures = _figure(4.2, 4.2), []
+    (figure, (axis,)), pictures = panels(1, 3.3, 3.3 * _height(frames[0].views[0])), []
     figure.set_dpi(90)
-    axis, canvas = figure.add_subplot(), FigureCanvasAgg(figure)
+    canvas, palette = FigureCanvasAgg(figure), Image.new("P", (1, 1))
+    palette.putpalette(_palette(is_line=frames[0].views[0].vertical is None))
     background, limits = None, None
     for frame in frames:
         for artist in (*axis.images, *axis.lines):
@@ -232,10 +222,9 @@ def _animate(frames: list[_Frame], path: Path) -> None:
         axis.set_prop_cycle(None)
         axis.relim()
         _draw_view(axis, frame.title, frame.views[0])
+        for image in axis.images:  # Smoothing would take most of a frame's time.
+            image.set(interpolation="nearest", interpolation_stage="data")
         changing = [*axis.images, *axis.lines, *axis.spines.values(), axis.title]
-        if limits is None:  # Keep the first frame's layout, so that the axes do not move.
-            figure.draw_without_rendering()
-            figure.set_layout_engine("none")
         if limits != (limits := axis.axis()):  # The ticks take longest to draw, and mostly stay as they are.
             for artist in changing:
                 artist.set_animated(True)
@@ -245,8 +234,17 @@ def _animate(frames: list[_Frame], path: Path) -> None:
         for artist in changing:
             axis.draw_artist(artist)
         picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-        pictures.append(picture.quantize(method=Image.Quantize.MAXCOVERAGE))
+        pictures.append(picture.quantize(palette=palette, dither=Image.Dither.NONE))
     pictures[0].save(path, save_all=True, append_images=pictures[1:], duration=1000 // 6, loop=0, optimize=False)
+
+
+def _palette(is_line: bool) -> bytes:
+    """The colours of every frame: greys for the text, and those of the image or of the line."""
+    from matplotlib import colormaps, colors
+
+    shades = np.linspace(0, 1, 240)
+    drawn = 1 - np.outer(shades, 1 - np.array(colors.to_rgb("C0"))) if is_line else colormaps[_COLOURS](shades)[:, :3]
+    return (255 * np.vstack([np.linspace([0, 0, 0], 1, 16), drawn])).round().astype(np.uint8).tobytes()
 
 
 def _implicit_steps(series: dict[str, np.ndarray]) -> np.ndarray:
@@ -257,31 +255,35 @@ def _implicit_steps(series: dict[str, np.ndarray]) -> np.ndarray:
 
 def _draw_history(series: dict[str, np.ndarray]) -> Figure:
     names = [name for name in ("energy", "step", "order") if name in series]
-    figure, stepped = _figure(4.1 * len(names), 3.4), series["step"] > 0
+    (figure, axes), stepped = panels(len(names), 3.2, 2.6), series["step"] > 0
     times = series["time"][stepped]
     logarithmic = times.size > 1 and 0 < 300 * times[0] < times[-1]
     implicit = _implicit_steps(series)[stepped]
-    for number, name in enumerate(names, start=1):
-        axis, values = figure.add_subplot(1, len(names), number), series[name][stepped]
+    for axis, name in zip(axes, names):
+        values = series[name][stepped]
         axis.plot(times, values, "." if name == "order" else "-")
         if name != "energy" and implicit.any():
             axis.lines[0].set_label("explicit")
             axis.plot(times[implicit], values[implicit], ".", color="C1", label="implicit")
             axis.legend(fontsize="small")
-        axis.set(title=name, xlabel="t", xscale="log" if logarithmic else "linear")
-        if name == "step" and values.size:
-            axis.set_yscale("log")
-        elif name == "order":
+        set_title(axis, name)
+        axis.set(xlabel="t")
+        make_logarithmic(axis, "x" * bool(logarithmic) + "y" * (name == "step" and values.size > 0))
+        if name == "order":
             axis.set_yticks(range(1, values.max(initial=1) + 1))
-        elif values.size > 1 and values[0] - values[-1] > 5 * (fall := np.median(values) - values[-1]) > 0:
+        elif (
+            name == "energy"
+            and values.size > 1
+            and values[0] - values[-1] > 5 * (fall := np.median(values) - values[-1]) > 0
+        ):
             axis.set_ylim(values[-1] - fall / 10, values[-1] + 3 * fall)  # Initial noise would dwarf the rest.
     return figure
 
 
 def _draw_spectra(times: np.ndarray, arrays: dict[str, np.ndarray], notes: Notes) -> Figure:
-    figure = _figure(4.6 * len(arrays), 3.8)
-    for number, (name, rows) in enumerate(arrays.items(), start=1):
-        axis, along = figure.add_subplot(1, len(arrays), number), notes.get("axes", {}).get(name)
+    figure, axes = panels(len(arrays), 3.8, 3)
+    for axis, (name, rows) in zip(axes, arrays.items()):
+        along = notes.get("axes", {}).get(name)
         points = np.array(along["values"] if along else range(rows.shape[1]))
         records = np.flatnonzero(np.isfinite(rows).any(axis=1))
         ages = times[records] - times[records[0]]
@@ -291,14 +293,15 @@ def _draw_spectra(times: np.ndarray, arrays: dict[str, np.ndarray], notes: Notes
         curves, power_law = rows[records], name == STRUCTURE_FACTOR
         if power_law:
             curves, points = curves[:, points > 0], points[points > 0]
-        peak, positive = np.nanmax(curves, initial=0), curves[curves > 0]
-        if peak > 0 and (power_law or (not (curves < 0).any() and peak > 1e3 * positive.min())):
-            axis.set(xscale="log" if power_law else "linear", yscale="log")
-            axis.set_ylim(max(positive.min(), 1e-12 * peak) / 2, 2 * peak)  # Below that there is only round-off.
         axis.set_prop_cycle(color=_shades(len(curves)))
         for time, curve in zip(times[records], curves):
             axis.plot(points, curve, label=f"t = {time:.3g}")
-        axis.set(title=name.replace("_", " "), xlabel=along["name"] if along else "entry")
+        peak, positive = np.nanmax(curves, initial=0), curves[curves > 0]
+        if peak > 0 and (power_law or (not (curves < 0).any() and peak > 1e3 * positive.min())):
+            axis.set_ylim(max(positive.min(), 1e-12 * peak) / 2, 2 * peak)  # Below that there is only round-off.
+            make_logarithmic(axis, "xy" if power_law else "y")
+        set_title(axis, name.replace("_", " "))
+        axis.set(xlabel=along["name"] if along else "entry")
         axis.legend(fontsize="small")
     return figure
 
@@ -310,12 +313,14 @@ def _shades(count: int) -> np.ndarray:
 
 
 def _draw_laws(series: dict[str, np.ndarray], fits: dict[str, Fit]) -> Figure:
-    figure = _figure(4.1 * len(fits), 3.6)
-    for number, (name, fit) in enumerate(fits.items(), start=1):
-        axis, shown = figure.add_subplot(1, len(fits), number), series["time"] >= fit.window[0] / 10
+    figure, axes = panels(len(fits), 3.2, 2.8)
+    for axis, (name, fit) in zip(axes, fits.items()):
+        shown = series["time"] >= fit.window[0] / 10
         axis.axvspan(*fit.window, color="0.92", label="window of the fit")
         axis.plot(series["time"][shown], series[name][shown])
         axis.plot(fit.window, fit(np.array(fit.window)), "k--", label=str(fit))
-        axis.set(title=name.replace("_", " "), xlabel="t", xscale="log", yscale="log" if fit.power_law else "linear")
+        set_title(axis, name.replace("_", " "))
+        axis.set(xlabel="t")
+        make_logarithmic(axis, "xy" if fit.power_law else "x")
         axis.legend(fontsize="small")
     return figure

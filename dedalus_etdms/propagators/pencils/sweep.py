@@ -142,7 +142,9 @@ def _sparse_rows(stack: Stack, sigma: float, width: int) -> tuple[Pattern, np.nd
 
 
 @helper
-def _apply(pattern: Pattern, entries: np.ndarray, first: int, count: int, add: bool, work: np.ndarray) -> None:
+def _apply(
+    pattern: Pattern, entries: np.ndarray, first: int, count: int, add: bool | np.bool_, work: np.ndarray
+) -> None:
     """Apply some sparse rows, each of which sets an entry of the work array or adds to it."""
     pointers, targets, sources = pattern
     for row in range(uint(first), uint(first + count)):
@@ -154,7 +156,7 @@ def _apply(pattern: Pattern, entries: np.ndarray, first: int, count: int, add: b
 
 @helper
 def _multiply(
-    panels: np.ndarray, start: int, rows: int, columns: int, source: int, work: np.ndarray, lanes: np.ndarray
+    panels: np.ndarray, start: int, rows: int, columns: int, source: int | np.int64, work: np.ndarray, lanes: np.ndarray
 ) -> None:
     """Write the product of a dense matrix and a row of the work array to the row `_PRODUCT`."""
     height = len(lanes) // 2
