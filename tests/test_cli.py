@@ -339,7 +339,8 @@ def test_until_steady(command, tmp_path):
     assert "not yet steady" in command(f"{line} --until-steady 1e-6 --stop-time 1")
     assert "It is steady to 1e-06" in command(f"{line} --resume --stop-time 100 --rtol 1e-4")
     times = [etd.read_history(tmp_path / "run")["time"][-1]]
+    steps = etd.read_history(tmp_path / "run")["iteration"][-1]
     for options in ("", "--until-steady"):
-        command(f"{line} --resume {options}")
+        assert (f"after {steps} steps" in command(f"{line} --resume {options}")) != bool(options)
         times.append(etd.read_history(tmp_path / "run")["time"][-1])
     assert 6 < times[0] == times[1] < times[2] < 20

@@ -40,6 +40,8 @@ class _Origin:
     settings: StateDict | None = None
     #: The identity of the checkpoint that the solver last loaded, and of those that it has written since.
     identities: set[str] = field(default_factory=set)
+    #: Whether it has written one since it last loaded one.
+    has_written: bool = False
 
 
 _origins: WeakKeyDictionary[Timestepper, _Origin] = WeakKeyDictionary()
@@ -134,6 +136,7 @@ def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None
     operands = {f"{name}/{i}": x for name, (packing, _) in vectors.items() for i, x in enumerate(packing.operands)}
     write_on_root(ranks, _own_pieces(vectors), lambda pieces: _write(path, text, operands, pieces))
     origin.identities.add(identity)
+    origin.has_written = True
 
 
 def _packing(timestepper: Timestepper, space: str) -> Packing:
@@ -196,6 +199,11 @@ def resume_from(
     return record["run"], True
 
 
+def has_written_checkpoint(timestepper: Timestepper) -> bool:
+    """Since it last loaded one."""
+    return _origin(timestepper).has_written
+
+
 def read_checkpoint(timestepper: Timestepper, path: Path) -> None:
     origin, ranks = _origin(timestepper), timestepper.ranks
     with ranks.sharing_errors(), reading(path, "checkpoint", FORMAT_VERSION) as file:
@@ -226,7 +234,7 @@ def read_checkpoint(timestepper: Timestepper, path: Path) -> None:
     timestepper.load_state_dict(saved)
     if difference or differences.split_differently(equations, origin.equations):
         timestepper.reset()
-    origin.identities = {record["identity"]} - {None}
+    origin.identities, origin.has_written = {record["identity"]} - {None}, False
     if (order := saved["integrator"]["order"]) != timestepper.order:
         ranks.warn(
             f"{path} was saved at order {order}, so the scheme starts afresh from its state, at order {timestepper.order}."

@@ -50,7 +50,7 @@ class RunFolder:
         #: How far the user's file handlers had written at the checkpoint that was loaded.
         self._positions: dict[str, file_handlers.Position] = {}
         #: Whether `begin` took only the records, because the solver was still at its own checkpoint.
-        self.kept_state = False
+        self._kept_state = False
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -79,7 +79,7 @@ class RunFolder:
         if resumed:
             saved, loaded = resume_from(timestepper, directory / CHECKPOINT, self._check_saved)
             self.load_state_dict(saved)
-            self.kept_state = not loaded
+            self._kept_state = not loaded
         elif occupied and not overwrite:
             remedy = "It has no checkpoint to resume from" if resume else "Resume that run"
             raise FileExistsError(
@@ -101,7 +101,7 @@ class RunFolder:
                 if (missing := self._snapshot_count - len(snapshot_files(directory / SNAPSHOTS))) > 0:
                     ranks.warn(f"{missing} of the run's snapshots are no longer in {directory / SNAPSHOTS}.")
                 self.write_history()
-        file_handlers.rewind(self._timestepper.solver, directory, self._positions, ranks, self.kept_state)
+        file_handlers.rewind(self._timestepper.solver, directory, self._positions, ranks, self._kept_state)
         self._snapshot = Snapshot(self._timestepper.solver, SNAPSHOTS)
 
     def _check_saved(self, saved: StateDict | None) -> None:

@@ -18,6 +18,7 @@ from ..stepping.control.stops import same_time
 from ..stepping.timestepper import timestepper_of
 from ..stepping.timestepper.controllers import SolverController
 from ..stepping.timestepper.interior import Interior
+from .checkpoint import has_written_checkpoint
 from .event_search import Events
 from .events import Event, SteadyState
 from .folder import RunFolder
@@ -160,7 +161,7 @@ def evolve(
         resumed = folder.begin(resume, overwrite)
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))
-        if folder.kept_state:  # The same script calls again, so it means to go on from its event.
+        if has_written_checkpoint(timestepper):  # The same script calls again, so it means to go on from its event.
             searched.stopped_by = None
         if not may_ask_a_controller(timestep):
             timestepper.release_controller()
