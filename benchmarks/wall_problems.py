@@ -56,14 +56,15 @@ def steps():
 
 
 def set_up():
-    for name, time_target, memory_target in (
-        ("rayleigh_benard", 1.7, None),
-        ("cahn_hilliard", None, None),
-        ("shallow_water", 4, 2),
+    for name, rounds, time_target, memory_target in (
+        ("rayleigh_benard", 5, 1.7, None),
+        ("cahn_hilliard", 3, None, None),
+        ("shallow_water", 1, 4, 2),
     ):
         _, scheme, stock_scheme = PROBLEMS[name]
         in_new_process(__file__, "measure", name, scheme)  # Warms the cache.
-        ours, stock = (in_new_process(__file__, "measure", name, x) for x in (scheme, stock_scheme))
+        pairs = [[in_new_process(__file__, "measure", name, x) for x in (scheme, stock_scheme)] for _ in range(rounds)]
+        ours, stock = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[rounds // 2]
         report(f"{name}: set-up, {ours[0]:.1f} s / {stock_scheme}'s", ours[0] / stock[0], at_most=time_target)
         report(f"{name}: peak memory, {ours[1]:.0f} MB / {stock_scheme}'s", ours[1] / stock[1], at_most=memory_target)
 
