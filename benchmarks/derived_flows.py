@@ -16,5 +16,5 @@ else:
     derived = etd.models.NSS().problem.build_solver(etd.ETDMS2)
     cost = seconds_per_call({"derived": fixed_steps(derived), "by hand": fixed_steps(film(etd.ETDMS2, (256, 256)))})
     report("NSS at 256²: a derived step / a handwritten one", cost["derived"] / cost["by hand"], at_most=1.1)
-    for name in etd.models.__all__:
+    for name in sorted(set(etd.models.__all__) - {"Model"}):
         report(f"{name} at 64³: the model and its solver", in_new_process(__file__, name), at_most=3, unit="s")
