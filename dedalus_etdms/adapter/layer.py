@@ -6,20 +6,16 @@ axis, and whatever happens along it is a product with a small matrix.
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 from dedalus.core.basis import (
     ComplexFourier,
-    DifferentiateJacobi,
-    IntegrateJacobi,
-    InterpolateJacobi,
     Jacobi,
     RealFourier,
 )
 
-from ..numerics.expressions import Profile
-from .periodic_box import Axis, PeriodicBox
+from .axes import Axis, JacobiAxis
+from .periodic_box import PeriodicBox
+from .polynomials import Polynomials
 from .types import Basis, Distributor, Expression
 
 #: Beyond this size a dense matrix is slower than Dedalus's fast transforms.
@@ -31,9 +27,10 @@ class Layer(PeriodicBox):
 
     def __init__(self, dist: Distributor, bases: list[Basis], real: bool) -> None:
         self._across: Basis = bases[-1]
+        self._points = int(self._across.grid_shape(self._across.dealias)[0])
+        self.polynomials = Polynomials(dist, self._across, self._points)
         super().__init__(dist, bases, real)
-        self.grid_points //= self.axes[2].grid_size  # Only the Fourier transforms need a normalization.
-        self.polynomials = Polynomials(dist, self._across, self.axes[2].grid_size)
+        self.grid_points //= self._points  # Only the Fourier transforms need a normalization.
 
     @classmethod
     def around(cls, operands: list[Expression], dtype: type) -> Layer | None:
@@ -72,84 +69,16 @@ class Layer(PeriodicBox):
     def _build_axis(self, axis: int, place: int) -> Axis:
         if place < 2:
             return super()._build_axis(axis, place)
-        basis, dealias = self._across, self.domain.dealias
-        size, points = (
-            int(basis.grid_shape((dealias[axis],))[0]),
-            self.dist.grid_layout.slices(self.domain, dealias)[axis],
-        )
-        return Axis(
-            np.arange(size),
-            np.ones(size, bool),
-            name=basis.coord.name,
-            grid_size=size,
-            grid_range=(int(points.start), int(points.stop)),
-            polynomials=basis.size,
+        mine = self.dist.grid_layout.slices(self.domain, self.domain.dealias)[axis]
+        return JacobiAxis(
+            np.arange(self._points),
+            np.ones(self._points, bool),
+            name=self._across.coord.name,
+            grid_size=self._points,
+            grid_range=(int(mine.start), int(mine.stop)),
+            polynomials=self.polynomials,
         )
 
 
 def _same_grid(basis: Basis, across: Basis) -> bool:
     return type(basis) is Jacobi and basis.clone_with(a=across.a, b=across.b) is across
-
-
-class Polynomials:
-    """Makes the profiles across a layer, each once.
-
-    They compose in coefficient space, where a derivative is exact. On the grid it would amplify round-off.
-    """
-
-    def __init__(self, dist: Distributor, basis: Basis, points: int) -> None:
-        self._dist, self._points, self._name = dist, points, basis.coord.name
-        #: For each profile, its basis and the matrix that gives its coefficients in it. A constant has no basis.
-        self._series: dict[Profile, tuple[Basis | None, np.ndarray]] = {}
-        self.of_coefficients, self.derivative = (
-            functools.cache(self._of_coefficients),
-            functools.cache(self._derivative),
-        )
-        self.integral, self.value = functools.cache(self._integral), functools.cache(self._value)
-        self.to_coefficients, self._to_values = functools.cache(self._forward), functools.cache(self._backward)
-        #: Of values on the grid, as much as the basis holds.
-        self.truncation = self._profile("truncate", basis, self.to_coefficients(basis))
-
-    def _profile(self, name: str, basis: Basis | None, series: np.ndarray, plain: bool = False) -> Profile:
-        values = np.ones((self._points, 1)) if basis is None else self._to_values(basis)
-        profile = Profile(name, np.asarray(values @ series, float), plain)
-        self._series[profile] = basis, series
-        return profile
-
-    def _forward(self, basis: Basis) -> np.ndarray:
-        matrix = np.zeros((self._points, basis.size))
-        basis.transform_plan(self._dist, self._points).forward(np.eye(self._points), matrix, 1)
-        return matrix.T
-
-    def _backward(self, basis: Basis) -> np.ndarray:
-        matrix = np.zeros((basis.size, self._points))
-        basis.transform_plan(self._dist, self._points).backward(np.eye(basis.size), matrix, 1)
-        return matrix.T
-
-    def _of_coefficients(self, basis: Basis | None) -> Profile:
-        return self._profile("values", basis, np.eye(basis.size if basis else 1), plain=True)
-
-    def _derivative(self, profile: Profile) -> Profile | None:
-        """None if it is zero."""
-        basis, series = self._series[profile]
-        if basis is None:
-            return None
-        raised = basis.derivative_basis(1)
-        return self._profile(
-            f"d{self._name}_{profile.name}", raised, DifferentiateJacobi._full_matrix(basis, raised) @ series
-        )
-
-    def _integral(self, profile: Profile) -> Profile:
-        """Divided by the thickness."""
-        basis, series = self._series[profile]
-        if basis is None:
-            return profile
-        return self._profile(
-            f"mean_{profile.name}", None, IntegrateJacobi._full_matrix(basis, None) @ series / basis.volume
-        )
-
-    def _value(self, profile: Profile, position: float | str) -> Profile:
-        basis, series = self._series[profile]
-        if basis is None:
-            return profile
-        return self._profile(f"at_{profile.name}", None, InterpolateJacobi._full_matrix(basis, None, position) @ series)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 from dedalus.core import operators
-from dedalus.core.coords import Coordinate
 
 from ..numerics.expressions import (
     AVERAGED,
@@ -22,6 +21,7 @@ from ..numerics.expressions import (
 from ..numerics.values import Value, average_fully, each
 from .layer import Layer
 from .lowering import COEFFICIENTS, Lowering, Tensor
+from .polynomials import map_profiles
 from .types import Expression, Solver
 
 
@@ -72,32 +72,17 @@ class LayerLowering(Lowering):
         tensor = super()._external(node)
         return Tensor(self._seen(node, tensor.values), tensor.sweep, tensor.locked_to)
 
-    def _across(self, value: Value, operation: Callable[[Profile], Profile | None], keeps_constants: bool) -> Value:
-        terms = []
-        for term, coefficient in value.spectrum.items():
-            if not isinstance(source := term.source, Mapped):
-                terms += [(term, coefficient)] * keeps_constants
-            elif profile := operation(source.profile):
-                terms.append((term._replace(source=self.graph.intern(Mapped(source.operand, profile))), coefficient))
-        return Value(accumulate(terms))
-
-    def _is_across(self, coordinate: Coordinate | int) -> bool:
-        axis = coordinate if isinstance(coordinate, int) else self._layer.dist.get_axis(coordinate)
-        return self._layer.places.get(axis) == 2
-
-    def _differentiate(self, value: Value, coordinate: Coordinate) -> Value:
-        if self._is_across(coordinate):
-            return self._across(value, self._polynomials.derivative, keeps_constants=False)
-        return super()._differentiate(value, coordinate)
+    def _is_across(self, node: Expression) -> bool:
+        return self._layer.places.get(node.first_axis) == 2
 
     def _integral(self, node: Expression, operand: Expression) -> Tensor:
-        if not self._is_across(node.first_axis):
+        if not self._is_across(node):
             return super()._integral(node, operand)
         length = node.input_basis.volume if isinstance(node, operators.Integrate) else 1
         return self._reduced(node, operand, self._polynomials.integral, length)
 
     def _interpolation(self, node: Expression, operand: Expression) -> Tensor | None:
-        if not self._is_across(node.first_axis):
+        if not self._is_across(node):
             return None
         return self._reduced(node, operand, lambda profile: self._polynomials.value(profile, node.position), 1)
 
@@ -107,7 +92,7 @@ class LayerLowering(Lowering):
         (values,), sweep = self._meet([operand], COEFFICIENTS)
 
         def reduced(value: Value) -> Value:
-            value = self._across(value, operation, keeps_constants=True)
+            value = map_profiles(self.graph, value, operation, keeps_constants=True)
             return self._algebra.scale(factor, value if node.domain.bases else average_fully(value))
 
         return Tensor(each(reduced, values), sweep)

@@ -24,7 +24,7 @@ from ..errors import UnsupportedProblemError
 from ..machine.recursion import deep_recursion
 from ..numerics.expressions import BinaryCall, Call, Node, Spectrum, Time
 from ..numerics.graph import Graph
-from ..numerics.values import Algebra, Value, apply_symbol, average, average_fully, differentiate, each, tabulate
+from ..numerics.values import Algebra, Value, apply_symbol, average, average_fully, each, tabulate
 from .evaluation import Evaluation
 from .leaves import Leaves
 from .multipliers import Multiplier
@@ -274,7 +274,7 @@ class Lowering:
 
     def _differentiate(self, value: Value, coordinate: Coordinate) -> Value:
         place = self._box.places.get(self._box.dist.get_axis(coordinate))
-        return Value() if place is None else differentiate(value, place)
+        return Value() if place is None else self._box.axes[place].derivative(value, place, self.graph)
 
     def _derivative(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], COEFFICIENTS)

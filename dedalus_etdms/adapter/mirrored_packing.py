@@ -7,32 +7,25 @@ A layer is packed in the same way, one axis after another.
 
 from __future__ import annotations
 
-from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from ..machine.jit import Kernel, uint
 from ..machine.simd import as_entry
+from .axes import SparseMap, Transform
 from .packing import ModePacking
-from .periodic_box import Axis, PeriodicBox
+from .periodic_box import PeriodicBox
 from .trees import tensor_shape
 from .types import Expression
-
-
-class _Map(NamedTuple):
-    """A sparse matrix along one axis. Entry i of its result is the sum over n of weights[n, i] x[sources[n, i]]."""
-
-    sources: np.ndarray
-    weights: np.ndarray
 
 
 class _Component(NamedTuple):
     """Where a component's own coefficients lie in a field's data, and the maps along our three axes."""
 
     places: tuple[slice, ...]
-    to_modes: tuple[_Map, ...]
-    to_coefficients: tuple[_Map, ...]
+    to_modes: tuple[SparseMap, ...]
+    to_coefficients: tuple[SparseMap, ...]
 
 
 class MirroredPacking(ModePacking):
@@ -54,16 +47,7 @@ class MirroredPacking(ModePacking):
         for place, axis in enumerate(self.box.axes):
             odd = parity >> place & 1
             places.append(slice(odd, None, 2) if axis.mirrored and place not in missing else slice(None))
-            if place in missing:
-                maps.append(_constant_maps(axis))
-            elif axis.mirrored:
-                maps.append(_cosine_maps(axis, bool(odd)))
-            elif axis.polynomials:
-                maps.append(_padding_maps(axis))
-            elif self.box.real and axis.name:
-                maps.append(_fourier_maps(axis, scale=sqrt(2) if place else 1))
-            else:
-                maps.append((_diagonal(np.ones(len(axis.indices))),) * 2)
+            maps.append(axis.constant_maps() if place in missing else axis.maps(place, bool(odd)))
         return _Component(tuple(places), *zip(*maps))
 
     def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
@@ -92,53 +76,11 @@ class MirroredPacking(ModePacking):
 
 
 def mode_packing(operands: list[Expression], box: PeriodicBox) -> ModePacking:
-    return (MirroredPacking if box.walls or box.axes[2].polynomials else ModePacking)(operands, box)
+    periodic = all(axis.transform is Transform.FOURIER for axis in box.axes)
+    return (ModePacking if periodic else MirroredPacking)(operands, box)
 
 
-def _map(sources: list[np.ndarray], weights: list[np.ndarray]) -> _Map:
-    return _Map(np.array(sources, uint), np.array(weights))
-
-
-def _diagonal(weights: np.ndarray) -> _Map:
-    return _map([np.arange(len(weights))], [weights])
-
-
-def _constant_maps(axis: Axis) -> tuple[_Map, _Map]:
-    """For an operand that lacks the axis's basis."""
-    first = np.arange(len(axis.indices)) == 0
-    return _map([0 * first], [1.0 * first]), _diagonal(np.ones(1))
-
-
-def _padding_maps(axis: Axis) -> tuple[_Map, _Map]:
-    """Across a layer the coefficients are the first entries."""
-    held = axis.indices < axis.polynomials
-    return _map([axis.indices * held], [1.0 * held]), _diagonal(np.ones(axis.polynomials))
-
-
-def _cosine_maps(axis: Axis, odd: bool) -> tuple[_Map, _Map]:
-    at_zero, sign = axis.indices == 0, -1 if odd else 1
-    return _diagonal(np.where(at_zero, not odd, sign / sqrt(2))), _diagonal(np.where(at_zero, not odd, sign * sqrt(2)))
-
-
-def _fourier_maps(axis: Axis, scale: float) -> tuple[_Map, _Map]:
-    """Between pairs of cos(kx) and −sin(kx), and complex modes as `real_modes` orders them. `scale` is for a halved axis."""
-    count = len(axis.indices) if axis.halved else len(axis.indices) // 2
-    plus, at_zero = np.arange(count), axis.indices[:count] == 0
-    interleave = lambda cosines, sines: np.stack([cosines, sines], axis=1).ravel()
-    of_cosine, of_sine = np.where(at_zero, 1, 0.5), np.where(at_zero, 0, 0.5j)
-    if axis.halved:  # The coefficients are the real parts of these.
-        scales = np.where(at_zero, 1, scale)
-        weights = interleave(1 / (scales * of_cosine), np.where(at_zero, 0, -2j / scale))
-        return _map([2 * plus, 2 * plus + 1], [scales * of_cosine, scales * of_sine]), _map([plus.repeat(2)], [weights])
-    pairs, live = np.append(plus, plus[::-1]), 1.0 * ~at_zero
-    to_modes = [np.append(of_cosine, live[::-1] / 2), np.append(of_sine, -of_sine[::-1])]
-    to_coefficients = [interleave(np.ones(count), -1j * live), interleave(live, 1j * live)]
-    return _map([2 * pairs, 2 * pairs + 1], to_modes), _map(
-        [plus.repeat(2), 2 * count - 1 - plus.repeat(2)], to_coefficients
-    )
-
-
-def _apply(maps: tuple[_Map, ...], source: np.ndarray, target: np.ndarray) -> None:
+def _apply(maps: tuple[SparseMap, ...], source: np.ndarray, target: np.ndarray) -> None:
     x, y, z = maps
     if source.shape == target.shape and len(x.weights) == len(y.weights) == len(z.weights) == 1:
         _scale(x.weights[0], y.weights[0], z.weights[0], source, target)

@@ -2,78 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 from dedalus.core.basis import ComplexFourier, RealFourier
 from dedalus.core.distributor import Transpose
 from dedalus.core.domain import Domain
 from dedalus.tools.config import config
-from mpi4py import MPI
 
-from ..numerics.double_double import DoubleDouble
+from .axes import Axis, CosineAxis, RealFourierAxis
 from .mirror import MirroredFourier, is_odd, walls_of
 from .types import Basis, Distributor, Expression, Field
-
-
-class Band(NamedTuple):
-    """Consecutive wavenumbers of one sign along one axis."""
-
-    start: int  # The band is [start:stop] in this rank's array of modes.
-    stop: int
-    padded_start: int  # Where it starts in the zero-padded array that is transformed.
-
-    @property
-    def padded_stop(self) -> int:
-        return self.padded_start + self.stop - self.start
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One axis of the array of modes. The defaults describe an axis that the box does not have."""
-
-    indices: np.ndarray  # This rank's wavenumbers, in units of the lowest.
-    carried: np.ndarray  # Which of them are transformed: all but the Nyquist mode and the unused entry for −0.
-    name: str = ""  # The name of its coordinate.
-    spacing: float = 0.0
-    highest: int = 0
-    grid_size: int = 1
-    grid_range: tuple[int, int] = (0, 1)
-    comm: MPI.Intracomm | None = None  # The ranks among which the wavenumbers are divided, if they are.
-    #: A no-flux axis holds one parity of the wavenumbers k ≥ 0, and works on every other point of Dedalus's grid.
-    mirrored: bool = False
-    points: slice = field(default_factory=lambda: slice(None))  # Which of this rank's points of that grid.
-    #: The first periodic axis of a real box holds only k ≥ 0, because the other modes are the conjugates of those.
-    halved: bool = False
-    #: Across a layer: the size of its basis. Such an axis holds values at its grid points, and has no transform.
-    polynomials: int = 0
-
-    def with_both_signs(self) -> Axis:
-        """An axis of a real box with the wavenumbers +a … +b, −b … −a, from one with +a … +b."""
-        indices, carried = np.append(self.indices, -self.indices[::-1]), np.append(self.carried, self.indices[::-1] > 0)
-        return replace(self, indices=indices, carried=carried, halved=False)
-
-    @property
-    def opposites(self) -> np.ndarray:
-        """In a real box, where the mode −k of each mode is. An axis that holds only k ≥ 0 names the mode itself."""
-        places = np.arange(len(self.indices), dtype=np.uint64)
-        return (
-            places
-            if self.mirrored or self.halved or self.polynomials
-            else np.where(self.indices == 0, places, places[::-1])
-        )
-
-    @property
-    def wavenumbers(self) -> DoubleDouble:
-        return DoubleDouble.of(self.indices) * DoubleDouble.of(self.spacing)
-
-    @property
-    def bands(self) -> list[Band]:
-        """This rank's transformed wavenumbers: a band for k ≥ 0 and one for k < 0, unless they are empty."""
-        found = [np.flatnonzero(self.carried & sign) for sign in (self.indices >= 0, self.indices < 0)]
-        return [Band(int(i[0]), int(i[-1]) + 1, int(self.indices[i[0]] % self.grid_size)) for i in found if i.size]
 
 
 class PeriodicBox:
@@ -178,7 +117,8 @@ class PeriodicBox:
         points = self.dist.grid_layout.slices(self.domain, dealias)[axis]
         stride = 2 if mirrored else 1
         comms = [path.comm_sub for path in self.dist.paths if isinstance(path, Transpose) and path.axis == axis]
-        built = Axis(
+        kind = CosineAxis if mirrored else RealFourierAxis if self.real else Axis
+        built = kind(
             indices,
             carried,
             name=basis.coord.name,
@@ -187,8 +127,7 @@ class PeriodicBox:
             grid_size=int(basis.grid_shape((dealias[axis],))[0]) // stride,
             grid_range=(-(-int(points.start) // stride), -(-int(points.stop) // stride)),
             comm=comms[0] if comms else None,
-            mirrored=mirrored,
             points=slice(points.start % stride, None, stride),
             halved=self.real and not mirrored,
         )
-        return built.with_both_signs() if built.halved and any(earlier.halved for earlier in self.axes) else built
+        return built.with_both_signs() if any(earlier.halved for earlier in self.axes) else built

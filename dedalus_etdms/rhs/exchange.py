@@ -12,7 +12,7 @@ from itertools import zip_longest
 import numpy as np
 from mpi4py import MPI
 
-from ..adapter.periodic_box import Band
+from ..adapter.axes import Band
 from ..machine.jit import Kernel, uint
 from ..machine.memory import streaming_zeros
 from ..machine.simd import address

@@ -17,7 +17,8 @@ from math import sqrt
 
 import numpy as np
 
-from ..adapter.periodic_box import Axis, Band, PeriodicBox
+from ..adapter.axes import Axis, Band
+from ..adapter.periodic_box import PeriodicBox
 from ..machine.jit import Kernel, uint
 from ..machine.simd import conjugate, imaginary_parts, load, load_two, real_parts, store, times, times_i
 

@@ -8,6 +8,7 @@ from math import prod
 
 import numpy as np
 
+from ..adapter.axes import Transform
 from ..adapter.packing import Packing
 from ..adapter.periodic_box import PeriodicBox
 from ..machine.jit import Kernel, kernel_from_source, summing_kernel, uint
@@ -54,7 +55,7 @@ class Plan:
         self._work: np.ndarray = np.zeros(len(in_work) * box.size, box.dtype)
         self._stored = np.zeros((len(in_store), prod(box.local_grid)), float if box.real else complex)
         self._sums = np.zeros(len(self._means), self._stored.dtype)
-        self._across = AcrossLayer(box.shape if box.axes[2].polynomials else (0, 0, 0))
+        self._across = AcrossLayer(box.shape if box.axes[2].transform is Transform.PROFILE else (0, 0, 0))
         self._numbers: dict[Node, complex] = {}
         self._wavenumbers = np.zeros((3, max(box.shape)))
         for row, axis in zip(self._wavenumbers, box.axes):

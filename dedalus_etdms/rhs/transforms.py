@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 import pyfftw
 
-from ..adapter.periodic_box import Axis, Band, PeriodicBox
+from ..adapter.axes import Axis, Band, Transform
+from ..adapter.periodic_box import PeriodicBox
 from ..machine.memory import streaming_zeros
 from ..machine.windows import SharedArray
 from .columns import ColumnTransforms
@@ -63,7 +64,7 @@ class Transforms:
         self._box, self._parities = box, {True: backward, False: forward}
         self._counts = {True: len(backward), False: len(forward)}
         # Paired rows are complex, so their transforms need both signs of every periodic wavenumber.
-        self._axes = [box.axes[0], *(axis.with_both_signs() if axis.halved else axis for axis in box.axes[1:])]
+        self._axes = [box.axes[0], *(axis.with_both_signs() for axis in box.axes[1:])]
         x, y, z = self._axes
         self._pairs = RowPairs(box) if box.real and x.mirrored else None
         self._row_bands = self._pairs.bands if self._pairs else x.bands
@@ -122,15 +123,14 @@ class Transforms:
 
     def _transform(self, place: int, modes: np.ndarray, grid: np.ndarray, along: int, to_grid: bool) -> list[Action]:
         """One of the first pass's transforms, in the order that leads to the grid. It keeps the zero padding."""
-        if self._axes[place].polynomials:
+        axis = self._axes[place]
+        if axis.transform is Transform.PROFILE:
             source, target = (modes, grid) if to_grid else (grid, modes)
             return [partial(np.copyto, target, source)]
-        axis, actions = self._axes[place], self._fftw(modes, grid, along, to_grid, keep_input=to_grid)
-        return (
-            [fold(axis, modes, along, self._odd(place, to_grid), to_grid), *actions]
-            if actions and axis.mirrored
-            else actions
-        )
+        actions = self._fftw(modes, grid, along, to_grid, keep_input=to_grid)
+        if actions and axis.transform is Transform.COSINE:
+            actions.insert(0, fold(axis, modes, along, self._odd(place, to_grid), to_grid))
+        return actions
 
     def chunks(self, to_grid: bool) -> list[Chunk]:
         """The first pass, or its inverse."""
