@@ -32,6 +32,7 @@ def panels(count: int, width: float, height: float, columns: int = 0, bars: bool
     size = width / across / columns, height / up / rows
     for row, column in (divmod(index, columns) for index in range(count)):
         axis = figure.add_axes(((column + _LEFT / across) / columns, 1 - (row + 1 - _BELOW / up) / rows, *size))
+        axis.locator_params(nbins=4)  # Ticks are what takes the time.
         axis.xaxis.set_label_coords(0.5, -0.32 / height)
         axis.yaxis.set_label_coords(-0.5 / width, 0.5)
     return figure, list(figure.axes)
@@ -42,8 +43,11 @@ def set_title(axis: Axes, title: str) -> None:
 
 
 def add_colour_bar(figure: Figure, axis: Axes, image: ScalarMappable) -> None:
+    from matplotlib.ticker import MaxNLocator
+
     place, inch = axis.get_position(), 1 / figure.get_figwidth()
-    figure.colorbar(image, figure.add_axes((place.x1 + _BAR_GAP * inch, place.y0, _BAR_WIDTH * inch, place.height)))
+    bar = figure.add_axes((place.x1 + _BAR_GAP * inch, place.y0, _BAR_WIDTH * inch, place.height))
+    figure.colorbar(image, bar, ticks=MaxNLocator(4))
 
 
 def make_logarithmic(axis: Axes, directions: str) -> None:
@@ -65,4 +69,4 @@ def save(figure: Figure, path: Path) -> None:
     """`savefig` would draw the figure twice."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 3})
+    FigureCanvasAgg(figure).print_png(path, pil_kwargs={"compress_level": 1})

@@ -148,7 +148,7 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:
     if not matrix.size:
         return _Spectrum(np.zeros(0), np.zeros(0, int), matrix, matrix, matrix)
     # Start from the Schur form, because eig balances the matrix first and so loses accuracy in the algebraic variables.
-    form, basis = scipy.linalg.schur(matrix)
+    form, basis = _schur(matrix)
     pairs, partners = np.flatnonzero(np.diag(form, -1)), np.arange(len(form))
     partners[pairs], partners[pairs + 1] = pairs + 1, pairs
     triangle, rotate = _triangular(form, pairs, partners)
@@ -179,6 +179,14 @@ def _finite_modes(matrix: np.ndarray, condition_limit: float) -> _Spectrum:
         vectors, covectors = np.hstack([vectors, basis[:, :count]]), np.vstack([covectors, dual])
     partners = (np.cumsum(single) - 1)[partners[single]]
     return _Spectrum(values[single], partners, vectors, covectors, form[:count, :count].copy())
+
+
+def _schur(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK is quicker the emptier the lower triangle is, so it gets the transpose where that is emptier."""
+    if np.count_nonzero(np.tril(matrix)) <= np.count_nonzero(np.triu(matrix)):
+        return scipy.linalg.schur(matrix)
+    form, basis = scipy.linalg.schur(matrix.T)
+    return form.T[::-1, ::-1], basis.conj()[:, ::-1]
 
 
 def _triangular(
@@ -215,20 +223,26 @@ def _probe(
     if not d.size:
         return 0.0
     x = np.random.default_rng(0).standard_normal(len(mass))
-    forcing, mass, inverse = mass @ x, mass.astype(complex, copy=False), inverse.astype(complex, copy=False)
+    forcing = mass @ x
     amplitudes, identity = found.projections @ forcing, np.eye(len(modes.cluster))
-    errors = []
+    once, errors = inverse @ forcing, []
+    twice = inverse @ (mass @ once)
     for z in (9 * (1 + 1j) / sigma, (1 + 1j) / (3 * sigma)):
         s, mu, cluster = 1 - sigma * z, modes.inverse_rates, modes.cluster
         of_cluster = cluster @ cluster @ np.linalg.solve(identity - s * cluster, amplitudes[single:])
-        inner = inverse @ (s * forcing + mass @ (inverse @ (s**2 * forcing)))
+        inner = s * once + s**2 * twice
         factors = mu**2 / (1 - s * mu)
         even, odd = (factors + factors[partners]) / 2, (factors - factors[partners]) / 2j
         of_single = even * amplitudes[:single] + odd * amplitudes[partners]
-        inner[d] += s**3 * (found.vectors @ np.concatenate([of_single, of_cluster]))
-        result = sigma * (inverse @ (mass @ inner + forcing))
+        inner[d] += s**3 * (_times(found.vectors, np.concatenate([of_single, of_cluster])))
+        result = sigma * (_times(inverse, _times(mass, inner)) + once)
         exact = np.linalg.solve(z * mass + stiffness, forcing)
         errors.append(
             np.linalg.norm((result - exact)[d]) / max(np.linalg.norm(exact[d]), np.linalg.norm(x[d]) / abs(z))
         )
     return float(np.max(errors))
+
+
+def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """NumPy would make a complex copy of a real matrix."""
+    return matrix @ vector.real + 1j * (matrix @ vector.imag)
