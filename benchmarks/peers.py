@@ -29,7 +29,7 @@ def cap(key, family, name, ours):
     if family == "ours":
         return 5 if "ETDMS" in name and "Adaptive" in name else 1 if "ETDRK" in name else 0.4
     if (key, name) == ("waves", "Dedalus SBDF4, ramped"):
-        return 60  # It confirms this reference, and rkstiff the others.
+        return 70  # It confirms this reference, and rkstiff the others.
     if family == "rkstiff":
         return 15 if key == "waves" else 30
     our_time = lambda error: fastest(ours, error).time_to(error)[1]
@@ -51,7 +51,7 @@ def long_race(families):
                 reference, IMPLICIT_CAP if implicit else EXPLICIT_CAP, problem.errors[-1], stride=1 if implicit else 3
             )
             curves[family] = [curve]
-    time_again(curves.values(), problem.errors[:1], patience=10)
+    time_again(curves.values(), problem.errors, patience=10)
     return curves, set_ups
 
 
@@ -67,9 +67,9 @@ def race(key, families):
             set_ups[name] = time.perf_counter() - began
             curve.climb(reference, cap(key, family, name, curves["ours"]))
             curves[family].append(curve)
-    time_again([*curves.values(), as_written(curves)], problem.errors, patience=5)
+    time_again([*curves.values(), as_written(curves)], problem.errors, patience=2)
     if key == "waves":
-        time_again(curves.values(), [1e-4], patience=15)
+        time_again(curves.values(), [1e-4], patience=10)
     return curves, set_ups
 
 
@@ -142,7 +142,9 @@ def panel(problem, curves):
     for curve in itertools.chain(*curves.values()):
         variants.setdefault(curve.name.removesuffix(", ramped"), []).append(curve)
     for name, members in variants.items():
-        wins = [fastest(members, error) for error in problem.errors]
+        wins = [
+            fastest(members, error) for error in (1e-1, 1e-2, *problem.errors) if any(x.around(error) for x in members)
+        ]
         if points := (members[0] if name == DEFAULT else max(members, key=wins.count)).points:
             lines[name] = [x.seconds for x in points], [x.error for x in points]
     return {"title": problem.name, "smallest error": problem.errors[-1], "lines": lines}

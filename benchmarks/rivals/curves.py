@@ -76,8 +76,8 @@ def time_again(families, errors, patience, rounds=4):
     A run is left out once it has taken `patience` seconds in all.
     """
     for _ in range(rounds):
-        for error in errors:
-            for curve in [fastest(curves, error) for curves in families]:
-                for point in curve.around(error):
-                    if sum(point.samples) < patience:
-                        point.samples.append(curve.sample(point.level)[0])
+        leaders = [(fastest(curves, error), error) for error in errors for curves in families]
+        deciding = {point: curve for curve, error in leaders for point in curve.around(error)}
+        for point, curve in deciding.items():
+            if sum(point.samples) < patience:
+                point.samples.append(curve.sample(point.level)[0])

@@ -35,6 +35,9 @@ def draw(panels, path):
             (lines[name],) = axis.loglog(seconds, errors, color=colour, ls=dashes, marker=marker, ms=4.5, **emphasis)
         limits = panel["smallest error"] / 10, 2
         axis.set(title=panel["title"], xlabel="seconds", ylabel="relative error", ylim=limits)
+        if (limits := axis.get_xlim())[1] < 30 * limits[0]:
+            axis.set_xlim(limits[0] / 4, 4 * limits[1])
+        axis.tick_params(which="minor", labelbottom=False)
         axis.grid(color="0.92")
     legend, names = figure.add_subplot(rows, columns, cells), [name for name in STYLES if name in lines]
     legend.set_axis_off()

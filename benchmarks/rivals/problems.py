@@ -21,7 +21,7 @@ class Problem:
     )
     ramp: float  # A hand-ramped step grows like t to this power.
     fewest_steps: int  # Where a search over step counts starts.
-    errors: tuple = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)  # At which the methods are compared.
+    errors: tuple = (1e-3, 1e-4, 1e-5, 1e-6, 1e-8)  # At which the methods are compared.
 
     def grid(self):
         return np.meshgrid(*(self.length * np.arange(n) / n for n in self.shape), indexing="ij")
@@ -95,7 +95,7 @@ def pfhub(shift):
 def long_pfhub(shift):
     """Far into coarsening, where accuracy allows steps a thousand times as long as explicit stability does."""
     size = {"name": "PFHub 1a to t = 1e5, 192²", "shape": (192, 192), "stop": 1e5}
-    return replace(pfhub(shift), **size, ramp=0.5, fewest_steps=2000, errors=(1e-3, 1e-4, 1e-5))
+    return replace(pfhub(shift), **size, ramp=0.5, fewest_steps=2000, errors=(1e-3,))
 
 
 def pfhub_curvature(u):
