@@ -24,3 +24,9 @@ dependencies:
   - h5netcdf
   - ruff
   - mypy
+  # The manual. MathJax is served from the site itself, so the pages need no network.
+  - sphinx
+  - myst-parser
+  - furo
+  - sphinx-copybutton
+  - mathjax
