@@ -25,7 +25,7 @@ from .stepping.timestepper import (
     start_over,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ETDMS",
