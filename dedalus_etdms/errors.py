@@ -88,7 +88,7 @@ class EnergyRiseError(StepSizeError):
 
 
 class FileFormatError(ValueError, OSError):
-    """A checkpoint or history file is damaged, too new, or belongs to another problem. Nothing was changed.
+    """A checkpoint, history or settings file is damaged, too new, or belongs to another problem. Nothing was changed.
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """The code in the README and the docs runs, and their links lead somewhere."""
 
+import ast
 import inspect
 import re
 import shlex
@@ -9,9 +10,10 @@ from conftest import TESTS
 
 import dedalus_etdms as etd
 from dedalus_etdms.cli import main
+from dedalus_etdms.cli.catalogue import MODELS
 
 ROOT = TESTS.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("docs/tutorials/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -39,3 +41,43 @@ def test_the_reference_has_every_public_name_and_signature():
                 x.replace(annotation=x.empty) for x in inspect.signature(getattr(etd, name)).parameters.values()
             ]
             assert f"`{name}{inspect.Signature(parameters)}`" in text
+
+
+def test_the_gallery_has_a_picture_and_a_command_for_every_example_and_model():
+    entries = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8").split("\n### ")
+    commands = [f"python examples/{path.name}" for path in ROOT.glob("examples/*.py")]
+    for command in [*commands, *(f"dedalus-etdms run {name}\n" for name in MODELS)]:
+        assert any(command in entry and "![" in entry for entry in entries), command
+
+
+def words_in(node):
+    """The fixed text of the strings in some code."""
+    return "…".join(x.value for x in ast.walk(node) if isinstance(x, ast.Constant) and isinstance(x.value, str))
+
+
+def test_troubleshooting_quotes_every_warning_and_failure():
+    """A ValueError for a bad argument explains itself, so the page covers those by kind."""
+    page = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+    quotes = [
+        quote for cell in re.findall(r"^\| (“.*?) \|", page, re.MULTILINE) for quote in re.findall("“(.*?)”", cell)
+    ]
+    trees = [ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("dedalus_etdms/**/*.py")]
+    everything = "…".join(map(words_in, trees))
+    assert not [quote for quote in quotes if quote not in everything]
+
+    kinds = {"warn", "warn_once", "warning", "OSError", "PermissionError", "BlockingIOError"}
+    kinds |= {"FileExistsError", "FileNotFoundError", *(name for name in etd.__all__ if name.endswith("Error"))}
+    calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    messages = [words_in(call) for call in calls if ast.unparse(call.func).rpartition(".")[2] in kinds]
+    messages = [text for text in messages if len(text) > 30]  # A shorter one passes on a text from elsewhere.
+    assert len(messages) > 80
+    assert not [text for text in messages if not any(quote in text for quote in quotes)]
+
+
+def test_the_version_is_the_same_everywhere():
+    for name, form in (
+        ("pyproject.toml", 'version = "{}"'),
+        ("CITATION.cff", "version: {}"),
+        ("CHANGELOG.md", "## {}"),
+    ):
+        assert form.format(etd.__version__) in (ROOT / name).read_text(encoding="utf-8").splitlines()

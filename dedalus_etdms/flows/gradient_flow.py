@@ -77,8 +77,8 @@ class GradientFlow:
     Raises
     ------
     UnsupportedProblemError
-        If the domain has walls, `quadratic` is not quadratic, the energy is not real, or the variation of a term cannot
-        be derived.
+        If the domain has walls other than a `Box`'s, `quadratic` is not quadratic, the energy is not real, or the
+        variation of a term cannot be derived.
 
     Examples
     --------

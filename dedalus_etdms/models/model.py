@@ -282,7 +282,7 @@ class Model(GradientFlow):
         return start / self.mobility, stop / self.mobility
 
     def regularization(self, *, max_ratio: float = 1.25, tau: float | None = None) -> DupontDouglas:
-        """The regularization that makes this model energy stable. docs/models.md derives its constants.
+        """The regularization that makes this model energy stable. docs/energy-stability.md has its constants.
 
         Parameters
         ----------

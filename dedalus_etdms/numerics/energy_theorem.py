@@ -36,7 +36,7 @@ def extrapolation_constants(nodes: tuple[float, ...]) -> np.ndarray:
 def theorem_constants(
     order: int, lipschitz: float, beta: float, gamma: float, ratio: float, fixed_tau: bool
 ) -> TheoremConstants:
-    """The smallest A that the proof allows, with the constants that go with it. docs/method.md derives them."""
+    """The smallest A that the proof allows, with the constants that go with it. docs/theorem.md derives them."""
     stars = extrapolation_constants(growing_nodes(order, ratio))
     if beta < gamma and not fixed_tau:
         stars *= ratio ** (np.arange(order) * (0.5 - beta / (beta + gamma)))

@@ -91,7 +91,7 @@ def evolve(
     timestep : float, sequence of float, or controller
         A fixed step, which shrinks just enough to land on the output times; a sequence of steps; or anything with a
         `compute_timestep` method, or such a function. Numbers are taken at full order, with no controller.
-        A controller does not land on the output times: the outputs come from inside its steps.
+        Under `Adaptive` and `EulerComparison` the outputs come from inside the steps. Other steps land on them.
     stop_time : float, optional
         By default `solver.stop_sim_time`, or the end of the sequence of steps.
     output : path, optional

@@ -50,7 +50,7 @@ class Panels:
 
 
 class Sweep:
-    """Evaluates the step's formula of docs/method.md for given weights.
+    """Evaluates the step's formula of docs/walls.md for given weights.
 
     For each block, `counts` has the number of its modes, and `matrices` where its projections and its vectors start in
     `panels`. `coupling` has the pattern of the weights of all the modes.

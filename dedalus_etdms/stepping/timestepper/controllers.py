@@ -150,7 +150,7 @@ class Adaptive(SolverController):
         Built with a scheme of this package, whose order is the highest that is used.
     rtol : float
         The tolerance relative to each variable's size.
-    atol : float, or dict by variable or name, optional
+    atol : float, list with one for each variable, or dict by variable or name, optional
         The absolute tolerance. By default it is 1e-12 of the variable's largest size so far, or more for one that starts
         at zero or is only round-off.
     initial_dt : float, optional
