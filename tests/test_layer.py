@@ -79,6 +79,13 @@ def test_walls_and_integrals(on_ranks):
     assert max(on_ranks(2, walls_and_integrals, [(32, 8), (4, 6, 5)])) < 1e-12
 
 
+def test_the_schedule_prints_a_mean_across_the_layer():
+    space = layer((8,))
+    u = space.field()
+    solver = solver_for(space, [u], "dt(u) = u*d3.ave(u)", etd.ETDMS1)
+    assert str(solver.timestepper.rhs.evaluator.schedule).endswith("F[0] = mean(mean_values(u)) * u")
+
+
 def test_other_layers_are_left_to_dedalus():
     for shape, reason in ((400,), "faster for more than"), ((4, 4), "at most one Jacobi axis"):
         space = layer(shape)

@@ -222,6 +222,7 @@ class _Listing:
         self._names.update({mean: f"mean({self._value(mean.operand)})" for mean in schedule.first_means})
         for number, stage in enumerate(schedule.stages, start=1):
             self.lines.append(f"stage {number}")
+            self._names.update({mean: f"mean({self._value(mean.operand)})" for mean in stage.mapped_means})
             for backward in stage.backward:
                 text = f"backward({self._spectrum(backward.terms)})"
                 self._names[backward] = self._assign("g", text, kept=backward in stage.kept_grids)
