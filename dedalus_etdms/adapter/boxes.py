@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..machine.ranks import Ranks
 from .evaluation import preserving
 from .mirror import MirroredFourier, physical_bases, physical_twin, restore_symmetry, set_from_twin, walls_of
-from .trees import fields_in, is_locked, tensor_shape
+from .trees import fields_in, is_locked, tensor_shape, unlocked_copy
 from .types import Basis, Distributor, Expression, Field
 
 
@@ -67,8 +67,7 @@ def global_values(expression: Expression) -> np.ndarray:
     with preserving(fields):
         for field in fields:
             restore_symmetry(field, Ranks(field.dist.comm_cart))
-        result = expression.evaluate()
-        result = result.unlock() if is_locked(result) else result.copy()
+        result = unlocked_copy(expression.evaluate())
     result.change_scales(1)
     places = [slice(None)] * result.data.ndim
     for basis in walls_of(result):

@@ -11,7 +11,7 @@ from dedalus.core.future import Future
 
 from ..machine.ranks import Ranks
 from .mirror import restore_symmetry
-from .trees import fields_in, is_locked, subtrees
+from .trees import fields_in, is_locked, subtrees, unlocked_copy
 from .types import Expression, Field, Solver
 
 
@@ -39,7 +39,7 @@ def disturb(field: Field, generator: np.random.Generator, ranks: Ranks, spared: 
 
     The noise is positive, to suit sqrt and log.
     """
-    copy = field.unlock() if is_locked(field) else field.copy()
+    copy = unlocked_copy(field)
     values, noise = copy["g"], copy.copy()
     noise["g"] = (ranks.max(np.abs(values).max(initial=0)) or 1) * generator.uniform(0.05, 0.15, values.shape)
     if spared is not None:

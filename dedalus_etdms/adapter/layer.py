@@ -7,11 +7,7 @@ axis, and whatever happens along it is a product with a small matrix.
 from __future__ import annotations
 
 import numpy as np
-from dedalus.core.basis import (
-    ComplexFourier,
-    Jacobi,
-    RealFourier,
-)
+from dedalus.core.basis import ComplexFourier, Jacobi, RealFourier
 
 from .axes import Axis, JacobiAxis
 from .periodic_box import PeriodicBox

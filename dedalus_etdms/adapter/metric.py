@@ -37,9 +37,8 @@ def _by_parseval(adapter: SolverAdapter, index: int, conserved: bool) -> Squared
     A mode's weight is the integral of its square. For H⁻¹, that is divided by the mode's eigenvalue of −Δ.
     """
     if box := adapter.box:
-        x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
-        laplacian = x[:, None, None] + y[:, None] + z
-        volumes = box.domain.volume * np.where(box.halved & (x > 0), 2.0, 1.0)[:, None, None] * np.ones(box.shape)
+        laplacian, doubled = box.squared_wavenumbers(), box.halved & (box.axes[0].indices != 0)
+        volumes = box.domain.volume * np.where(doubled, 2.0, 1.0)[:, None, None] * np.ones(box.shape)
     else:
         field = adapter.solver.state[index]
         (sphere,) = field.domain.bases

@@ -19,7 +19,7 @@ from dedalus.tools.cache import CachedClass
 from ..errors import UnsupportedProblemError
 from ..machine.ranks import Ranks
 from ..numerics.cosine_series import to_series, to_values
-from .trees import is_locked, tensor_shape
+from .trees import is_locked, tensor_shape, unlocked_copy
 from .types import Basis, Expression, Field
 
 #: Transforms leave less than this part of a field in the coefficients of the wrong parity.
@@ -182,7 +182,7 @@ def is_symmetric(field: Field, ranks: Ranks) -> bool:
     """Whether the field continues beyond its walls as its mirror image. Collective."""
     if not walls_of(field):
         return True
-    stray, largest = asymmetry(field, (field.unlock() if is_locked(field) else field.copy())["c"], ranks)
+    stray, largest = asymmetry(field, unlocked_copy(field)["c"], ranks)
     return not stray > _ROUND_OFF * largest
 
 

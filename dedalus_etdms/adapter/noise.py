@@ -28,7 +28,7 @@ def noise_modes(
     driven = box.carried() & packing.mask(index, field.valid_modes).any(axis=0).reshape(box.shape)
     sizes = driven / math.sqrt(field.domain.volume)
     if conserved:  # The divergence of a vector of independent noises has the law of |k| times one of them.
-        sizes *= np.sqrt(sum(np.ix_(*(axis.wavenumbers.astype(float) ** 2 for axis in box.axes))))
+        sizes *= np.sqrt(box.squared_wavenumbers())
     if spectrum is not None:
         sizes *= _values(spectrum, box)
     for axis, along in zip(box.axes[1:], np.ix_(*(axis.indices for axis in box.axes))[1:]):

@@ -80,6 +80,11 @@ class PeriodicBox:
         x, y, z = (axis.carried for axis in self.axes)
         return x[:, None, None] & y[:, None] & z
 
+    def squared_wavenumbers(self) -> np.ndarray:
+        """|k|² of each mode."""
+        x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in self.axes)
+        return x[:, None, None] + y[:, None] + z
+
     def parity(self, operand: Expression, index: tuple[int, ...]) -> int:
         """The parity that a component has if the operand continues beyond the walls as its mirror image."""
         odd = [basis for basis in walls_of(operand) if is_odd(operand, index, basis)]

@@ -15,7 +15,7 @@ from ..machine.ranks import Ranks
 from .evaluation import preserving
 from .multipliers import fractional_laplacian
 from .rewriting import can_rebuild, operands_of, rebuilt
-from .trees import fields_in, is_expression, is_locked, subtrees
+from .trees import fields_in, is_expression, subtrees, unlocked_copy
 from .types import Expression, Field, Solver
 
 _FOURIER = (RealFourier, ComplexFourier)
@@ -83,7 +83,7 @@ def _has_imaginary_part(node: Expression) -> bool:
     """Whether a parameter is complex in its values, and not only in its type. Collective."""
     if node.is_real or not isinstance(node, Field):
         return False
-    values = (node.unlock() if is_locked(node) else node.copy())["g"]
+    values = unlocked_copy(node)["g"]
     ranks = Ranks(node.dist.comm_cart)
     return ranks.max(abs(values.imag).max(initial=0)) > 1e-12 * ranks.max(abs(values).max(initial=0))
 
@@ -144,7 +144,3 @@ def share_bases(fields: list[Field]) -> bool:
 
 def domain_volume(field: Field) -> float:
     return field.domain.volume
-
-
-def dimension_count(field: Field) -> int:
-    return field.dist.dim

@@ -18,13 +18,11 @@ def spectrum_of(adapter: SolverAdapter) -> StateSpectrum:
     squares, components, noise, count = [], [], variables.zeros(), 0
     for index, field in enumerate(adapter.solver.state):
         if box:
-            x, y, z = (axis.wavenumbers.astype(float) ** 2 for axis in box.axes)
-            of_component = (x[:, None, None] + y[:, None] + z).ravel()
+            of_component = box.squared_wavenumbers().ravel()
         else:
             orders = np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1), 0).astype(float)
-            on_sphere = any(
-                isinstance(basis, SphereBasis) for basis in field.domain.bases
-            )  # There the degree says all.
+            # On the sphere the degree says all.
+            on_sphere = any(isinstance(basis, SphereBasis) for basis in field.domain.bases)
             of_component = (orders[-1] ** 2 if on_sphere else (orders**2).sum(axis=0)).ravel()
         for _ in range(prod(tensor_shape(field))):
             squares.append(of_component)

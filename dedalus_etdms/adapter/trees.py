@@ -25,6 +25,11 @@ def is_locked(field: object) -> bool:
     return isinstance(field, LockedField)
 
 
+def unlocked_copy(field: Field) -> Field:
+    """A copy that may change its layout, even if the field is locked."""
+    return field.unlock() if is_locked(field) else field.copy()
+
+
 def is_literal(field: Field) -> bool:
     """Whether Dedalus made this field to hold a number in an expression, so that nobody can change it."""
     try:

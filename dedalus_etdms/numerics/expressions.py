@@ -1,4 +1,4 @@
-"""Scalar expressions on a periodic box, in the two forms that a spectral code can evaluate.
+"""Scalar expressions on a box or a layer, in the two forms that a spectral code can evaluate.
 
 A *node* is either an array of Fourier modes, called a *source*, or a value at each grid point. A *spectrum* is a linear
 combination of derivatives of sources. `Forward` and `Backward` transforms connect the two forms. `graph.py` builds them.

@@ -32,7 +32,7 @@ _NodeT = TypeVar("_NodeT", bound=Node)
 class Graph:
     """Builds nodes, simplifying as it goes. The bits of `walls` tell which axes have no-flux walls."""
 
-    def __init__(self, walls: int = 0, real: bool = True) -> None:
+    def __init__(self, walls: int, real: bool) -> None:
         self.parities = Parities(walls, real)
         self._nodes: dict[tuple[object, ...], Node] = {}
         self._serials: dict[Node | None, int] = {None: -1}  # The order of creation, which fixes the order of operands.

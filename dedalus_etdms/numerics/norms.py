@@ -33,7 +33,7 @@ class ModeSquares:
 
     segments: np.ndarray | None
 
-    def __init__(self, segments: np.ndarray, dtype: type = complex) -> None:
+    def __init__(self, segments: np.ndarray, dtype: type) -> None:
         self.segments = segments
         segments = segments.copy()  # The kernels here see real numbers.
         for end in ("start", "stop") if dtype is complex else ():

@@ -152,7 +152,7 @@ def clear(array: np.ndarray) -> list[Action]:
 
 def _places(axis: Axis, bands: list[Band], scale: float) -> np.ndarray:
     """A `_PLACE` for each transformed mode that the axis holds. `scale` undoes the √2 of a halved axis, or applies it."""
-    whole = axis.with_both_signs() if axis.halved else axis
+    whole = axis.with_both_signs()
     places, table = np.zeros(len(whole.indices), uint), np.zeros(len(axis.indices), _PLACE)
     for band in bands:
         places[band.start : band.stop] = range(band.padded_start, band.padded_stop)

@@ -188,7 +188,7 @@ class Transforms:
         actions = self._transform(2, modes[:, :rows], transformed[:, :rows], 3, to_grid)
         return [
             *actions,
-            _exchange(y, y.bands, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid),
+            _exchange(y, ((0, len(modes)), (0, rows)), z.grid_range, transformed, halfway, to_grid),
         ]
 
     def _runs(self, rows: Band) -> np.ndarray:
@@ -282,7 +282,6 @@ def _pieces(bands: list[Band], height: int) -> Iterator[Band]:
 
 def _exchange(
     axis: Axis,
-    bands: list[Band],
     outer: Region,
     my_points: tuple[int, int],
     divided: np.ndarray,
@@ -295,6 +294,7 @@ def _exchange(
     `axis`, zero-padded, and this rank's points of the next.
     """
     assert axis.comm is not None
+    bands = axis.bands
     peers = axis.comm.allgather((bands, my_points))
     mine = (0, my_points[1] - my_points[0])
     in_divided = [[(*outer, (band.start, band.stop), points) for band in bands] for _, points in peers]

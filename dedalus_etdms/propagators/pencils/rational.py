@@ -28,8 +28,8 @@ class RationalStack:
 
     def __init__(self, stack: Stack, sigma: float) -> None:
         self._stack, self._tiny_step = stack, 1e-8 * sigma
-        self._real, self._placement = not stack.is_complex, Placement.concatenate(stack.placements, axis=0)
-        self._placement = Placement(*map(np.ascontiguousarray, self._placement))
+        self._real = not stack.is_complex
+        self._placement = Placement(*map(np.ascontiguousarray, Placement.concatenate(stack.placements, axis=0)))
         # In a real problem conjugate poles give conjugate terms, so use one of each pair and double its real part.
         used = _POLES.imag > 0 if self._real else np.ones(len(_POLES), bool)
         self._poles, self._residues = _POLES[used], _RESIDUES[used] * (1 + self._real)
