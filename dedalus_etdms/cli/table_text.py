@@ -13,6 +13,8 @@ _SEPARATORS = (";", "\t", "|", ",", " ")
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])|%|!|//")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+#: The cell in the corner of a matrix, if it names one axis or both.
+CORNER = r"[xyij]( ?[\\/] ?[xyij])?"
 _SAMPLE = 60
 _IF_NO_DATA = "Start a line with # if it is no data."
 
@@ -124,9 +126,7 @@ def _names_points(cells: list[str]) -> bool:
 
 def _heads_a_matrix(cells: list[str]) -> bool:
     """Whether these are a corner, and then the labels of the columns in order."""
-    if not re.fullmatch(r"|index|row|[xyij]( ?[\\/] ?[xyij])?", name_in(cells[0])) or not all(
-        map(_is_number, cells[1:])
-    ):
+    if not re.fullmatch(f"|index|row|{CORNER}", name_in(cells[0])) or not all(map(_is_number, cells[1:])):
         return False
     gaps = np.diff(np.real([number_in(cell) for cell in cells[1:]]))
     return bool((gaps > 0).all() or (gaps < 0).all())

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .table_text import name_in, number_in, parse
+from .table_text import CORNER, name_in, number_in, parse
 
 _ROW_LABELS = ("", "index", "id", "row", "n", "unnamed: 0")
 
@@ -105,7 +105,7 @@ def _from_matrix(header: list[str], numbers: np.ndarray) -> Gridded:
                 "its first row may hold coordinates or values. Start it with # if it is a header, or else use np.save."
             )
         across, down, numbers = numbers[0, 1:].real, numbers[1:, 0].real, numbers[1:, 1:]
-    if corner is not None and (corner in _ROW_LABELS or re.fullmatch(r"[xyij]( ?[\\/] ?[xyij])?", corner)):
+    if corner is not None and (corner in _ROW_LABELS or re.fullmatch(CORNER, corner)):
         down, numbers = numbers[:, 0].real, numbers[:, 1:]
         with suppress(ValueError):
             across = np.real([number_in(cell) for cell in header[1:]])

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from ..adapter.scalars import outer_arithmetic, require_scalar, shares_transforms
+from ..adapter.trees import is_expression
 from ..adapter.types import Expression
 from ..stepping.timestepper import Timestepper
 from ..stepping.timestepper.interior import Interior
@@ -49,9 +50,9 @@ class SharedExpression:
 
 
 def condition_for(
-    name: str, given: Expression | Callable[[], float], is_function: bool, timestepper: Timestepper, interior: Interior
+    name: str, given: Expression | Callable[[], float], timestepper: Timestepper, interior: Interior
 ) -> Condition:
-    if is_function:
+    if not is_expression(given):
 
         def call(time: float) -> object:
             with interior.showing(_state_at(timestepper, interior, time), time):
@@ -80,7 +81,7 @@ class Unrest:
     def __init__(self, tolerance: float, timestepper: Timestepper, interior: Interior) -> None:
         timestepper.refuse_with_noise("SteadyState", "a noisy field never comes to rest. Use an Event on an average")
         self._tolerance, self._integrator, self._interior = tolerance, timestepper.integrator, interior
-        self._evolving = [variable.differential for variable in self._integrator.equation.variables]
+        self._evolving = self._integrator.equation.differential
         #: The start of the step that was seen last, its mean rate and that of the one before, and the width of a difference.
         self._start, self._mean_rate, self._earlier_rate, self._width = math.nan, math.inf, math.inf, 1.0
 

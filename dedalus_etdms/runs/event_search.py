@@ -8,7 +8,6 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..adapter.trees import is_expression
 from ..stepping.saving import StateDict
 from ..stepping.timestepper import Timestepper
 from ..stepping.timestepper.interior import Interior
@@ -122,7 +121,7 @@ class Events:
         conditions = {
             name: Unrest(event.tolerance, timestepper, interior)
             if isinstance(event, SteadyState)
-            else condition_for(name, event.condition, not is_expression(event.condition), timestepper, interior)
+            else condition_for(name, event.condition, timestepper, interior)
             for name, event in events.items()
         }
         self._searches = [_Search(name, events[name], x, timestepper) for name, x in conditions.items()]

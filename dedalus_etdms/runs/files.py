@@ -100,7 +100,7 @@ def creating(path: Path, size: int) -> Iterator[h5py.File]:
 
 
 @contextmanager
-def writing(path: Path, kind: str, version: int, size: int = 0) -> Iterator[h5py.File]:
+def writing(path: Path, kind: str, version: int, size: int) -> Iterator[h5py.File]:
     """As `creating`, for a file of ours."""
     with creating(path, size) as file:
         file.attrs.update(format=f"dedalus_etdms {kind}", format_version=version)

@@ -15,11 +15,12 @@ from ..stepping.saving import StateDict
 from ..stepping.timestepper import Timestepper
 from .checkpoint import resume_from, write_checkpoint
 from .files import creating
+from .history_file import HISTORY
 from .lock import locked
 from .pieces import write_on_root
 from .recorder import Recorder
 
-CHECKPOINT, HISTORY, SNAPSHOTS = "checkpoint.h5", "history.h5", "snapshots"
+CHECKPOINT, SNAPSHOTS = "checkpoint.h5", "snapshots"
 
 
 def holds_results(directory: Path) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .files import reading, writing
 
-FORMAT_VERSION = 2
+HISTORY, FORMAT_VERSION = "history.h5", 2
 STRUCTURE_FACTOR = "structure_factor"
 FIXED_COLUMNS = ("time", "iteration", "step", "order")
 #: Long runs are thinned: each time the number of steps doubles, the history gains only this many records.
@@ -96,6 +96,6 @@ def read_history(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
 
 
 def read_history_and_notes(path: Path) -> tuple[dict[str, np.ndarray], Notes]:
-    with reading(path / "history.h5" if path.is_dir() else path, "history", FORMAT_VERSION) as file:
+    with reading(path / HISTORY if path.is_dir() else path, "history", FORMAT_VERSION) as file:
         series = {name: dataset[:] for name, dataset in file.items() if name == "time" or not dataset.is_scale}
         return series, json.loads(file.attrs["notes"])

@@ -14,8 +14,8 @@ from ..adapter.storage import snapshot_files
 from ..errors import logger
 from .figures import add_colour_bar, make_logarithmic, panels, save, set_title
 from .files import open_hdf5
-from .folder import HISTORY, SNAPSHOTS
-from .history_file import STRUCTURE_FACTOR, Notes, read_history_and_notes
+from .folder import SNAPSHOTS
+from .history_file import HISTORY, STRUCTURE_FACTOR, Notes, read_history_and_notes
 from .scaling import Fit, fit_scaling_laws
 
 if TYPE_CHECKING:

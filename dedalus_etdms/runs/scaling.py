@@ -54,9 +54,7 @@ class Fit(NamedTuple):
         return law + ("" if self.published is None else f" ({self.source}: {self.published:.4g})")
 
 
-def fit_scaling_laws(
-    series: dict[str, np.ndarray], notes: Notes, window: Sequence[float] | None = None
-) -> dict[str, Fit]:
+def fit_scaling_laws(series: dict[str, np.ndarray], notes: Notes, window: Sequence[float] | None) -> dict[str, Fit]:
     """Fit over the given window, the model's own, or else the last factor of 30 in time."""
     later = series["time"] > 0
     times = series["time"][later]

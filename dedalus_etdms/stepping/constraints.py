@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..propagators import Forcing
-from .equation import Equation
+from .equation import Equation, largest_entry
 
 _MOST_ROUNDS = 40
 _ROUND_OFF = 1e-13
@@ -28,8 +28,8 @@ class Constraints:
             state[:] = self._scratch
             before = values.copy()
             self._right_side.evaluate(state, time, values)
-            change = self._size(values - before)
-            if change <= _ROUND_OFF * self._size(before) or not change < previous:
+            change = largest_entry(values - before, self._ranks)
+            if change <= _ROUND_OFF * largest_entry(before, self._ranks) or not change < previous:
                 return
             previous = change
 
@@ -46,8 +46,8 @@ class Constraints:
             if not self._right_side.reads_algebraic:
                 state += self._scratch
                 return
-            change = self._size(self._scratch)
-            enough = enough or max(reduction * change, _ROUND_OFF * self._size(state))
+            change = largest_entry(self._scratch, self._ranks)
+            enough = enough or max(reduction * change, _ROUND_OFF * largest_entry(state, self._ranks))
             if not change > enough:
                 return
             state += self._scratch
@@ -61,6 +61,3 @@ class Constraints:
 
     def _solve(self, values: np.ndarray, state: np.ndarray | None) -> bool:
         return self._propagator.advance(0.0, 0.0, Forcing.constant(values), state, self._scratch)
-
-    def _size(self, vector: np.ndarray) -> float:
-        return self._ranks.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))

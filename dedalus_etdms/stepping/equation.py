@@ -11,7 +11,7 @@ import numpy as np
 from ..machine.ranks import Ranks
 from ..numerics.norms import MeanSquares
 from ..numerics.spectrum import StateSpectrum
-from ..propagators import Propagator
+from ..propagators import Forcing, Propagator
 
 
 class RightSide(Protocol):
@@ -83,11 +83,22 @@ class Equation:
     def forcing_size(self) -> int:
         return self.forcing_places[-1].stop
 
+    @property
+    def differential(self) -> list[bool]:
+        """For each variable, whether some equation holds its time derivative."""
+        return [variable.differential for variable in self.variables]
+
     def zero_state(self) -> np.ndarray:
         return np.zeros(self.state_size, self.dtype)
 
     def zero_forcing(self) -> np.ndarray:
         return np.zeros(self.forcing_size, self.dtype)
+
+    def response(self, size: float, values: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+        """The result of an unregularized step in which F keeps these values, by default from zero."""
+        result = self.zero_state()
+        self.propagator.advance(size, 0.0, Forcing.constant(values), start, result)
+        return result
 
     def mean_squares(self, *states: np.ndarray) -> np.ndarray:
         """By state, variable, and the columns of `MeanSquares`. Collective."""
@@ -103,6 +114,11 @@ class Equation:
     def sizes(self, state: np.ndarray) -> np.ndarray:
         """As `sizes_from`. Collective."""
         return sizes_from(self.mean_squares(state)[0])
+
+
+def largest_entry(vector: np.ndarray, ranks: Ranks) -> float:
+    """The largest magnitude on any rank. NaN counts as infinite. Collective."""
+    return ranks.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))
 
 
 def sizes_from(mean_squares: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import StepSizeError, UnsupportedProblemError
 from ..machine.ranks import Ranks
+from .equation import largest_entry
 from .step import Step
 
 _MOST_ITERATIONS = 12
@@ -59,9 +60,7 @@ class Projection:
             near = self._invariants.linearize(state, time)
         if fault := self._fault(near):
             raise UnsupportedProblemError(f"At t = {time:g} {fault}")
-        if len(self.targets) != len(near.values) or not self._size(self._change(near)) <= _UNCHANGED * self._size(
-            state
-        ):
+        if len(self.targets) != len(near.values) or not self._is_small(self._change(near), _UNCHANGED, state):
             self.targets = near.values.tolist()
         self.in_doubt = False
 
@@ -77,7 +76,7 @@ class Projection:
                 return False
             change = self._change(near)
             state += change
-            if self._size(change) <= _LAST_CHANGE * self._size(state):
+            if self._is_small(change, _LAST_CHANGE, state):
                 return True
         return False
 
@@ -92,6 +91,9 @@ class Projection:
         scales = np.sqrt(np.diag(near.slopes))
         amounts = np.linalg.solve(near.slopes / np.outer(scales, scales), (self.targets - near.values) / scales)
         return (amounts / scales) @ near.directions
+
+    def _is_small(self, change: np.ndarray, part: float, state: np.ndarray) -> bool:
+        return largest_entry(change, self._ranks) <= part * largest_entry(state, self._ranks)
 
     def _fault(self, near: Linearization) -> str | None:
         """Why no multipliers exist at this state, if so."""
@@ -113,6 +115,3 @@ class Projection:
                 "directions. Leave one out, or start from fields that are not uniform."
             )
         return None
-
-    def _size(self, vector: np.ndarray) -> float:
-        return self._ranks.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))

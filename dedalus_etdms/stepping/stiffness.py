@@ -79,7 +79,5 @@ class StiffnessProbe:
 
 def instant_response(equation: Equation, values: np.ndarray, size: float) -> np.ndarray:
     """M⁻¹ values, in the variables that have a time derivative. `size` is a typical step. Collective."""
-    response = equation.zero_state()
     instant = _INSTANT / max(equation.ranks.max(equation.propagator.fastest_rate(0.0)), 1 / size)
-    equation.propagator.advance(instant, 0.0, Forcing.constant(values), None, response)
-    return response / instant
+    return equation.response(instant, values) / instant

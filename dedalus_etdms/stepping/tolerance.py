@@ -34,7 +34,7 @@ class Tolerance:
     def __init__(self, equation: Equation, rtol: float, atol: Sequence[float | None]) -> None:
         """An `atol` of None is found from the sizes that the variable has."""
         self.rtol, self._equation, self._norm, self._scratch = rtol, equation, equation.norm(), equation.zero_state()
-        self._differential = [variable.differential for variable in equation.variables]
+        self._differential = equation.differential
         limits = self._limits = np.zeros(len(atol), _LIMITS)
         limits["automatic"] = [x is None for x in atol]
         # Algebraic variables are computed from the others after each trial, so no error of theirs is too large.

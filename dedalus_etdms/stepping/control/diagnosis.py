@@ -11,7 +11,6 @@ import numpy as np
 
 from ...errors import StepSizeError
 from ...numerics.norms import DEVIATION
-from ...propagators import Forcing
 from ..equation import Equation
 from ..integrator import Integrator
 from ..methods import MethodFactory, Multistep, RungeKutta
@@ -60,7 +59,7 @@ class _Linearization:
 class Diagnosis:
     """Steps the problem, linearized about the integrator's present state, by the scheme and by a far better one."""
 
-    def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float, noisy: bool = False) -> None:
+    def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float, noisy: bool) -> None:
         self._noisy = noisy
         equation, state = integrator.equation, integrator.state
         linearization = _Linearization(integrator, lambda disturbance: self._norms(disturbance)[0])
@@ -114,9 +113,9 @@ class Diagnosis:
             return None
         if (growth := math.log(last / first) / steps) < _LEAST_EXCESS:
             return None
-        latest, echo = states[-1] * (_DISTURBANCE / last), equation.zero_state()
+        latest = states[-1] * (_DISTURBANCE / last)
         change, once = self._act_on(latest)
-        equation.propagator.advance(size, 0.0, Forcing.constant(change), None, echo)
+        echo = equation.response(size, change)
         # The gain of F′ over a step, with and without the left side's filter.
         filtered, gain = (x / _DISTURBANCE for x in self._norms(echo, once))
         if not gain:
@@ -174,4 +173,4 @@ def relative_weights(equation: Equation, state: np.ndarray) -> np.ndarray:
     """For each variable, 1 over the size of its variation in space, or 0 if it has no time derivative. Collective."""
     (squares,) = equation.mean_squares(state)
     sizes = np.maximum(np.sqrt(squares[:, DEVIATION]), 1e-3 * equation.sizes(state))
-    return np.array([variable.differential for variable in equation.variables]) / sizes
+    return np.array(equation.differential) / sizes

@@ -24,7 +24,7 @@ class EulerControl(TrialController):
         self._tol, self._safety, self._rate = tol, safety, rate
         equation = integrator.equation
         self._norm, self._euler = equation.norm(), equation.zero_state()
-        self._differential = [variable.differential for variable in equation.variables]
+        self._differential = equation.differential
 
     def _find_step(self, stop: float) -> Step:
         while True:

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...errors import UnsupportedProblemError
-from ...propagators import Forcing
 from ..integrator import Integrator
 from ..saving import StateDict, Vector
 from ..step import Step
@@ -100,8 +99,7 @@ class Jumps:
             self._miss = None
             return size
         # The change grew over the last step, so about a third of it acted.
-        miss = self._equation.zero_state()
-        self._equation.propagator.advance(last_step, 0.0, Forcing.constant(change / 3), None, miss)
+        miss = self._equation.response(last_step, change / 3)
         ratio, previous, previous_ratio = self._tolerance.ratio(miss, integrator.state), self._miss, self._ratio
         self._miss, self._ratio = miss if ratio and time != self._landed else None, ratio
         if ratio > 1 and (time == self._landed or (previous is None and self._equation.right_side.volatile)):

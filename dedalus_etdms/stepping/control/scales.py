@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from ...propagators import Forcing
 from ..integrator import Integrator
 from ..step import Step
 from ..tolerance import Tolerance
@@ -31,9 +30,9 @@ def first_size(integrator: Integrator, duration: float) -> float:
     equation.propagator.prepare(30 * trial)  # One set-up should outlast the first steps.
     integrator.change_of_present()
     # The difference of two responses leaves out the jump with which constraints answer F.
-    near, far = (_advanced(integrator, n * trial, integrator.past.present, None) for n in (1, 2))
+    near, far = (equation.response(n * trial, integrator.past.present) for n in (1, 2))
     sizes, speeds = equation.root_mean_squares(integrator.state, (far - near) / trial)
-    moving = (sizes > 0) & (speeds > 0) & [variable.differential for variable in equation.variables]
+    moving = (sizes > 0) & (speeds > 0) & equation.differential
     if moving.any():  # A variable that is round-off changes at once, so the slowest one is taken.
         size = min(size, _OF_RIGHT_SIDE * float((sizes[moving] / speeds[moving]).max()))
     return max(size if size < math.inf else _LAST_RESORT, least)
@@ -45,19 +44,12 @@ def size_ahead(integrator: Integrator, duration: float) -> np.ndarray:
     right_side, rate = equation.right_side, equation.ranks.max(equation.propagator.typical_rate())
     ahead = _AHEAD * duration if duration < math.inf else 1 / rate if rate else 0
     at_zero = equation.root_mean_squares(integrator.state)[0] == 0
-    at_zero &= [variable.differential for variable in equation.variables]
+    at_zero &= equation.differential
     if not (ahead and at_zero.any() and right_side.depends_on_time) or right_side.volatile:
         return np.zeros(len(at_zero))
     right_side.evaluate(integrator.state, integrator.time + ahead, values := equation.zero_forcing())
-    sizes = equation.root_mean_squares(_advanced(integrator, ahead, values, integrator.state))[0]
+    sizes = equation.root_mean_squares(equation.response(ahead, values, integrator.state))[0]
     return at_zero * np.nan_to_num(sizes, posinf=0)
-
-
-def _advanced(integrator: Integrator, size: float, values: np.ndarray, start: np.ndarray | None) -> np.ndarray:
-    """The result of a step in which F keeps these values."""
-    result = integrator.equation.zero_state()
-    integrator.equation.propagator.advance(size, 0.0, Forcing.constant(values), start, result)
-    return result
 
 
 def round_off_of(integrator: Integrator, step: Step) -> np.ndarray:
@@ -66,8 +58,8 @@ def round_off_of(integrator: Integrator, step: Step) -> np.ndarray:
     # Any change in the last places makes every later rounding fall anew.
     disturbed, values = state * (1 + 8 * np.finfo(float).eps), equation.zero_forcing()
     equation.right_side.evaluate(disturbed, integrator.time, values)
-    change = _advanced(integrator, step.size, integrator.past.present, state)
-    change -= _advanced(integrator, step.size, values, disturbed)
+    change = equation.response(step.size, integrator.past.present, state)
+    change -= equation.response(step.size, values, disturbed)
     return _ROUND_OFF_MARGIN * np.nan_to_num(equation.root_mean_squares(change)[0], posinf=0)
 
 

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from ...propagators import Forcing
 from ..integrator import Integrator
 from ..saving import StateDict
 from ..step import Step
@@ -47,8 +46,7 @@ class SlowModeCheck:
 
     def _measure(self, step: Step, at_start: np.ndarray) -> float:
         equation, past = self._integrator.equation, self._integrator.past
-        motion, echo = step.result - step.start, equation.zero_state()
-        equation.propagator.advance(step.size, 0.0, Forcing.constant(past.rows[past.spare_slot] - at_start), None, echo)
+        motion, echo = step.result - step.start, equation.response(step.size, past.rows[past.spare_slot] - at_start)
         echo -= motion
         *_, of_result = squares = equation.mean_squares(motion, echo, step.result)
         caution, norms = 1.0, np.sqrt(squares.sum(axis=2)).T.tolist()

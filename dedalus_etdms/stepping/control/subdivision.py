@@ -105,8 +105,7 @@ class ImplicitSteps(Method):
         miss -= step.result
         misses, sizes = equation.root_mean_squares(miss, step.start)
         self._peaks = np.maximum(self._peaks, sizes)
-        counted = [variable.differential for variable in equation.variables]
-        return bool((misses <= _FURTHEST * np.maximum(sizes, _OF_PEAK * self._peaks))[counted].all())
+        return bool((misses <= _FURTHEST * np.maximum(sizes, _OF_PEAK * self._peaks))[equation.differential].all())
 
     def without_past(self, order: int) -> Method:
         return self._subdivision

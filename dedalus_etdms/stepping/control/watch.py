@@ -8,7 +8,6 @@ import numpy as np
 
 from ...errors import NonFiniteStateError
 from ...machine.jit import Kernel, summing_kernel, uint
-from ...propagators import Forcing
 from ..integrator import Integrator
 from ..methods import MethodFactory
 from ..step import Step
@@ -109,10 +108,9 @@ class StabilityWatch:
 
     def _examine_roughness(self, step: Step, a: np.ndarray, b: np.ndarray, c: np.ndarray, ratio: float) -> None:
         """Measure the rough part as a part of the state, and have it diagnosed if it is large and has grown."""
-        equation, table, rough = self._integrator.equation, self._equations, self._integrator.equation.zero_state()
+        equation, table = self._integrator.equation, self._equations
         with np.errstate(all="ignore"):
-            difference = Forcing.constant((a - b - ratio * (b - c)).view(equation.dtype))
-            equation.propagator.advance(step.size, 0.0, difference, None, rough)
+            rough = equation.response(step.size, (a - b - ratio * (b - c)).view(equation.dtype))
             amplitudes = equation.root_mean_squares(rough)[0] * relative_weights(equation, step.start)
             factors = np.sqrt(table["last"] / table["least"])
         if self._verdicts:

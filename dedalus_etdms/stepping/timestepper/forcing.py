@@ -95,14 +95,13 @@ class LoopForcing:
     def _is_random(self, size: float) -> bool:
         if self._random is None:
             self._integrator.equation.propagator.prepare(size)
-            if self._integrator.is_random():
+            self._random = self._integrator.is_random()
+            if self._random:
                 self._ranks.warn(
                     "A function on the right side is random. A multistep scheme would amplify that noise, so it takes steps "
                     "of order 1, and a Runge-Kutta scheme averages it down. To keep the variance, use WhiteNoise, or "
                     "draw the noise into a parameter field once before each step."
                 )
-                self._random = True
-            self._random = bool(self._random)
         return self._random
 
     def _predict(self, samples: list[_Sample], indices: list[int], time: float) -> dict[int, np.ndarray]:
