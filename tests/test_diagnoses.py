@@ -90,6 +90,19 @@ def test_a_string_at_rest_whose_end_starts_to_move(end, resolution, warnings_log
     assert abs(grid(names["u"]) - exact).max() < resolution and not warnings_logged()
 
 
+@pytest.mark.parametrize("friction", ["2", "a"], ids=["blocks", "pencils"])
+def test_a_prescribed_motion_on_fourier_bases(friction):
+    """The speed is a derivative of the right side, and its round-off must not shrink the steps."""
+    line = etd.Box((16,), 2 * np.pi)
+    g, a, t = line.field("g", np.sin), line.field("a", lambda x: 2 + np.cos(x)), line.dist.Field(name="t")
+    u, v, p = (line.field(name, size * line.values(g)) for name, size in zip("uvp", (np.sin(1), np.cos(1), 0)))
+    problem = d3.IVP([u, v, p], time=t, namespace={**locals(), "np": np})
+    for equation in ("dt(u) - v = 0", f"dt(v) + {friction}*v - p = 0", "u = g*np.sin(t + 1)"):
+        problem.add_equation(equation)
+    assert len(run_to(2, etd.Adaptive(problem.build_solver(etd.ETDMS4), rtol=1e-7))) < 500
+    assert abs(line.values(v) - np.cos(3) * line.values(g)).max() < 3e-6
+
+
 @pytest.mark.parametrize("step", [1e-20, 1, 1e20])
 def test_a_singular_problem_is_named_at_any_step(step):
     equations = ["dt(u) - v = 0", "dt(v) - uzz = 0", "u(z=0) = 0", "3*u(z=0) = 0"]

@@ -56,7 +56,10 @@ class BlockPropagator(TabulatedPropagator):
         self._scales, self._rates = parts.scales[:, :, None], parts.rates
         # All that acts on the state or on F is kept as one wide matrix, with the state's columns first.
         self._entry = np.concatenate([parts.projector * (valid / parts.scales)[:, None, :], parts.gains @ selection], 2)
-        self._algebraic = [self._scales * response @ selection for response in parts.algebraic]
+        #: The response to F and to each of its derivatives that the constraints give at once.
+        self._algebraic = np.zeros((len(parts.algebraic), *selection.shape), complex)
+        for table, response in zip(self._algebraic, parts.algebraic):
+            table[:] = self._scales * response @ selection
 
         operator = self._rates
         if system.operator is not None:
@@ -109,13 +112,13 @@ class BlockPropagator(TabulatedPropagator):
         modal, defective = self._modal.searchsorted(old[is_modal]), self._defective.searchsorted(old[~is_modal])
         self._modal, self._defective = np.flatnonzero(is_modal), np.flatnonzero(~is_modal)
         self._mass, self._scales, self._entry = self._mass[old], self._scales[old], self._entry[old]
-        self._algebraic = [response[old] for response in self._algebraic]
+        self._algebraic = self._algebraic.take(old, axis=1)
         self._vectors, self._projections, self._powers = (
             self._vectors[modal],
             self._projections[modal],
             self._powers[modal],
         )
-        self._power_matrices = self._power_matrices[defective]
+        self._power_matrices, self._root_matrices = self._power_matrices[defective], self._root_matrices[defective]
         self._eigenvalues = self._unshifted_eigenvalues = self._eigenvalues[modal]
         self._rates = self._unshifted_rates = self._rates[old]
 
@@ -167,6 +170,18 @@ class BlockPropagator(TabulatedPropagator):
 
     def _apply(self, weights: np.ndarray, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         return _combine(weights, self._kinds, self._equations, state, forcing.values, np.array(forcing.slots), out)
+
+    def lasting_error(self, step: float, damping: float, error: Forcing, out: np.ndarray) -> None:
+        """An error's weights would serve only once, so the responses act on its Pⱼ directly."""
+        terms = error.taylor @ error.values[list(error.slots)]
+        responses = self._responses_for(step, damping, len(terms))
+        _combine(responses, self._kinds, self._equations, None, terms, np.arange(len(terms)), out)
+        # A derivative of F is not carried on, and its round-off grows as the step shrinks, so it is taken out again.
+        for i in range(1, min(len(self._algebraic), len(terms))):
+            derivative = np.array([[1 / (step**i * factorial(n)) for n in range(len(terms) - i)]]) @ terms[i:]
+            effect = np.empty_like(out)
+            _combine(self._algebraic[i - 1 :], self._kinds, self._equations, None, derivative, np.arange(1), effect)
+            out -= effect
 
     def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
         """Only the part of the noise that meets the constraints acts. A pressure's share of it has no pointwise value."""

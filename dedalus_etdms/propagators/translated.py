@@ -24,15 +24,23 @@ class TranslatedPropagator(Propagator):
         self.sigma = self._inner.sigma
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
-        translation = self._translation
-        values = np.array([translation.of_forcing(forcing.values[slot]) for slot in forcing.slots])
-        result = np.empty(translation.size, values.dtype)
-        forcing = Forcing(forcing.taylor, values, tuple(range(len(values))))
-        finite = self._inner.advance(
-            step, damping, forcing, None if state is None else translation.of_state(state), result
-        )
+        translation, forcing = self._translation, self._translated(forcing)
+        start = None if state is None else translation.of_state(state)
+        finite = self._inner.advance(step, damping, forcing, start, result := self._room(forcing))
         out[:] = translation.to_state(result)
         return finite
+
+    def lasting_error(self, step: float, damping: float, error: Forcing, out: np.ndarray) -> None:
+        error = self._translated(error)
+        self._inner.lasting_error(step, damping, error, result := self._room(error))
+        out[:] = self._translation.to_state(result)
+
+    def _translated(self, forcing: Forcing) -> Forcing:
+        values = np.array([self._translation.of_forcing(forcing.values[slot]) for slot in forcing.slots])
+        return Forcing(forcing.taylor, values, tuple(range(len(values))))
+
+    def _room(self, forcing: Forcing) -> np.ndarray:
+        return np.empty(self._translation.size, forcing.values.dtype)
 
     def apply_mass(self, state: np.ndarray, out: np.ndarray) -> None:
         product = self._translation.of_forcing(out)
