@@ -33,7 +33,8 @@ class SharedArray:
         self._comm = comm
         self._window = MPI.Win.Allocate_shared(size + _ALIGNMENT if comm.rank == 0 else 0, comm=comm)
         self._window.Lock_all(MPI.MODE_NOCHECK)
-        raw = np.frombuffer(self._window.Shared_query(0)[0], np.uint8)
+        # Before Python 3.12, types cannot say that a class is a buffer.
+        raw = np.frombuffer(self._window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
         _windows[_members(comm)].append((self._window, weakref.ref(raw)))
         start = comm.bcast(-raw.ctypes.data % _ALIGNMENT)
         self.array = raw[start : start + size].view(complex).reshape(shape)

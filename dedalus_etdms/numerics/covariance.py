@@ -52,5 +52,5 @@ def factor(covariances: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariances / sizes[:, :, None] / sizes[:, None, :])
     roots = np.sqrt(np.where(values > _ROUND_OFF, values, 0))
     factors = sizes[:, :, None] * vectors * roots[:, None, :] @ adjoint(vectors)
-    reached = covariances.any(axis=1)
+    reached = np.count_nonzero(covariances, axis=1) > 0
     return np.where(finite, factors * reached[:, :, None] * reached[:, None, :], np.nan)

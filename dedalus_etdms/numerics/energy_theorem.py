@@ -22,8 +22,8 @@ class TheoremConstants(NamedTuple):
 
 def extrapolation_constants(nodes: tuple[float, ...]) -> np.ndarray:
     """Cⱼ*, the root mean square over the step of 1 − Σ_{i<j} ℓᵢ, for past nodes in units of that step."""
-    points, weights = np.polynomial.legendre.leggauss(len(nodes))
-    points = (points + 1) / 2
+    roots, weights = np.polynomial.legendre.leggauss(len(nodes))
+    points = (roots + 1) / 2
     basis = np.ones((len(nodes), len(points)))
     for i, node in enumerate(nodes):
         for other in nodes[:i] + nodes[i + 1 :]:

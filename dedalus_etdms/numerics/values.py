@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
+from math import prod
 
 import numpy as np
 
@@ -110,7 +111,7 @@ def average_fully(value: Value) -> Value:
     """The mean over all axes, which the graph then treats as one number."""
     return Value(
         accumulate(
-            (Term(term.source, AVERAGED, term.factor), c * np.prod([table.at_origin for table in term.tables]))
+            (Term(term.source, AVERAGED, term.factor), c * prod(table.at_origin for table in term.tables))
             for term, c in value.spectrum.items()
             if max(term.orders) <= 0
         )
