@@ -23,7 +23,8 @@ def test_page(page, tmp_path, monkeypatch, warnings_logged):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)
-        for line in re.findall(r"^dedalus-etdms (.*)", code, re.MULTILINE):
+        commands = re.findall(r"^\./run dedalus-etdms (.*)", code, re.MULTILINE)
+        for line in [] if page.stem in ("README", "gallery") else commands:  # Those two show runs at full size.
             assert main(shlex.split(line)) == 0
     assert not warnings_logged()
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
@@ -40,7 +41,7 @@ def test_the_reference_has_every_public_name_and_signature():
             parameters = [
                 x.replace(annotation=x.empty) for x in inspect.signature(getattr(etd, name)).parameters.values()
             ]
-            assert f"`{name}{inspect.Signature(parameters)}`" in text
+            assert f"`{name}{inspect.Signature(parameters)}`".replace("<class 'float'>", "float") in text
 
 
 def test_the_gallery_has_a_picture_and_a_command_for_every_example_and_model():
@@ -81,3 +82,10 @@ def test_the_version_is_the_same_everywhere():
         ("CHANGELOG.md", "## {}"),
     ):
         assert form.format(etd.__version__) in (ROOT / name).read_text(encoding="utf-8").splitlines()
+
+
+def test_the_model_of_ones_own_runs_as_a_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "models.md").read_text(encoding="utf-8"), re.DOTALL)
+    (tmp_path / "my_model.py").write_text(blocks[1], encoding="utf-8")
+    assert main(shlex.split("run my_model.py --set coupling=2 --resolution 16 --stop-time 0.1 --snapshots 1")) == 0
