@@ -221,6 +221,8 @@ def chain(start, link, count):
     return start
 
 
+#: Near the deepest tree that Dedalus can print. Before Python 3.12 its calls through C count as recursion too.
+DEPTH = 400 if sys.version_info >= (3, 12) else 180
 #: The two sides of an equation, with trees of about the given depth.
 DEEP = {
     "sum": lambda u, t, n: (0, chain(u, lambda x, k: x + np.sin(k / n * u), n)),
@@ -238,7 +240,7 @@ def test_deep_trees(kind, warnings_logged):
     for scheme in (d3.SBDF1, etd.ETDMS1):
         space = box((8,))
         u = space.field()
-        left, right = DEEP[kind](u, space.t, 400)
+        left, right = DEEP[kind](u, space.t, DEPTH)
         solver = solver_for(space, [u], [(d3.dt(u) + left, right)], scheme)
         u["g"] = start = 0.1 * np.sin(space.x) + 0.2
         solver.step(1e-8)
@@ -252,10 +254,11 @@ def test_deep_trees(kind, warnings_logged):
 def test_a_deep_energy_and_a_deep_diagnostic():
     u = box((8,)).field()
     u["g"] = 0.5
-    flow = etd.GradientFlow(u, quadratic=u**2, nonlinear=chain(u**4, lambda x, k: x + u**4, 300) / 300)
+    terms = 3 * DEPTH // 4
+    flow = etd.GradientFlow(u, quadratic=u**2, nonlinear=chain(u**4, lambda x, k: x + u**4, terms) / terms)
     assert str(flow).startswith("dt(u)")
     mean = d3.ave(u)
-    diagnostics = {"energy": flow.energy, "deep": chain(mean, lambda x, k: x + mean, 400)}
+    diagnostics = {"energy": flow.energy, "deep": chain(mean, lambda x, k: x + mean, DEPTH)}
     solver = flow.problem.build_solver(etd.ETDMS2)
     history = etd.evolve(solver, 0.01, stop_time=0.01, diagnostics=diagnostics, progress=False).history
-    np.testing.assert_allclose([history["energy"][0], history["deep"][0]], [2 * np.pi * 0.3125, 200])
+    np.testing.assert_allclose([history["energy"][0], history["deep"][0]], [2 * np.pi * 0.3125, DEPTH / 2])
