@@ -228,10 +228,9 @@ def methods_for(problem):
         if problem.ramp or not ramped:
             methods["ours", f"ETDRK4{label}"] = partial(stepped, scheme=etd.ETDRK4, ramped=ramped)
             methods["exponax", f"exponax ETDRK4{label}"] = partial(exponax_etdrk4, ramped=ramped)
-        for scheme in (d3.SBDF2, d3.SBDF4, d3.RK443):
-            # A multistep scheme needs the ramp's careful start. RK443 needs none.
-            if (problem.ramp or not ramped) if scheme is d3.RK443 else ramped:
-                methods["Dedalus", f"Dedalus {scheme.__name__}{label}"] = partial(stepped, scheme=scheme, ramped=ramped)
+            methods["Dedalus", f"Dedalus RK443{label}"] = partial(stepped, scheme=d3.RK443, ramped=ramped)
+    for scheme in (d3.SBDF2, d3.SBDF4):  # These need the ramp's careful start.
+        methods["Dedalus", f"Dedalus {scheme.__name__}, ramped"] = partial(stepped, scheme=scheme, ramped=True)
     return dict(sorted(methods.items(), key=lambda item: item[0][0] != "ours"))  # The peers' caps depend on our times.
 
 

@@ -35,8 +35,9 @@ def draw(panels, path):
             (lines[name],) = axis.loglog(seconds, errors, color=colour, ls=dashes, marker=marker, ms=4.5, **emphasis)
         limits = panel["smallest error"] / 10, 2
         axis.set(title=panel["title"], xlabel="seconds", ylabel="relative error", ylim=limits)
-        if (limits := axis.get_xlim())[1] < 30 * limits[0]:
-            axis.set_xlim(limits[0] / 4, 4 * limits[1])
+        left, right = axis.get_xlim()
+        if right < 30 * left:  # Make room for two powers of ten, which alone are labelled.
+            axis.set_xlim(left / 4, 4 * right)
         axis.tick_params(which="minor", labelbottom=False)
         axis.grid(color="0.92")
     legend, names = figure.add_subplot(rows, columns, cells), [name for name in STYLES if name in lines]

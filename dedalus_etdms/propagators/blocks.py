@@ -180,6 +180,7 @@ class BlockPropagator(TabulatedPropagator):
         for i in range(1, min(len(self._algebraic), len(terms))):
             derivative = np.array([[1 / (step**i * factorial(n)) for n in range(len(terms) - i)]]) @ terms[i:]
             effect = np.empty_like(out)
+            # The kernel's first table is for the state, of which there is none, so table i acts on the derivative.
             _combine(self._algebraic[i - 1 :], self._kinds, self._equations, None, derivative, np.arange(1), effect)
             out -= effect
 

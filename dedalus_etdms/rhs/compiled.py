@@ -20,6 +20,7 @@ from ..adapter.watch import ParameterWatch
 from ..errors import logger
 from ..machine.recursion import deep_recursion
 from ..numerics.expressions import External
+from ..stepping.equation import largest_entry
 from .base import Evaluator
 from .layer_plan import LayerPlan
 from .plan import Plan
@@ -155,7 +156,7 @@ class CompiledEvaluator(Evaluator):
 
         def mismatch(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
             sizes = [ranks.max(np.abs(b).max(initial=0)) for b in theirs]
-            errors = [ranks.max(np.nan_to_num(np.abs(a - b), nan=np.inf).max(initial=0)) for a, b in zip(ours, theirs)]
+            errors = [largest_entry(a - b, ranks) for a, b in zip(ours, theirs)]
             # If an equation's terms cancel, only round-off is left. Measure its error by the other equations or the state.
             floor = 1e-3 * max(*sizes, ranks.max(np.abs(probe).max(initial=0)), 1e-300)
             return max(error / max(size, floor) for error, size in zip(errors, sizes))

@@ -128,7 +128,7 @@ class Transforms:
             source, target = (modes, grid) if to_grid else (grid, modes)
             return [partial(np.copyto, target, source)]
         actions = self._fftw(modes, grid, along, to_grid, keep_input=to_grid)
-        if actions and axis.transform is Transform.COSINE:
+        if actions and axis.mirrored:
             actions.insert(0, fold(axis, modes, along, self._odd(place, to_grid), to_grid))
         return actions
 

@@ -225,8 +225,9 @@ def _probe(
     x = np.random.default_rng(0).standard_normal(len(mass))
     forcing = mass @ x
     amplitudes, identity = found.projections @ forcing, np.eye(len(modes.cluster))
-    once, errors = inverse @ forcing, []
+    once = inverse @ forcing
     twice = inverse @ (mass @ once)
+    errors = []
     for z in (9 * (1 + 1j) / sigma, (1 + 1j) / (3 * sigma)):
         s, mu, cluster = 1 - sigma * z, modes.inverse_rates, modes.cluster
         of_cluster = cluster @ cluster @ np.linalg.solve(identity - s * cluster, amplitudes[single:])
@@ -234,7 +235,7 @@ def _probe(
         factors = mu**2 / (1 - s * mu)
         even, odd = (factors + factors[partners]) / 2, (factors - factors[partners]) / 2j
         of_single = even * amplitudes[:single] + odd * amplitudes[partners]
-        inner[d] += s**3 * (_times(found.vectors, np.concatenate([of_single, of_cluster])))
+        inner[d] += s**3 * _times(found.vectors, np.concatenate([of_single, of_cluster]))
         result = sigma * (_times(inverse, _times(mass, inner)) + once)
         exact = np.linalg.solve(z * mass + stiffness, forcing)
         errors.append(
