@@ -44,9 +44,35 @@ def implicit_in_a_box():
     return etd.Adaptive(flow.problem.build_solver(etd.ETDMS3), initial_dt=1e-4, implicit=True), None
 
 
+def convection():
+    return etd.Adaptive(walls.rayleigh_benard(etd.ETDRK4, stress_free=True), rtol=1e-3, initial_dt=1e-3), None
+
+
+def convection_with_taus():
+    return etd.Adaptive(walls.rayleigh_benard(etd.ETDMS3, taus=True), rtol=1e-3, initial_dt=1e-3), None
+
+
+def regularized_between_walls():
+    stabilizer = etd.DupontDouglas(epsilon=0.05, A=1, p=1)
+    solver = walls.cahn_hilliard(etd.ETDMS(2, regularization=stabilizer), shape=(4, 12), eps=0.05)
+    return etd.Adaptive(solver, rtol=1e-2, initial_dt=1e-4), None
+
+
+def string():
+    names = walls.interval(24)
+    equations = ["dt(u) - v = 0", "dt(v) - uzz = -u**3", "u(z=0) = 0", "u(z=1) = 0"]
+    names["u"]["g"] = np.sin(np.pi * names["z"])
+    return etd.Adaptive(walls.build(names, "u v tau1 tau2", equations, etd.ETDRK4), initial_dt=1e-2), None
+
+
+def with_a_pressure():
+    return etd.Adaptive(walls.shear_flow(etd.ETDMS4), rtol=1e-3, initial_dt=1e-3), None
+
+
 RUNS = {run.__name__: run for run in (between_walls, with_energy, with_euler_comparison, with_modified_energy)}
 if hasattr(etd, "Box"):  # From format 2 on.
-    RUNS["implicit_in_a_box"] = implicit_in_a_box
+    later = implicit_in_a_box, convection, convection_with_taus, regularized_between_walls, string, with_a_pressure
+    RUNS.update({run.__name__: run for run in later})
 
 
 def sequel(control, modified):

@@ -76,27 +76,28 @@ def convection_fields(names, surface):
     names["u"] = dist.VectorField(coords, name="u", bases=bases)
 
 
-def convection(names, surface, walls, scheme):
-    """Boussinesq convection between two walls, across which `up` points."""
+def convection(names, surface, walls, scheme, taus=False):
+    """Boussinesq convection between two walls, across which `up` points. With `taus`, the right side reads some."""
     convection_fields(names, surface)
     names["grad_u"] = d3.grad(names["u"]) + names["up"] * names["lift"](names["tau_u1"])
     names["grad_b"] = d3.grad(names["b"]) + names["up"] * names["lift"](names["tau_b1"])
+    of_b, of_u = ("grad_b", "grad_u") if taus else ("grad(b)", "grad(u)")
     equations = [
         "trace(grad_u) + tau_p = 0",
-        "dt(b) - nu*div(grad_b) + lift(tau_b2) = -u@grad(b)",
-        "dt(u) - nu*div(grad_u) + grad(p) - b*up + lift(tau_u2) = -u@grad(u)",
+        f"dt(b) - nu*div(grad_b) + lift(tau_b2) = -u@{of_b}",
+        f"dt(u) - nu*div(grad_u) + grad(p) - b*up + lift(tau_u2) = -u@{of_u}",
         "integ(p) = 0",
     ]
     return build(names, "b u p tau_p tau_b1 tau_b2 tau_u1 tau_u2", equations + walls, scheme)
 
 
-def rayleigh_benard(scheme, stress_free=False, shape=(8, 16), nu=0.02):
+def rayleigh_benard(scheme, stress_free=False, shape=(8, 16), nu=0.02, taus=False):
     names = channel(shape, (4, 1))
     names.update(up=names["ez"], nu=nu)
     walls = ["b(z=0) = 1", "b(z=1) = 0"]
     for z in (0, 1):
         walls += [f"(ez@u)(z={z}) = 0", f"dz(ex@u)(z={z}) = 0"] if stress_free else [f"u(z={z}) = 0"]
-    solver = convection(names, names["xbasis"], walls, scheme)
+    solver = convection(names, names["xbasis"], walls, scheme, taus)
     names["b"]["g"] = 1 - names["z"] + 0.5 * np.sin(np.pi * names["z"]) * np.cos(np.pi * names["x"] / 2 + 1)
     return solver
 
