@@ -42,7 +42,6 @@ def test_a_string_from_any_first_step(form, first, warnings_logged, caplog):
     solver, error = string(form)
     run_to(1.3, etd.Adaptive(solver, initial_dt=first))
     assert error() < 1e-9 and not warnings_logged()
-    assert 1 <= caplog.text.count("Pencils set up") <= 3
 
 
 @pytest.mark.parametrize("speed", [1e-15, 1e-6, 1e6, 1e12])

@@ -12,8 +12,6 @@ from walls import build, channel, interval, rayleigh_benard, shear_flow
 
 import dedalus_etdms as etd
 from dedalus_etdms import propagators
-from dedalus_etdms.propagators.pencils import propagator
-from dedalus_etdms.propagators.pencils.clusters import Clusters
 
 STEPS = random_steps(12, 0.2, spread=0.9)
 
@@ -294,7 +292,7 @@ def test_a_drift_along_the_walls_makes_complex_blocks(scheme, memory, monkeypatc
     names["u"]["g"] = exact(0)
     march(solver, [0.002] * 12)
     assert abs(grid(names["u"]) - exact(0.024)).max() < 1e-9
-    assert {(block.size, block.is_complex) for block in solver.timestepper.propagator._blocks} == {(11, 0), (11, 1)}
+    assert {(block.size, block.is_complex) for block in solver.timestepper.propagator._partition.blocks} == {(11, 0), (11, 1)}
 
 
 def test_entries_that_are_small_only_at_long_waves_survive():
@@ -313,7 +311,7 @@ def test_only_walls_that_mirror_each_other_part_even_from_odd(slope, sizes):
     names["u"]["g"] = 1 + names["z"] + np.cos(names["z"] - 0.5)
     march(solver, STEPS)
     assert abs(grid(names["u"]) - 1 - names["z"] - np.exp(-0.2) * np.cos(names["z"] - 0.5)).max() < 1e-9
-    assert [block.size for block in solver.timestepper.propagator._blocks] == sizes
+    assert [block.size for block in solver.timestepper.propagator._partition.blocks] == sizes
 
 
 def test_cluster_weights_at_short_and_long_steps():

@@ -68,17 +68,17 @@ class _VectorModel(models.PrimitiveModel):
 
 
 # With four numbers, the real parts and the imaginary parts fill a register each, so a complex product needs no shuffle.
-_ONE, _TWO, _FOUR = VectorType([0]), VectorType([0, 2]), VectorType([0, 1, 2, 3])
+ONE, _TWO, _FOUR = VectorType([0]), VectorType([0, 2]), VectorType([0, 1, 2, 3])
 _SPLIT = [2 * number + part for part in (0, 1) for number in ORDER_OF_FOUR]
 
 
-def _shuffle(builder: ir.IRBuilder, sources: Iterable[ir.Value], picks: list[int]) -> ir.Value:
+def shuffle(builder: ir.IRBuilder, sources: Iterable[ir.Value], picks: list[int]) -> ir.Value:
     return builder.shuffle_vector(*sources, ir.VectorType(_INDEX, len(picks))(picks))
 
 
 def _broadcast(builder: ir.IRBuilder, number: ir.Value, count: int) -> ir.Value:
-    vector = builder.insert_element(_ONE.vector(ir.Undefined), number, _INDEX(0))
-    return _shuffle(builder, (vector, vector), [0] * count)
+    vector = builder.insert_element(ONE.vector(ir.Undefined), number, _INDEX(0))
+    return shuffle(builder, (vector, vector), [0] * count)
 
 
 def _address(
@@ -100,7 +100,7 @@ def _address(
     return builder.bitcast(entry, target.as_pointer())
 
 
-def _loader(result: types.Type) -> _Emitter:
+def loader(result: types.Type) -> _Emitter:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
@@ -112,8 +112,8 @@ def _loader(result: types.Type) -> _Emitter:
 @intrinsic
 def load(_: object, array: types.Array, index: types.Type) -> Definition:
     """array[index]. A real array gives a real number, so that one kernel serves both kinds."""
-    result = _ONE if array.dtype == types.complex128 else array.dtype
-    return result(array, index), _loader(result)
+    result = ONE if array.dtype == types.complex128 else array.dtype
+    return result(array, index), loader(result)
 
 
 @intrinsic
@@ -144,13 +144,13 @@ def numbers(_: object, array: types.Array, index: types.Type) -> Definition:
 @intrinsic
 def load_two(_: object, array: types.Array, index: types.Type) -> Definition:
     """array[index] and the complex number after it."""
-    return _TWO(array, index), _loader(_TWO)
+    return _TWO(array, index), loader(_TWO)
 
 
 @intrinsic
 def load_split(_: object, array: types.Array, index: types.Type) -> Definition:
     """Four complex numbers as `store` leaves them in a real array: the real parts, and then the imaginary ones."""
-    return _FOUR(array, index), _loader(_FOUR)
+    return _FOUR(array, index), loader(_FOUR)
 
 
 @intrinsic
@@ -160,7 +160,7 @@ def load_four(_: object, array: types.Array, index: types.Type) -> Definition:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        return _shuffle(builder, [_loader(_FOUR)(context, builder, signature, arguments)] * 2, _SPLIT)
+        return shuffle(builder, [loader(_FOUR)(context, builder, signature, arguments)] * 2, _SPLIT)
 
     return _FOUR(array, index), generate
 
@@ -182,7 +182,7 @@ def store_four(_: object, array: types.Array, index: types.Type, value: types.Ty
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> None:
-        merged = _shuffle(builder, [arguments[2]] * 2, [_SPLIT.index(lane) for lane in range(8)])
+        merged = shuffle(builder, [arguments[2]] * 2, [_SPLIT.index(lane) for lane in range(8)])
         _store(context, builder, signature, (*arguments[:2], merged))
 
     return types.void(array, index, _FOUR), generate
@@ -195,9 +195,9 @@ def parts(_: object, real: types.Type, imaginary: types.Type) -> Definition:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        return _shuffle(builder, (_broadcast(builder, x, 2) for x in arguments), [0, 3])
+        return shuffle(builder, (_broadcast(builder, x, 2) for x in arguments), [0, 3])
 
-    return _ONE(types.float64, types.float64), generate
+    return ONE(types.float64, types.float64), generate
 
 
 @intrinsic
@@ -207,7 +207,7 @@ def for_two(_: object, first: types.Type, second: types.Type) -> Definition:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        return _shuffle(builder, (_broadcast(builder, x, 4) for x in arguments), [0, 1, 6, 7])
+        return shuffle(builder, (_broadcast(builder, x, 4) for x in arguments), [0, 1, 6, 7])
 
     return _TWO(types.float64, types.float64), generate
 
@@ -216,7 +216,7 @@ def _rearrangement(part: int) -> Callable[..., Vector]:
     @intrinsic
     def rearrange(_: object, first: VectorType, second: VectorType) -> Definition:
         picks = [lane + part + vector * first.count for lane in range(0, first.count, 2) for vector in (0, 1)]
-        return first(first, second), lambda _, builder, signature, arguments: _shuffle(builder, arguments, picks)
+        return first(first, second), lambda _, builder, signature, arguments: shuffle(builder, arguments, picks)
 
     return rearrange
 
@@ -239,8 +239,20 @@ def as_entry(_: object, array: types.Array, number: types.Type) -> Definition:
     return array.dtype(array, number), generate
 
 
+@intrinsic
+def is_complex(_: object, array: types.Array) -> Definition:
+    """Whether the array holds complex numbers. The compiler knows the answer, and drops the other branch."""
+    return types.boolean(array), lambda *_: ir.IntType(1)(array.dtype == types.complex128)
+
+
+@intrinsic
+def keep_loops_rolled(_: object) -> Definition:
+    """For a kernel whose inner loops make only a few turns. Entering an unrolled loop would cost more than those do."""
+    return types.void(), lambda _, builder, *__: builder.function.attributes.add("optsize")
+
+
 def _times_i(builder: ir.IRBuilder, vector_type: VectorType, value: ir.Value) -> ir.Value:
-    swapped = _shuffle(builder, (value, value), vector_type.partners)
+    swapped = shuffle(builder, (value, value), vector_type.partners)
     return builder.fmul(swapped, vector_type.vector([-x for x in vector_type.signs]))
 
 
@@ -249,7 +261,7 @@ def _complex_product(builder: ir.IRBuilder, vector_type: VectorType, weight: ir.
     real, imaginary = (_broadcast(builder, builder.extract_value(weight, part), vector_type.count) for part in (0, 1))
     bits = ir.VectorType(ir.IntType(64), vector_type.count)
     flipped = builder.xor(builder.bitcast(imaginary, bits), bits([(x > 0) << 63 for x in vector_type.signs]))
-    swapped = _shuffle(builder, (value, value), vector_type.partners)
+    swapped = shuffle(builder, (value, value), vector_type.partners)
     return builder.fadd(builder.fmul(real, value), builder.fmul(builder.bitcast(flipped, value.type), swapped))
 
 

@@ -83,8 +83,6 @@ class Propagator(ABC):
     description: str
     #: Whether some equations or variables have no time derivative.
     constrained = False
-    #: The time scale σ for which an expensive set-up was made, or 0. Checkpoints keep it, to repeat the same round-off.
-    sigma = 0.0
 
     def prepare(self, span: float) -> None:  # noqa: B027
         """Get ready for steps, and gaps between values of F, of about this length. Collective."""

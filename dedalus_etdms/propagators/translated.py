@@ -19,9 +19,7 @@ class TranslatedPropagator(Propagator):
         self.description, self.constrained = inner.description, inner.constrained
 
     def prepare(self, span: float) -> None:
-        self._inner.sigma = self.sigma
         self._inner.prepare(span)
-        self.sigma = self._inner.sigma
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         translation, forcing = self._translation, self._translated(forcing)

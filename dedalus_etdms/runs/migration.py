@@ -26,7 +26,6 @@ def from_format_1(old: StateDict) -> StateDict:
         "method": {},
         "present": None,
         "last_size": old["dt"],
-        "sigma": old["shift"],
         "past": {"values": values, "states": [], "gaps": old["gaps"], "last_step": old["last_step"]},
     }
     timestepper = {

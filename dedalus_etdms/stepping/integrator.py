@@ -277,7 +277,6 @@ class Integrator:
             "last_size": self.last_size,
             "present": Vector("equations", self.past.present) if self._evaluated_before else None,
             "method": self.method.state_dict(),
-            "sigma": self.equation.propagator.sigma,
             "past": self.past.state_dict(),
             **({"targets": self.projection.targets} if self.projection else {}),
         }
@@ -286,7 +285,7 @@ class Integrator:
         """A past that was saved at another order is dropped."""
         self.restart()
         self.state[:], self.time, self.last_order = saved["state"].values, saved["time"], saved["last_order"]
-        self.equation.propagator.sigma, self.last_was_implicit = saved["sigma"], saved["last_was_implicit"]
+        self.last_was_implicit = saved["last_was_implicit"]
         self.method.load_state_dict(saved["method"])
         if self.projection:
             self.projection.targets = list(saved.get("targets", ()))

@@ -27,12 +27,13 @@ def first_size(integrator: Integrator, duration: float) -> float:
     rate = equation.ranks.max(equation.propagator.typical_rate())
     size = min(_OF_RUN * duration, _OF_LEFT_SIDE / rate if rate else math.inf)
     trial = max(size if size < math.inf else _LAST_RESORT, least)
-    equation.propagator.prepare(30 * trial)  # One set-up should outlast the first steps.
+    equation.propagator.prepare(trial)
     integrator.change_of_present()
     # The difference of two responses leaves out the jump with which constraints answer F.
     near, far = (equation.response(n * trial, integrator.past.present) for n in (1, 2))
     sizes, speeds = equation.root_mean_squares(integrator.state, (far - near) / trial)
-    moving = (sizes > 0) & (speeds > 0) & equation.differential
+    # A variable that is lost in the round-off of its own change counts as zero.
+    moving = (sizes > np.finfo(float).eps * trial * speeds) & (speeds > 0) & equation.differential
     if moving.any():  # A variable that is round-off changes at once, so the slowest one is taken.
         size = min(size, _OF_RIGHT_SIDE * float((sizes[moving] / speeds[moving]).max()))
     return max(size if size < math.inf else _LAST_RESORT, least)
