@@ -153,8 +153,10 @@ class JacobiAxis(Axis):
         return map_profiles(graph, value, self.polynomials.derivative, keeps_constants=False)
 
     def maps(self, place: int, odd: bool) -> tuple[SparseMap, SparseMap]:
-        held = self.indices < self.polynomials.count
-        return _map([self.indices * held], [1.0 * held]), _diagonal(np.ones(self.polynomials.count))
+        return (_diagonal(np.ones(self.polynomials.count)),) * 2
+
+    def constant_maps(self) -> tuple[SparseMap, SparseMap]:
+        return (_diagonal(np.ones(1)),) * 2
 
 
 def _map(sources: list[np.ndarray], weights: list[np.ndarray]) -> SparseMap:

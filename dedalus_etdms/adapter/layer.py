@@ -1,7 +1,7 @@
 """The geometry of a layer: Fourier axes, and then one axis of Chebyshev, Legendre or other Jacobi polynomials.
 
 Across the layer, arrays of modes hold the values at the dealiased grid's points. So the Fourier transforms pass over that
-axis, and whatever happens along it is a product with a small matrix.
+axis, and whatever happens along it is one linear map.
 """
 
 from __future__ import annotations
@@ -13,9 +13,6 @@ from .axes import Axis, JacobiAxis
 from .periodic_box import PeriodicBox
 from .polynomials import Polynomials
 from .types import Basis, Distributor, Expression
-
-#: Beyond this size a dense matrix is slower than Dedalus's fast transforms.
-_MOST_POLYNOMIALS = 384
 
 
 class Layer(PeriodicBox):
@@ -56,11 +53,6 @@ class Layer(PeriodicBox):
 
     def holds(self, operand: Expression) -> bool:
         return all(basis in self.domain.bases or _same_grid(basis, self._across) for basis in operand.domain.bases)
-
-    def transform_obstacle(self) -> str | None:
-        if self._across.size > _MOST_POLYNOMIALS:
-            return f"its transforms are faster for more than {_MOST_POLYNOMIALS} polynomials"
-        return super().transform_obstacle()
 
     def _build_axis(self, axis: int, place: int) -> Axis:
         if place < 2:

@@ -30,7 +30,8 @@ def left_side_pencils(
     equation_ends, variable_ends = ([part.stop for part in packing.slices] for packing in (equations, variables))
     dimensions = np.array([sum(variable.domain.nonconstant) for variable in solver.state])
     is_tau = (dimensions < dimensions.max()) & ~np.array(differential_variables(solver))
-    return PencilSystem(pencils, diagonal, equation_ends, variable_ends, is_tau)
+    degrees = [np.broadcast_to(np.arange(x[-1]) - (x[-1] == 1), x).ravel() for x in equations.shapes]
+    return PencilSystem(pencils, diagonal, equation_ends, variable_ends, is_tau, np.concatenate(degrees))
 
 
 class _Reader:

@@ -82,7 +82,7 @@ def mode_packing(operands: list[Expression], box: PeriodicBox) -> ModePacking:
 
 def _apply(maps: tuple[SparseMap, ...], source: np.ndarray, target: np.ndarray) -> None:
     x, y, z = maps
-    if source.shape == target.shape and len(x.weights) == len(y.weights) == len(z.weights) == 1:
+    if source.shape == target.shape and z.weights.shape[1] == source.shape[2] and len(x.weights) == len(y.weights) == len(z.weights) == 1:
         _scale(x.weights[0], y.weights[0], z.weights[0], source, target)
     else:
         _apply_three(*x, *y, *z, source, target)
@@ -108,7 +108,7 @@ def _apply_three(
     source: np.ndarray,
     target: np.ndarray,
 ) -> None:
-    """A map along each axis. A real target takes the real part."""
+    """A map along each axis. A real target takes the real part, and entries beyond the last map stay as they are."""
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
             out = target[i, j]
@@ -117,7 +117,7 @@ def _apply_three(
                     line, weight = source[rows[a, i], lines[b, j]], row_weights[a, i] * line_weights[b, j]
                     for c in range(len(columns)):
                         places, weights, first = columns[c], column_weights[c], a + b + c == 0
-                        for m in range(uint(len(out))):
+                        for m in range(uint(len(places))):
                             term = as_entry(out, weight * weights[m] * line[places[m]])
                             out[m] = term if first else out[m] + term
 

@@ -50,6 +50,13 @@ class Ranks:
     def max(self, value: float) -> float:
         return float(self.comm.allreduce(float(value), op=MPI.MAX))
 
+    def maxima(self, values: np.ndarray) -> np.ndarray:
+        """The largest value of each entry on any rank, in place. NaN counts as infinite."""
+        values[np.isnan(values)] = np.inf
+        if self.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+        return values
+
     def inform(self, message: str) -> None:
         """Log a line once, not once for each rank."""
         if self.is_root:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .across import Across
 from .double_double import DoubleDouble
 from .pointwise import Binary
 
@@ -135,10 +136,10 @@ class Forward(_Unary, Source):
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """A matrix across a layer, from a source's first entries along that axis to values at all its grid points."""
+    """A linear map across a layer, from a source's first entries along that axis to values at all its grid points."""
 
     name: str
-    matrix: np.ndarray
+    across: Across
     plain: bool  # Whether it only sums a series.
 
 

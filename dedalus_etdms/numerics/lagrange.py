@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..machine.jit import Kernel
+from ..machine.jit import Kernel, uint
 
 
 class Interpolant(NamedTuple):
@@ -112,3 +112,19 @@ def value_weights(nodes: tuple[float, ...], point: float) -> np.ndarray:
 def slope_weights(nodes: tuple[float, ...]) -> np.ndarray:
     """The weights of values at the nodes in their interpolant's derivative at θ = 1."""
     return np.array([1 / factorial(j) for j in range(len(nodes) - 1)]) @ interpolant(nodes).taylor[1:]
+
+
+@Kernel
+def combine(weights: np.ndarray, slots: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    """out[row] = Σᵢ weights[row, i] vectors[slots[i]], in pieces that stay in the processor's cache."""
+    size = uint(out.shape[1])
+    for start in range(uint(0), size, uint(512)):
+        stop = min(start + uint(512), size)
+        for row in range(len(weights)):
+            total = out[row]
+            for i in range(start, stop):
+                total[i] = 0.0
+            for j in range(len(slots)):
+                weight, vector = weights[row, j], vectors[slots[j]]
+                for i in range(start, stop):
+                    total[i] += weight * vector[i]

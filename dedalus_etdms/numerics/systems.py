@@ -102,6 +102,7 @@ class PencilSystem:
     equation_ends: list[int]  # Where each equation ends in F, and each variable in X.
     variable_ends: list[int]
     is_tau: np.ndarray  # For each variable, whether it has no time derivative, and fewer dimensions than others.
+    degrees: np.ndarray  # For each entry of F, its index along the last axis, or −1 if its equation lacks that axis.
     translation: Translation | None = None
 
     def diagonal(self) -> DiagonalSystem | None:

@@ -112,7 +112,7 @@ class Plan:
             if isinstance(operand, StateModes)
             else modes(self._work, self._work_slots[operand])
         )
-        self._across(node.profile.matrix, source, modes(self._work, self._work_slots[node]))
+        self._across(node.profile.across, source, modes(self._work, self._work_slots[node]))
 
     def _scalar_term(self, term: Term, state: np.ndarray) -> complex:
         factor = term.factor.evaluate(self._time, self._numbers) if term.factor else 1

@@ -25,10 +25,10 @@ from ..stepping.timestepper import Timestepper, timestepper_of
 from ..stepping.timestepper.noise_path import NoisePath
 from . import differences
 from .files import reading, writing
-from .migration import from_format_1
+from .migration import migrated
 from .pieces import write_on_root
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass
@@ -170,7 +170,7 @@ def _write(path: Path, record: str, operands: dict[str, Expression], pieces: Ite
 
 def _record(file: h5py.File) -> StateDict:
     record = json.loads(file["record"][:].tobytes())
-    return from_format_1(record) if file.attrs["format_version"] == 1 else record
+    return migrated(record, file.attrs["format_version"])
 
 
 def resume_from(

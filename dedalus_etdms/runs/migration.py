@@ -9,7 +9,19 @@ _COMPANION_KEYS = {"Adaptive": "adaptive", "EulerComparison": "euler_comparison"
 _GUARD_KEYS = ("lowest", "round_off", "first_rejected", "futile_rejections")
 
 
-def from_format_1(old: StateDict) -> StateDict:
+def migrated(record: StateDict, version: int) -> StateDict:
+    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+        record = step(record)
+    return record
+
+
+def _from_format_2(old: StateDict) -> StateDict:
+    """It does not tell how weakly algebraic variables feed back, so that is measured again."""
+    old["timestepper"]["integrator"]["past"]["weak_steps"] = 0
+    return old
+
+
+def _from_format_1(old: StateDict) -> StateDict:
     """Its record is flat, and its vectors lie in the groups `state` and `history/age`."""
     companions = {_COMPANION_KEYS[name]: saved for name, saved in old["companions"].items()}
     if adaptive := companions.get("adaptive"):

@@ -9,6 +9,13 @@ from .equation import Equation, largest_entry
 
 _MOST_ROUNDS = 40
 _ROUND_OFF = 1e-13
+#: Feedback counts as weak if it could grow by this factor and still do no harm. It is then measured only so often.
+_MARGIN, _INTERVAL = 4, 16
+
+
+def is_trusted(weak_steps: int) -> bool:
+    """Whether a step may take the feedback to be weak, after so many in which it was. At first it is measured oftener."""
+    return weak_steps % _INTERVAL != 0 and weak_steps not in (1, 4)
 
 
 class Constraints:
@@ -17,7 +24,7 @@ class Constraints:
     def __init__(self, equation: Equation) -> None:
         self._propagator, self._right_side, self._ranks = equation.propagator, equation.right_side, equation.ranks
         self._differential = [variable.place for variable in equation.variables if variable.differential]
-        self._scratch = equation.zero_state()
+        self._equations, self._scratch = equation.forcing_places, equation.zero_state()
 
     def project(self, state: np.ndarray, time: float, values: np.ndarray) -> None:
         """Make any `state` meet the constraints, and keep F at it in `values`."""
@@ -33,31 +40,45 @@ class Constraints:
                 return
             previous = change
 
-    def correct(self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray, reduction: float) -> None:
-        """Move the algebraic variables from the F that a step `used` at its end to the true one in `values`.
+    def correct(self, state: np.ndarray, values: np.ndarray, used: np.ndarray) -> None:
+        """Move the algebraic variables from the F that a step `used` at its end to the true one in `values`."""
+        state += self._correction(values - used)
 
-        If F reads them, that is repeated until their error has shrunk by the `reduction`, or to round-off.
+    def settle(
+        self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray, harmless: float | np.ndarray
+    ) -> bool:
+        """The same for an F that reads them: it is evaluated again into `values`, until what they feed back is `harmless`.
+
+        That is a part of the error in `used`, and may differ for each equation. Tells whether the feedback was so far
+        below it that the next steps need not look.
         """
-        enough = None
-        for _ in range(_MOST_ROUNDS):
-            self._solve(values - used, None)
-            for part in self._differential:
-                self._scratch[part] = 0
-            if not self._right_side.reads_algebraic:
-                state += self._scratch
-                return
-            change = largest_entry(self._scratch, self._ranks)
-            enough = enough or max(reduction * change, _ROUND_OFF * largest_entry(state, self._ranks))
-            if not change > enough:
-                return
-            state += self._scratch
-            used = values.copy()
+        allowed = harmless * self.sizes(change := values - used)
+        for count in range(_MOST_ROUNDS):
+            correction = self._correction(change)
+            if not largest_entry(correction, self._ranks) > _ROUND_OFF * largest_entry(state, self._ranks):
+                return False
+            state += correction
+            change[:] = values
             self._right_side.evaluate(state, time, values)
+            feedback = self.sizes(np.subtract(values, change, out=change)) - _ROUND_OFF * self.sizes(values)
+            if not (feedback > allowed).any():
+                return count == 0 and bool((_MARGIN * feedback <= allowed).all())
         self._ranks.warn_once(
             "unsettled",
             f"At t = {time:g} the algebraic variables do not settle, because the right side depends on them too "
             "strongly. They may be wrong at any step size: move their linear terms to the left side.",
         )
+        return False
+
+    def sizes(self, values: np.ndarray) -> np.ndarray:
+        """The largest magnitude in each equation of a right side. Collective."""
+        return self._ranks.maxima(np.array([abs(values[place]).max(initial=0) for place in self._equations], float))
+
+    def _correction(self, change: np.ndarray) -> np.ndarray:
+        self._solve(change, None)
+        for part in self._differential:
+            self._scratch[part] = 0
+        return self._scratch
 
     def _solve(self, values: np.ndarray, state: np.ndarray | None) -> bool:
         return self._propagator.advance(0.0, 0.0, Forcing.constant(values), state, self._scratch)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import NonFiniteStateError
 from ..machine.memory import streaming_zeros
-from .constraints import Constraints
+from .constraints import Constraints, is_trusted
 from .equation import Equation
 from .methods import Method
 from .past import Past
@@ -162,19 +162,23 @@ class Integrator:
             step.converged = self.projection.apply(step)
         if step.finite and step.converged:
             if step.scalars is None:
-                self._evaluate_result(step)
+                self._evaluate_result(step, is_assessed=True)
             tolerance.measure(step, orders)
         else:
             step.errors = dict.fromkeys(orders, math.inf)
 
-    def _evaluate_result(self, step: Step) -> None:
+    def _evaluate_result(self, step: Step, is_assessed: bool = False) -> None:
         right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]
         right_side.evaluate(step.result, step.end_time, values)
         if self._constraints and isinstance(step, PolynomialStep):
-            # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
-            self._constraints.correct(
-                step.result, step.end_time, values, step.forcing.at_end(), 0.5 ** (step.order + 2)
-            )
+            is_weak = is_trusted(self.past.weak_steps)
+            if right_side.reads_algebraic and not is_weak:
+                # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
+                harmless = 0.5 ** (step.order + 2)
+                is_weak = self._constraints.settle(step.result, step.end_time, values, step.forcing.at_end(), harmless)
+            elif is_assessed or not right_side.reads_algebraic:
+                self._constraints.correct(step.result, values, step.forcing.at_end())
+            step.weak_steps = is_weak * (self.past.weak_steps + 1)
         step.scalars = right_side.scalars()
 
     def complete(self, step: Step) -> None:
@@ -204,16 +208,16 @@ class Integrator:
                 and step.order == self.method.order
             ):
                 self._repeatable = step
-            self.last_order, self.last_was_implicit = step.order, step.implicit
+            self.last_order, self.last_was_implicit, self.past.weak_steps = step.order, step.implicit, step.weak_steps
             self.present_is_known = step.scalars is not None and not self.equation.right_side.volatile
             self.scalars, self._evaluated_before = step.scalars or self.scalars, step.scalars is not None
             self.last_size, self.holding, self.nudged = step.size, False, False
         self.state, self._trial, self.time = step.result, step.start, step.end_time
 
-    def take_back(self, step: Step, past: tuple[tuple[int, ...], list[float], float | None]) -> None:
-        """Undo a commit that may have been interrupted anywhere, given the past's slots, gaps and last step before it."""
+    def take_back(self, step: Step, past: tuple[tuple[int, ...], list[float], float | None, int]) -> None:
+        """Undo a commit that may have been interrupted anywhere, given these members of the past from before it."""
         self.state, self._trial, self.time = step.start, step.result, step.start_time
-        self.past.slots, self.past.gaps, self.past.last_step = past
+        self.past.slots, self.past.gaps, self.past.last_step, self.past.weak_steps = past
         step.expired, self._repeatable, self.present_is_known, self._evaluated_before = True, None, False, False
 
     def scalars_at(self, state: np.ndarray, time: float | None = None) -> dict[str, float]:

@@ -8,9 +8,8 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from ..machine.jit import Kernel, uint
 from ..machine.memory import streaming_zeros
-from ..numerics.lagrange import growing_nodes, interpolant
+from ..numerics.lagrange import combine, growing_nodes, interpolant
 from .saving import StateDict, Vector
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
@@ -45,6 +44,8 @@ class Past:
         #: The states that go with the values, while a method keeps them, and a new stamp for each time that one is stored.
         self.states, self.stamps = self.values[:0], dict[int, int]()
         self.last_step: float | None = None
+        #: For how many steps in a row the algebraic variables that F reads have fed back too weakly to matter.
+        self.weak_steps = 0
         # These limits never drop a value from a sequence of steps that the energy theorem covers.
         fastest_growth = growing_nodes(order, max(max_ratio, 1.5))
         self._closest = min(1e-2, 0.5 * max_ratio ** (1 - order))
@@ -68,7 +69,7 @@ class Past:
     def clear(self) -> None:
         """Forget all but the present."""
         self.slots, self.gaps, self.last_step = self.slots[:1], [], None
-        self.stamps = {}
+        self.stamps, self.weak_steps = {}, 0
 
     def fill_with_zeros(self, step: float) -> None:
         """Take up a whole past of equal steps, in which F was 0."""
@@ -99,17 +100,18 @@ class Past:
 
     def combine_states(self, weights: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
         """Write the sum of the states in the first slots, with these weights."""
-        _combine(weights, np.array(slots[: len(weights)]), self.states.view(float), out.view(float))
+        combine(weights[None], np.array(slots[: len(weights)]), self.states.view(float), out.view(float)[None])
 
     def state_dict(self) -> StateDict:
         """The present value is left out, because it can be evaluated again."""
         values = [Vector("equations", self.rows[slot]) for slot in self.slots[1:]]
         known = takewhile(self.stamps.__contains__, self.slots[1:])
         states = [Vector("variables", self.states[slot]) for slot in known]
-        return {"values": values, "states": states, "gaps": self.gaps, "last_step": self.last_step}
+        numbers = {"gaps": self.gaps, "last_step": self.last_step, "weak_steps": self.weak_steps}
+        return {"values": values, "states": states, **numbers}
 
     def load_state_dict(self, saved: StateDict) -> None:
-        self._depth, self._recent = self._order, _NO_STENCIL
+        self._depth, self._recent, self.weak_steps = self._order, _NO_STENCIL, saved["weak_steps"]
         for slot, vector in enumerate(saved["states"], start=1):
             self._store_state(slot, vector.values)
         self.slots, self.gaps, self.last_step = tuple(range(len(saved["gaps"]) + 1)), saved["gaps"], saved["last_step"]
@@ -181,15 +183,3 @@ def _first_free(slots: Container[int]) -> int:
     while slot in slots:
         slot += 1
     return slot
-
-
-@Kernel
-def _combine(weights: np.ndarray, slots: np.ndarray, states: np.ndarray, out: np.ndarray) -> None:
-    for start in range(uint(0), uint(out.size), uint(512)):
-        stop = min(start + uint(512), uint(out.size))
-        for i in range(start, stop):
-            out[i] = 0.0
-        for j in range(len(slots)):
-            weight, state = weights[j], states[slots[j]]
-            for i in range(start, stop):
-                out[i] += weight * state[i]

@@ -32,6 +32,8 @@ class Step(ABC):
     projected = False
     #: F at a stage that lies at the end of the step, viewed as real numbers, if the method has one.
     end_stage: np.ndarray | None = None
+    #: As in `Past`, once this step is taken.
+    weak_steps = 0
     #: Its evaluations of F. The one at its result counts, and the one at its start belongs to the step before.
     cost = 1
     #: The right side's scalars at the result, once F has been evaluated there.

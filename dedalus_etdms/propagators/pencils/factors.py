@@ -21,7 +21,7 @@ POLES, ONES = 0, 1
 #: In a recipe, the source of an entry that is zero in M and L. Every other number in it must be smaller.
 _FILL = np.iinfo(np.uint16).max
 #: A band is narrow up to so many products for each entry of the factors.
-_NARROW = 4
+_NARROW = 10
 
 
 def write_recipes(stack: Stack, pivots: Pivots) -> Arrays | None:

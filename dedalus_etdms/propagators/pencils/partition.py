@@ -48,6 +48,7 @@ class Block:
     stiffness: sparse.csr_matrix
     name: str
     equations: np.ndarray  # For each row, the number of its equation.
+    degrees: np.ndarray  # For each row, as in `PencilSystem`.
     variables: np.ndarray  # For each column, the number of its variable.
     is_tau: np.ndarray  # For each column, whether its variable is a tau.
     placements: list[Placement] = field(default_factory=list)
@@ -110,7 +111,8 @@ def partition(system: PencilSystem) -> Partition:
             equations = np.searchsorted(system.equation_ends, part.rows[:, 0] // width, side="right")
             variables = np.searchsorted(system.variable_ends, part.columns[:, 0] // width, side="right")
             arrays = [x for matrix in (mass, stiffness) for x in (matrix.data + 0.0, matrix.indices, matrix.indptr)]
-            block = Block(mass, stiffness, pencil.name, equations, variables, system.is_tau[variables])
+            degrees = system.degrees[part.rows[:, 0] // width]
+            block = Block(mass, stiffness, pencil.name, equations, degrees, variables, system.is_tau[variables])
             block = blocks.setdefault(tuple(array.tobytes() for array in arrays), block)
             signs = (np.broadcast_to(x[:, None], part.rows.shape) for x in (row_signs, column_signs))
             block.placements.append(Placement(part.rows, part.columns, *signs))

@@ -9,11 +9,12 @@ import numpy as np
 from ...errors import UnsupportedProblemError
 from ...machine.memory import available_bytes, streaming_zeros
 from ...machine.ranks import Ranks
+from ...numerics.lagrange import combine
 from ...numerics.systems import PencilSystem
 from ..base import DampingOperator, Forcing, ModeFunction, Propagator
+from .ordering import ordered_stack
 from .partition import partition
 from .sparse_steps import NO_STATE
-from .stack import Stack
 from .stack_steps import RADIANS, StackSteps
 from .survey import checked_size
 from .units import Units
@@ -31,14 +32,13 @@ class PencilPropagator(Propagator):
         blocks = self._partition.blocks
         self.constrained = any(len(x.differential) < x.size or not np.diff(x.mass.indptr).all() for x in blocks)
         kinds = ([block for block in blocks if block.is_complex == is_complex] for is_complex in (False, True))
-        self._stacks = [Stack(members) for members in kinds if members]
+        self._stacks = [ordered_stack(members) for members in kinds if members]
         self._units = [Units(stack) for stack in self._stacks]
         self._steps: list[StackSteps] | None = None
         #: The latest size that was prepared, and all for which the ranks have compared their plans.
         self._span, self._compared = 0.0, set[float]()
         #: Room for a polynomial, and for the state and the result of a stack.
-        self._terms = np.zeros((0, 0))
-        self._vectors = [streaming_zeros((0, stack.size), complex) for stack in self._stacks]
+        self._terms, self._vectors = np.zeros((0, 0)), list[np.ndarray]()
 
     def prepare(self, span: float) -> None:
         ranks, self._span = self._ranks, span
@@ -91,14 +91,16 @@ class PencilPropagator(Propagator):
     ) -> Iterator[tuple[StackSteps, np.ndarray, np.ndarray, np.ndarray]]:
         """For each stack its part of the polynomial and of the state, and room for a result, which then goes to `out`."""
         count = len(forcing.taylor)
+        if len(self._terms) < count:
+            self._terms = streaming_zeros((count, forcing.values[0].nbytes // 8), float)
+            self._vectors = [streaming_zeros((count + 2, stack.size), complex) for stack in self._stacks]
+        terms = self._terms[:count]
+        combine(forcing.taylor, np.array(forcing.slots), forcing.values.view(float), terms)
         with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
-            terms = np.dot(forcing.taylor, forcing.values[list(forcing.slots)].view(float))
             self._partition.fold(terms.view(out.dtype))
             out[:] = 0
-            for index, steps in enumerate(self._all):
-                if len(self._vectors[index]) < count + 2:
-                    self._vectors[index] = streaming_zeros((count + 2, steps.stack.size), complex)
-                start, result, polynomial = *self._vectors[index][:2], self._vectors[index][2 : 2 + count]
+            for steps, vectors in zip(self._all, self._vectors):
+                start, result, polynomial = vectors[0], vectors[1], vectors[2 : 2 + count]
                 steps.stack.gather_forcings(terms, polynomial)
                 if state is not None:
                     steps.stack.gather_state(state.view(float), start)

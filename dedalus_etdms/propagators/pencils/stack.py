@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ...machine.jit import Kernel, uint
 from .partition import Block, Placement, entry_rows
 
 
 class Stack:
-    """Blocks that are all real or all complex, with their rows in an order that keeps the factors sparse.
+    """Blocks that are all real or all complex, with their rows in the order in which they are eliminated.
 
     Its vectors are complex. For a real block the two parts of a number are two occurrences, such as a cosine and its sine.
     A block takes one stretch of a vector for each such pair.
     """
 
-    def __init__(self, blocks: list[Block]) -> None:
+    def __init__(self, blocks: list[Block], row_orders: list[np.ndarray]) -> None:
         self.blocks, self.is_complex = blocks, blocks[0].is_complex
         self.sizes = np.array([block.size for block in blocks])
         #: Where each block starts among the rows, and among the columns.
@@ -28,8 +26,8 @@ class Stack:
         #: For each row, and each column, the number of its block.
         self.owners = np.repeat(np.arange(len(blocks)), self.sizes)
         pattern, self.entries = _interleaved(blocks)
-        order = _elimination_order(pattern, self.starts)
-        self.row_order = order - self.starts[self.owners]
+        self.row_order = np.concatenate(row_orders)
+        order = self.row_order + self.starts[self.owners]
         pattern = pattern[order]
         #: M and L have one pattern. Its columns count from the start of their block.
         self.pointers, self.entries = pattern.indptr.astype(np.uint32), self.entries[pattern.data - 1]
@@ -43,7 +41,7 @@ class Stack:
         placements = [Placement.concatenate(block.placements, axis=1) for block in blocks]
         in_pairs = [
             [_in_pairs(x) for x in (place.rows[rows], place.columns, place.row_signs[rows], place.column_signs)]
-            for place, rows in zip(placements, np.split(self.row_order, self.starts[1:-1]))
+            for place, rows in zip(placements, row_orders)
         ]
         #: Where each block starts in a vector.
         self.offsets = np.append(0, np.cumsum([len(arrays[0]) for arrays in in_pairs]))
@@ -100,21 +98,6 @@ def _interleaved(blocks: list[Block]) -> tuple[sparse.csr_matrix, np.ndarray]:
     entries = np.column_stack([np.asarray(matrix[places]).ravel() for matrix in (mass, stiffness)])
     pattern.data = np.arange(1, pattern.nnz + 1)
     return pattern, entries
-
-
-def _elimination_order(pattern: sparse.csr_matrix, starts: np.ndarray) -> np.ndarray:
-    """The rows in COLAMD's order, which keeps the factors sparse whichever columns become the pivots."""
-    found: dict[bytes, np.ndarray] = {}
-    orders = []
-    for start, stop in pairwise(starts):
-        pointers = pattern.indptr[start : stop + 1]
-        pointers, indices = pointers - pointers[0], pattern.indices[pointers[0] : pointers[-1]] - start
-        if (key := pointers.tobytes() + indices.tobytes()) not in found:
-            # SciPy offers the ordering only as a part of a factorization. Random entries are never singular.
-            values = np.random.default_rng(0).uniform(1, 2, len(indices))
-            found[key] = np.argsort(splu(sparse.csc_matrix((values, indices, pointers), (stop - start,) * 2)).perm_c)
-        orders.append(start + found[key])
-    return np.concatenate(orders)
 
 
 def _in_pairs(array: np.ndarray) -> np.ndarray:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from math import factorial
+
 import numpy as np
 
 from ...machine.memory import streaming_zeros
 from ...numerics.lagrange import interpolant
 from ...numerics.norms import MeanSquares
 from ...propagators import Forcing, Solution
-from ..constraints import Constraints
+from ..constraints import Constraints, is_trusted
 from ..equation import Equation
 from ..past import Past
 from ..step import PolynomialStep, Step
@@ -16,6 +18,8 @@ from .base import Method
 from .tableaux import tableau_for
 
 HIGHEST_ORDER = 4
+#: Whatever the stages need, the algebraic variables of the result settle to this part of their first error.
+_SETTLED = 1 / 32
 
 
 class RungeKutta(Method):
@@ -33,6 +37,11 @@ class RungeKutta(Method):
         self._end_stage = self.values[row].view(float)
         reads_constraints = equation.propagator.constrained and equation.right_side.reads_algebraic
         self._constraints = Constraints(equation) if reads_constraints else None
+        #: By stage, the weights of the rows of F in what its solve took for F at its end.
+        self._used = np.zeros((stages - 1, stages))
+        for weights, responses in zip(self._used, self.tableau.stages):
+            for response in responses:
+                weights[: response.taylor.shape[1]] += _integrals(response.taylor, 0)
         #: For the latest step size: the solution of each stage, its time and its row of F; and the solution of the step.
         self._size, self._stages = 0.0, list[tuple[Solution, float, np.ndarray]]()
         self._finish: Solution
@@ -42,8 +51,16 @@ class RungeKutta(Method):
         step.method, step.past, step.cost = self, past, self.stages
         step.propagator, step.forcing, step.end_stage = self.equation.propagator, self.forcing, self._end_stage
         step.finite = self.equation.ranks.all(self.run_stages(step))
-        if self._constraints and step.finite:
-            self._evaluate_settled(out, step.end_time, past.rows[past.spare_slot], self.forcing.at_end())
+        # The polynomial ends with an error of order 3, which only the highest order must take out of the result.
+        is_weak = is_trusted(past.weak_steps)
+        if self._constraints and step.finite and (self.order == HIGHEST_ORDER or not is_weak):
+            values, used = past.rows[past.spare_slot], self.forcing.at_end()
+            self.equation.right_side.evaluate(out, step.end_time, values)
+            if is_weak:
+                self._constraints.correct(out, values, used)
+            else:
+                is_weak = self._constraints.settle(out, step.end_time, values, used, self._harmless(values - used))
+            step.weak_steps = is_weak * (past.weak_steps + 1)
             step.scalars = self.equation.right_side.scalars()
         return step
 
@@ -53,15 +70,12 @@ class RungeKutta(Method):
             self._prepare(step.size)
         state, time, out, evaluate = step.start, step.start_time, step.result, self.equation.right_side.evaluate
         self.values[0] = step.past.present
-        if self._constraints:
-            for (solve, offset, values), responses in zip(self._stages, self.tableau.stages):
-                solve(state, out)
-                used = sum(Forcing(x.taylor, self.values, tuple(range(x.taylor.shape[1]))).at_end() for x in responses)
-                self._evaluate_settled(out, time + offset, values, np.asarray(used))
-        else:
-            for solve, offset, values in self._stages:
-                solve(state, out)
-                evaluate(out, time + offset, values)
+        for (solve, offset, values), used in zip(self._stages, self._used):
+            solve(state, out)
+            evaluate(out, time + offset, values)
+            # The algebraic variables of a stage are only of low order. If F feels that, they must be solved for.
+            if self._constraints and not step.past.weak_steps:
+                self._constraints.settle(out, time + offset, values, used @ self.values[: self.stages], 0)
         return self._finish(state, out)
 
     def _prepare(self, size: float) -> None:
@@ -72,11 +86,18 @@ class RungeKutta(Method):
         ]
         self._finish, self._size = solution(size, [self.tableau.result], self.values), size
 
-    def _evaluate_settled(self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray) -> None:
-        """The algebraic variables of a stage are only of low order. If F reads them, they must be solved for."""
+    def _harmless(self, missed: np.ndarray) -> np.ndarray:
+        """The feedback at which stages that are not settled spoil the step as much as what its polynomial `missed`."""
         assert self._constraints
-        self.equation.right_side.evaluate(state, time, values)
-        self._constraints.correct(state, time, values, used, reduction=0)
+        mismatches = np.eye(self.stages)[1:] - self._used
+        of_stages = _integrals(self.tableau.result.taylor, 1)[1:] @ mismatches @ self.values[: self.stages]
+        of_step, of_stages = self._constraints.sizes(missed), self._constraints.sizes(of_stages)
+        return np.divide(of_step, of_stages, out=np.full_like(of_step, _SETTLED), where=of_step < _SETTLED * of_stages)
+
+
+def _integrals(taylor: np.ndarray, times: int) -> np.ndarray:
+    """The weights of the values in their polynomial at the end of the step, after it is integrated so many times."""
+    return np.array([1 / factorial(j + times) for j in range(len(taylor))]) @ taylor
 
 
 class RungeKuttaStep(PolynomialStep):

@@ -73,7 +73,10 @@ class NoisePath:
             equation, past = self._integrator.equation, self._integrator.past
             values = past.rows[past.spare_slot]
             equation.right_side.evaluate(step.result, step.end_time, values)
-            self._constraints.correct(step.result, step.end_time, values, step.forcing.at_end(), reduction=0)
+            if equation.right_side.reads_algebraic:
+                self._constraints.settle(step.result, step.end_time, values, step.forcing.at_end(), 0)
+            else:
+                self._constraints.correct(step.result, values, step.forcing.at_end())
             step.scalars, step.finite = (
                 equation.right_side.scalars(),
                 equation.ranks.all(np.isfinite(step.result).all()),

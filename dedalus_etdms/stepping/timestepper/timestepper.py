@@ -155,7 +155,7 @@ class Timestepper:
                 if watch.countdown <= 0 or dt > watch.longest:
                     watch.look(proposal)
             adapter.fire_handlers(integrator.state, dt, wall_time)
-            before, step = (past.slots, past.gaps, past.last_step), proposal
+            before, step = (past.slots, past.gaps, past.last_step, past.weak_steps), proposal
             for observer in self.observers:
                 observer.observe(step)
             if controller:
