@@ -72,9 +72,10 @@ def seconds_per_call(actions, rounds=9, duration=0.15):
     return {name: float(np.median(values)) for name, values in samples.items()}
 
 
-def in_new_process(script, *arguments):
+def in_new_process(script, *arguments, ranks=1):
     """Run a script that prints JSON on its last line."""
-    result = subprocess.run([sys.executable, script, *map(str, arguments)], capture_output=True, text=True)
+    launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    result = subprocess.run([*launcher, sys.executable, script, *map(str, arguments)], capture_output=True, text=True)
     if result.returncode:
         sys.exit(result.stdout + result.stderr)
     return json.loads(result.stdout.splitlines()[-1])

@@ -4,7 +4,6 @@ Name some of the parts, such as `steps set-up`, to run only those.
 """
 
 import json
-import subprocess
 import sys
 import time
 
@@ -26,7 +25,7 @@ TARGET, LONGEST_RUN = 1e-6, 6
 
 
 def build(name, scheme):
-    return getattr(wall_setups, name)(getattr(etd if scheme.startswith("ETD") else d3, scheme))
+    return getattr(wall_setups, name)(wall_setups.scheme_named(scheme))
 
 
 def measure(name, scheme):
@@ -71,9 +70,8 @@ def set_up():
 
 def channel():
     for ranks in (1, 2):
-        command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "measure", "convection_in_3d"]
-        outputs = [subprocess.check_output([*command, x], text=True) for x in ("ETDMS2", "ETDMS2", "SBDF2")]
-        ours, stock = (json.loads(output.splitlines()[-1]) for output in outputs[1:])  # The first warms the cache.
+        schemes = "ETDMS2", "ETDMS2", "SBDF2"  # The first warms the cache.
+        _, ours, stock = (in_new_process(__file__, "measure", "convection_in_3d", x, ranks=ranks) for x in schemes)
         report(f"3D channel on {ranks} ranks: set-up, {ours[0]:.1f} s / SBDF2's", ours[0] / stock[0])
         report(f"3D channel on {ranks} ranks: step, {1e3 * ours[2]:.1f} ms / SBDF2's", ours[2] / stock[2])
 

@@ -1,4 +1,4 @@
-"""The problems of wall_problems.py that tests/walls.py lacks, with the parameters of Dedalus's own examples."""
+"""The problems between walls that tests/walls.py lacks, with the parameters of Dedalus's own examples."""
 
 import sys
 from pathlib import Path
@@ -6,8 +6,14 @@ from pathlib import Path
 import dedalus.public as d3
 import numpy as np
 
+import dedalus_etdms as etd
+
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import walls
+
+
+def scheme_named(name):
+    return getattr(etd if name.startswith("ETD") else d3, name)
 
 
 def cahn_hilliard(scheme):

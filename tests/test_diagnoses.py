@@ -1,7 +1,6 @@
 """Inputs at the edges: each gives the right answer, or an error that names the true cause."""
 
 import dataclasses
-import logging
 import sys
 from itertools import product
 
@@ -37,8 +36,7 @@ def string(form="second-order", speed=1.0, size=32):
 
 @pytest.mark.parametrize("form", ["first-order", "second-order"])
 @pytest.mark.parametrize("first", [None, 1e-10, 1e-14, 1e-20, 1e-40])
-def test_a_string_from_any_first_step(form, first, warnings_logged, caplog):
-    caplog.set_level(logging.DEBUG, "dedalus_etdms")
+def test_a_string_from_any_first_step(form, first, warnings_logged):
     solver, error = string(form)
     run_to(1.3, etd.Adaptive(solver, initial_dt=first))
     assert error() < 1e-9 and not warnings_logged()

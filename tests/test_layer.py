@@ -75,7 +75,7 @@ def walls_and_integrals(shapes):
 
 
 def test_walls_and_integrals(on_ranks):
-    assert walls_and_integrals([(8,), (32, 8)]) < 1e-12
+    assert walls_and_integrals([(8,), (32, 8), (7,)]) < 1e-12 and walls_and_integrals([(10, 500)]) < 1e-11
     assert max(on_ranks(2, walls_and_integrals, [(32, 8), (4, 6, 5)])) < 1e-12
 
 
@@ -86,9 +86,8 @@ def test_the_schedule_prints_a_mean_across_the_layer():
     assert str(solver.timestepper.rhs.evaluator.schedule).endswith("F[0] = mean(mean_values(u)) * u")
 
 
-def test_other_layers_are_left_to_dedalus():
-    for shape, reason in ((400,), "faster for more than"), ((4, 4), "at most one Jacobi axis"):
-        space = layer(shape)
-        space.bases[0] = d3.Chebyshev(space.coords.coords[0], shape[0], bounds=(0, 1))
-        solver = solver_for(space, [space.field()], "dt(u) = u*u", etd.ETDMS1)
-        assert reason in solver.timestepper.rhs.description
+def test_two_jacobi_axes_are_left_to_dedalus():
+    space = layer((4, 4))
+    space.bases[0] = d3.Chebyshev(space.coords.coords[0], 4, bounds=(0, 1))
+    solver = solver_for(space, [space.field()], "dt(u) = u*u", etd.ETDMS1)
+    assert "at most one Jacobi axis" in solver.timestepper.rhs.description

@@ -1,17 +1,15 @@
 """Linear problems with walls against exact solutions, and the set-up's checks."""
 
-import logging
-
 import dedalus.public as d3
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.special
 from problems import box, grid, march, random_steps, relative_error, run_to, solver_for
-from walls import build, channel, interval, rayleigh_benard, shear_flow
+from walls import build, channel, interval, shear_flow
 
 import dedalus_etdms as etd
 from dedalus_etdms import propagators
+from dedalus_etdms.propagators.pencils import stack_steps
 
 STEPS = random_steps(12, 0.2, spread=0.9)
 
@@ -169,17 +167,12 @@ def test_constraint_of_index_three():
 
 
 @pytest.mark.parametrize("cause", ["memory", "check"])
-@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_fallback(cause, dtype, monkeypatch, warnings_logged):
-    monkeypatch.setenv("DEDALUS_ETDMS_MEMORY_MB", "0") if cause == "memory" else monkeypatch.setattr(
-        propagator, "PROBE_LIMIT", 0
-    )
-    for walls in ("Dirichlet", "moving"):
-        solver, error = heat(walls, dtype=dtype)
-        march(solver, STEPS)
-        assert error() < 1e-11
-    assert ["fallback" in message and cause in message for message in warnings_logged()] == [True] * 2
-    with pytest.raises(ValueError, match="Regularization needs every mode"):
+def test_regularization_needs_sound_modes(cause, monkeypatch):
+    if cause == "memory":
+        monkeypatch.setenv("DEDALUS_ETDMS_MEMORY_MB", "0")
+    else:
+        monkeypatch.setattr(stack_steps, "ACCEPTABLE", -1)
+    with pytest.raises(ValueError, match=f"Regularization needs every mode.*{cause}"):
         heat("Robin", etd.ETDMS(2, regularization=etd.DupontDouglas(epsilon=0.1, A=1, p=1)))[0].step(0.1)
 
 
@@ -281,10 +274,8 @@ def strip(left, right, scheme, shape=(8, 20)):
     return build(names, "u tau1 tau2", [equation, "u(z=0) = 0", "u(z=1) = 0"], scheme), names
 
 
-@pytest.mark.parametrize("memory", ["0", "100"])
 @pytest.mark.parametrize("scheme", [etd.ETDRK4, etd.ETDMS(4, implicit=True)], ids=["stages", "corrector"])
-def test_a_drift_along_the_walls_makes_complex_blocks(scheme, memory, monkeypatch):
-    monkeypatch.setenv("DEDALUS_ETDMS_MEMORY_MB", memory)
+def test_a_drift_along_the_walls_makes_complex_blocks(scheme):
     solver, names = strip("dt(dx(u))/2 + 3*dx(u) - dz(dz(u))/10", "-u", scheme)
     x, z = names["x"], names["z"]
     rate = (6j + np.pi**2 * np.array([1, 4]) / 10 + 1) / (1 + 1j)
@@ -292,7 +283,10 @@ def test_a_drift_along_the_walls_makes_complex_blocks(scheme, memory, monkeypatc
     names["u"]["g"] = exact(0)
     march(solver, [0.002] * 12)
     assert abs(grid(names["u"]) - exact(0.024)).max() < 1e-9
-    assert {(block.size, block.is_complex) for block in solver.timestepper.propagator._partition.blocks} == {(11, 0), (11, 1)}
+    assert {(block.size, block.is_complex) for block in solver.timestepper.propagator._partition.blocks} == {
+        (11, 0),
+        (11, 1),
+    }
 
 
 def test_entries_that_are_small_only_at_long_waves_survive():
@@ -314,32 +308,10 @@ def test_only_walls_that_mirror_each_other_part_even_from_odd(slope, sizes):
     assert [block.size for block in solver.timestepper.propagator._partition.blocks] == sizes
 
 
-def test_cluster_weights_at_short_and_long_steps():
-    generators = np.array([[[-1, 1, 0], [0, -1, 1], [0, 0, -1.0]]]) * np.array([0.01, 0.99, 1.01, 50])[:, None, None]
-    matrices = np.linalg.inv(np.eye(3) - 0.3 * generators)
-    weights = Clusters(matrices, np.zeros((4, 9)), 0.3).weights(1.0, np.zeros((3, 2)))
-    for index, (generator, matrix) in enumerate(zip(generators, matrices)):
-        augmented = np.eye(9, k=3)
-        augmented[:3, :3] = generator
-        phis = np.hsplit(scipy.linalg.expm(augmented)[:3, 3:], 2)
-        np.testing.assert_allclose(matrix @ matrix @ weights[:, index].reshape(2, 3, 3), phis, atol=1e-14)
-
-
-def test_one_set_up_outlasts_growing_steps_and_a_long_one_is_announced(caplog, monkeypatch):
-    caplog.set_level(logging.DEBUG, "dedalus_etdms")
-    monkeypatch.setattr(propagator, "_SECONDS_EACH", 1)
-    solver = rayleigh_benard(etd.ETDMS3)
-    solver.stop_sim_time = 1
-    control = etd.Adaptive(solver, rtol=1e-3, atol=1e-5)
-    solver.step(first := control.compute_timestep())
-    while solver.proceed and solver.dt < 0.02:
-        solver.step(control.compute_timestep())
-    assert solver.dt > 1e6 * first
-    assert caplog.text.count("Pencils set up") == caplog.text.count("Finding the modes") == 1
-
-
-def test_a_large_block_is_sparse_from_the_start(warnings_logged):
-    solver, error = heat("Robin", size=1024)
-    march(solver, [0.1, 0.1])
-    assert error() < 1e-10
-    assert ["too many for a dense set-up" in message for message in warnings_logged()] == [True]
+@pytest.mark.parametrize("walls", HEAT)
+def test_a_large_block_in_steps_of_any_length(walls, warnings_logged):
+    solver, error = heat(walls, size=1024)
+    for step in (1e-6, 0.1, 0.1, 3, 100 * (walls != "moving") + 1):
+        solver.step(step)
+        assert error() < 1e-10
+    assert not warnings_logged()

@@ -25,11 +25,11 @@ def build(names, variables, equations, scheme):
     return problem.build_solver(scheme)
 
 
-def channel(shape, lengths, dealias=1.5):
+def channel(shape, lengths, dealias=1.5, basis=d3.Chebyshev):
     coords = d3.CartesianCoordinates("x", "z")
     dist = d3.Distributor(coords, dtype=np.float64)
     xbasis = d3.RealFourier(coords["x"], shape[0], bounds=(0, lengths[0]), dealias=dealias)
-    zbasis = d3.Chebyshev(coords["z"], shape[1], bounds=(0, lengths[1]), dealias=dealias)
+    zbasis = basis(coords["z"], shape[1], bounds=(0, lengths[1]), dealias=dealias)
     bases = (xbasis, zbasis)
     x, z = dist.local_grids(*bases)
     ex, ez = coords.unit_vector_fields(dist)

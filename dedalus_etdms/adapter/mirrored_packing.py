@@ -82,7 +82,11 @@ def mode_packing(operands: list[Expression], box: PeriodicBox) -> ModePacking:
 
 def _apply(maps: tuple[SparseMap, ...], source: np.ndarray, target: np.ndarray) -> None:
     x, y, z = maps
-    if source.shape == target.shape and z.weights.shape[1] == source.shape[2] and len(x.weights) == len(y.weights) == len(z.weights) == 1:
+    if (
+        source.shape == target.shape
+        and z.weights.shape[1] == source.shape[2]
+        and len(x.weights) == len(y.weights) == len(z.weights) == 1
+    ):
         _scale(x.weights[0], y.weights[0], z.weights[0], source, target)
     else:
         _apply_three(*x, *y, *z, source, target)

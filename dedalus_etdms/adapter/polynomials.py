@@ -78,7 +78,9 @@ class Polynomials:
             return None
         bases = [self._basis.clone_with(a=n - 0.5, b=n - 0.5) for n in range(int(level) + 1)]
         matrices = [ConvertJacobi._full_matrix(*pair) for pair in pairwise(bases)]
-        return [(_padded(matrix.diagonal(), self.count), _padded(matrix.diagonal(2), self.count)) for matrix in matrices]
+        return [
+            (_padded(matrix.diagonal(), self.count), _padded(matrix.diagonal(2), self.count)) for matrix in matrices
+        ]
 
     def _forward_matrix(self, basis: Basis) -> np.ndarray:
         matrix = np.zeros((self._points, basis.size))
@@ -94,7 +96,9 @@ class Polynomials:
         identity = sparse.identity(basis.size if basis else 1, format="csr")
         return self._profile("values", _Series(basis, identity, False), plain=True)
 
-    def _then(self, profile: Profile, name: str, basis: Basis | None, matrix: sparse.csr_matrix | np.ndarray) -> Profile:
+    def _then(
+        self, profile: Profile, name: str, basis: Basis | None, matrix: sparse.csr_matrix | np.ndarray
+    ) -> Profile:
         _, before, from_grid = self._series[profile]
         return self._profile(f"{name}_{profile.name}", _Series(basis, sparse.csr_matrix(matrix) @ before, from_grid))
 

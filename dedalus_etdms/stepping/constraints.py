@@ -9,13 +9,19 @@ from .equation import Equation, largest_entry
 
 _MOST_ROUNDS = 40
 _ROUND_OFF = 1e-13
-#: Feedback counts as weak if it could grow by this factor and still do no harm. It is then measured only so often.
-_MARGIN, _INTERVAL = 4, 16
+#: Feedback that is too weak to matter is measured only in one of so many steps.
+_INTERVAL = 16
 
 
 def is_trusted(weak_steps: int) -> bool:
     """Whether a step may take the feedback to be weak, after so many in which it was. At first it is measured oftener."""
     return weak_steps % _INTERVAL != 0 and weak_steps not in (1, 4)
+
+
+def count_weak(weak_steps: int, gains: np.ndarray | None, harmless: float | np.ndarray) -> int:
+    """The count after one more step. If that measured nothing, the verdict stays as it was."""
+    is_weak = weak_steps > 0 if gains is None else (gains <= harmless).all()
+    return weak_steps + 1 if is_weak else 0
 
 
 class Constraints:
@@ -45,30 +51,32 @@ class Constraints:
         state += self._correction(values - used)
 
     def settle(
-        self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray, harmless: float | np.ndarray
-    ) -> bool:
-        """The same for an F that reads them: it is evaluated again into `values`, until what they feed back is `harmless`.
+        self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray, reduction: float | np.ndarray
+    ) -> np.ndarray | None:
+        """The same for an F that reads them. It is evaluated again into `values`, until its error has shrunk by `reduction`.
 
-        That is a part of the error in `used`, and may differ for each equation. Tells whether the feedback was so far
-        below it that the next steps need not look.
+        Returns the gain in each equation: what the first correction did to F, over the error in `used`. It is None
+        if there was nothing to correct. The reduction too may differ for each equation.
         """
-        allowed = harmless * self.sizes(change := values - used)
+        first, gains = self.sizes(change := values - used), None
         for count in range(_MOST_ROUNDS):
             correction = self._correction(change)
             if not largest_entry(correction, self._ranks) > _ROUND_OFF * largest_entry(state, self._ranks):
-                return False
+                return gains
             state += correction
             change[:] = values
             self._right_side.evaluate(state, time, values)
             feedback = self.sizes(np.subtract(values, change, out=change)) - _ROUND_OFF * self.sizes(values)
-            if not (feedback > allowed).any():
-                return count == 0 and bool((_MARGIN * feedback <= allowed).all())
+            if count == 0:
+                gains = np.divide(feedback, first, out=1.0 * (feedback > 0), where=abs(feedback) < first)
+            if not (feedback > reduction * first).any():
+                return gains
         self._ranks.warn_once(
             "unsettled",
             f"At t = {time:g} the algebraic variables do not settle, because the right side depends on them too "
             "strongly. They may be wrong at any step size: move their linear terms to the left side.",
         )
-        return False
+        return gains
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """The largest magnitude in each equation of a right side. Collective."""

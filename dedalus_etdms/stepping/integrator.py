@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import NonFiniteStateError
 from ..machine.memory import streaming_zeros
-from .constraints import Constraints, is_trusted
+from .constraints import Constraints, count_weak, is_trusted
 from .equation import Equation
 from .methods import Method
 from .past import Past
@@ -22,6 +22,8 @@ from .tolerance import Tolerance
 FEWEST_VALUES = 3
 #: No choice of units makes a variable this large.
 _BLOWN_UP = 1e50
+#: Feedback is weak at this part of the gain at which it would have to be settled.
+_WEAK = 1 / 16
 
 
 class Integrator:
@@ -171,14 +173,15 @@ class Integrator:
         right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]
         right_side.evaluate(step.result, step.end_time, values)
         if self._constraints and isinstance(step, PolynomialStep):
-            is_weak = is_trusted(self.past.weak_steps)
-            if right_side.reads_algebraic and not is_weak:
-                # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
-                harmless = 0.5 ** (step.order + 2)
-                is_weak = self._constraints.settle(step.result, step.end_time, values, step.forcing.at_end(), harmless)
-            elif is_assessed or not right_side.reads_algebraic:
+            if not right_side.reads_algebraic:
                 self._constraints.correct(step.result, values, step.forcing.at_end())
-            step.weak_steps = is_weak * (self.past.weak_steps + 1)
+            elif is_trusted(self.past.weak_steps) and not is_assessed:
+                step.weak_steps = self.past.weak_steps + 1
+            else:
+                # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
+                reduction = 0.5 ** (step.order + 2)
+                gains = self._constraints.settle(step.result, step.end_time, values, step.forcing.at_end(), reduction)
+                step.weak_steps = count_weak(self.past.weak_steps, gains, _WEAK * reduction)
         step.scalars = right_side.scalars()
 
     def complete(self, step: Step) -> None:

@@ -53,7 +53,9 @@ def find_modes(
     At the block's own time scale σ, the slowest and the fastest modes lose equally few digits.
     """
     (row_scales, column_scales), d = scales, block.differential
-    mass, stiffness = (row_scales[:, None] * x[row_order].toarray() * column_scales for x in (block.mass, block.stiffness))
+    mass, stiffness = (
+        row_scales[:, None] * x[row_order].toarray() * column_scales for x in (block.mass, block.stiffness)
+    )
     inverse = np.linalg.inv(mass + sigma * stiffness)
     images = inverse @ mass[:, d]
     # Start from the Schur form, because eig balances the matrix first and so loses accuracy in the algebraic variables.
@@ -79,7 +81,9 @@ def find_modes(
     kept = all_modes | (abs(rates.imag) > rates.real / 10)
     vectors, projections = column_scales[:, None] * vectors[:, kept], projections[kept] * row_scales
     noises = noise + 1e-6 * abs(rates[kept])
-    return Modes(rates[kept], vectors, projections, tau_driven[kept], suspect[kept], noises, not (finite & ~usable).any())
+    return Modes(
+        rates[kept], vectors, projections, tau_driven[kept], suspect[kept], noises, not (finite & ~usable).any()
+    )
 
 
 def spurious_modes(names: list[str], found: list[Modes]) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from .partition import Block
+from .partition import Block, pattern_of
 from .pivots import choose_pivots
 from .stack import Stack
 from .units import Units
@@ -17,7 +17,7 @@ _MOST_FOR_A_DEGREE = 16
 def ordered_stack(blocks: list[Block]) -> Stack:
     """No order suits every kind of tau term. So a few are tried, on one block of each pattern."""
     samples: dict[bytes, Block] = {}
-    keys = [b"".join(x.tobytes() for m in (b.mass, b.stiffness) for x in (m.indptr, m.indices)) for b in blocks]
+    keys = [pattern_of(block.mass, block.stiffness) for block in blocks]
     for key, block in zip(keys, blocks):
         samples.setdefault(key, block)
     trials = [(key, block, order) for key, block in samples.items() for order in _candidates(block)]

@@ -95,16 +95,52 @@ def entry_rows(matrix: sparse.csr_matrix) -> np.ndarray:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def pattern_of(*matrices: sparse.csr_matrix) -> bytes:
+    """A key that is equal for matrices with entries in the same places."""
+    return b"".join(x.tobytes() for matrix in matrices for x in (matrix.indptr, matrix.indices))
+
+
+class _Component(NamedTuple):
+    """Rows and columns of a pencil that meet no others. The entries of its matrices are places among the pencil's."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    mass: sparse.csr_matrix
+    stiffness: sparse.csr_matrix
+
+    def of(self, pencil: Pencil) -> Pencil:
+        mass, stiffness = (
+            sparse.csr_matrix((whole.data[part.data], part.indices, part.indptr), part.shape)
+            for whole, part in ((pencil.mass, self.mass), (pencil.stiffness, self.stiffness))
+        )
+        sines = pencil.sines and (pencil.sines[0][self.rows], pencil.sines[1][self.columns])
+        return Pencil(mass, stiffness, pencil.rows[self.rows], pencil.columns[self.columns], pencil.name, sines)
+
+
 def partition(system: PencilSystem) -> Partition:
     """Blocks that differ only in signs count as equal. The cosine and sine halves of a real problem are such a pair."""
     blocks: dict[tuple[bytes, ...], Block] = {}
     mirrors = [np.zeros((2, 0), int)]
-    for whole in system.pencils:
-        pencil, pairs = _folded(whole)
-        mirrors.append(pencil.rows[pairs].reshape(2, -1))
-        for part in map(_in_cheapest_numbers, _components(pencil)):
+    # Most pencils share their pattern with others, so what depends on that alone is found once.
+    known_components: dict[bytes, list[_Component]] = {}
+    known_signs: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def components(pencil: Pencil) -> list[_Component]:
+        if (key := pattern_of(pencil.mass, pencil.stiffness)) not in known_components:
+            known_components[key] = list(_components(pencil))
+        return known_components[key]
+
+    for pencil in system.pencils:
+        folded, pairs = _folded(pencil)
+        if len(components(folded)) > len(components(pencil)):  # The even modes have parted from the odd ones.
+            pencil = folded
+            mirrors.append(pencil.rows[pairs].reshape(2, -1))
+        for part in (_in_cheapest_numbers(component.of(pencil)) for component in components(pencil)):
             mass, stiffness = part.mass, part.stiffness
-            row_signs, column_signs = _canonical_signs(mass, stiffness)
+            key = pattern_of(mass, stiffness) + (np.append(mass.data, stiffness.data).real < 0).tobytes()
+            if key not in known_signs:
+                known_signs[key] = _canonical_signs(mass, stiffness)
+            row_signs, column_signs = known_signs[key]
             for matrix in (mass, stiffness):
                 matrix.data *= row_signs[entry_rows(matrix)] * column_signs[matrix.indices]
             width = pencil.mass.dtype.itemsize // 8
@@ -120,13 +156,14 @@ def partition(system: PencilSystem) -> Partition:
 
 
 def _folded(pencil: Pencil) -> tuple[Pencil, np.ndarray]:
-    """Replace mirrored constraints by half their sum and difference, if that parts the even modes from the odd ones.
-
-    Also returns these pairs of rows.
-    """
+    """The pencil with mirrored constraints replaced by half their sum and difference, and these pairs of rows."""
     stiffness, pairs = pencil.stiffness.sorted_indices(), []
     unpaired: dict[bytes, list[tuple[int, np.ndarray]]] = defaultdict(list)
-    for row in np.flatnonzero(np.diff(pencil.mass.indptr) == 0).tolist():
+    rows = np.flatnonzero((np.diff(pencil.mass.indptr) == 0) & (np.diff(stiffness.indptr) > 0))
+    # Mirrored rows have the same columns, so most rows are ruled out by the sum of theirs.
+    sums = np.diff(np.append(0, np.cumsum(stiffness.indices.astype(int) ** 2))[stiffness.indptr])[rows]
+    _, kinds, counts = np.unique(sums, return_inverse=True, return_counts=True)
+    for row in rows[counts[kinds] > 1].tolist():
         entries = slice(*stiffness.indptr[row : row + 2])
         values, candidates = stiffness.data[entries], unpaired[stiffness.indices[entries].tobytes()]
         for index, (other, others) in enumerate(candidates):
@@ -141,10 +178,7 @@ def _folded(pencil: Pencil) -> tuple[Pencil, np.ndarray]:
         else:
             candidates.append((row, values))
     stiffness.eliminate_zeros()
-    folded = replace(pencil, stiffness=stiffness)
-    if pairs and _labels(folded).max() > _labels(pencil).max():
-        return folded, np.transpose(pairs)
-    return pencil, np.zeros((2, 0), int)
+    return replace(pencil, stiffness=stiffness), np.transpose(pairs)
 
 
 def _bipartite(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
@@ -154,24 +188,19 @@ def _bipartite(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return sparse.csr_matrix((matrix.data, matrix.indices + size, pointers), (2 * size, 2 * size))
 
 
-def _labels(pencil: Pencil) -> np.ndarray:
-    """The number of the connected component of each row, and then of each column."""
-    return csgraph.connected_components(_bipartite(abs(pencil.mass) + abs(pencil.stiffness)), directed=False)[1]
-
-
-def _components(pencil: Pencil) -> Iterator[Pencil]:
-    size, labels = len(pencil.rows), _labels(pencil)
-    if csgraph.structural_rank(abs(pencil.mass) + abs(pencil.stiffness)) < size:
+def _components(pencil: Pencil) -> Iterator[_Component]:
+    size, pattern = len(pencil.rows), abs(pencil.mass) + abs(pencil.stiffness)
+    if csgraph.structural_rank(pattern) < size:
         raise singular_pencil(pencil.name)
+    labels = csgraph.connected_components(_bipartite(pattern), directed=False)[1]
     rows, columns = (np.argsort(x, kind="stable") for x in (labels[:size], labels[size:]))
-    mass, stiffness = (matrix[rows][:, columns].sorted_indices() for matrix in (pencil.mass, pencil.stiffness))
+    numbered = (
+        sparse.csr_matrix((np.arange(x.nnz), x.indices, x.indptr), x.shape) for x in (pencil.mass, pencil.stiffness)
+    )
+    mass, stiffness = (matrix[rows][:, columns].sorted_indices() for matrix in numbered)
     for start, stop in pairwise([0, *np.cumsum(np.bincount(labels[:size]))]):
         part = slice(start, stop)
-        in_f, in_x, sines = rows[part], columns[part], pencil.sines
-        sines = sines and (sines[0][in_f], sines[1][in_x])
-        yield Pencil(
-            mass[part, part], stiffness[part, part], pencil.rows[in_f], pencil.columns[in_x], pencil.name, sines
-        )
+        yield _Component(rows[part], columns[part], mass[part, part], stiffness[part, part])
 
 
 def _in_cheapest_numbers(part: Pencil) -> Pencil:

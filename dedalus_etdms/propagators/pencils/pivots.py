@@ -110,7 +110,7 @@ def _eliminate(
         for row in range(first, first + size):
             if used + size > len(columns):
                 return -1
-            waiting = count = 0
+            waiting, count = 0, 0
             start, stop, is_own, multiple = np.int64(row_pointers[row]), np.int64(row_pointers[row + 1]), True, 0j
             while True:
                 for e in range(start, stop):

@@ -149,9 +149,7 @@ def _substitute(
 
 
 @helper
-def _defect(
-    matrices: Arrays, row_scales: np.ndarray, first: np.uint64, size: np.uint64, sums: np.ndarray
-) -> float:
+def _defect(matrices: Arrays, row_scales: np.ndarray, first: np.uint64, size: np.uint64, sums: np.ndarray) -> float:
     """The square of what the result misses in the equation, by M and L themselves."""
     keep_loops_rolled()
     row_pointers, row_columns, entries = matrices
@@ -205,7 +203,9 @@ def _kernel_with(factorize: Callable[..., None]) -> Kernel[None]:
                     sums[uint(_SUMS) * i + uint(_FORCING)] = polynomial[0, offset + i]
                 if len(state):
                     _start(matrices, first, size, state[offset:], sums)
-                squares += _substitute(pattern, first, size, (own, twin), step, constants, polynomial, offset, work, scales[1])
+                squares += _substitute(
+                    pattern, first, size, (own, twin), step, constants, polynomial, offset, work, scales[1]
+                )
                 defect += _defect(matrices, scales[0], first, size, sums)
                 for i in range(size):
                     out[offset + i] = sums[uint(_SUMS) * i + uint(_CHANGE)] + (state[offset + i] if len(state) else 0)

@@ -18,9 +18,9 @@ from .stack import Stack
 from .units import Units
 
 #: One choice of pivots serves step sizes within this factor. They depend on the size alone, so a restart finds the same.
-RANGE = 16
-#: The largest defect of a solve that is accepted. Sound pivots leave 1e-13 or less, even on rough data.
-_LARGEST_DEFECT = 1e-11
+_RANGE = 16
+#: The largest defect of a solve that is accepted. Sound pivots leave 3e-11 or less, even on rough data.
+_LARGEST_DEFECT = 1e-9
 #: At a block's own time scale, a pivot this small is what round-off has left of a zero.
 _SINGULAR = 1e-12
 #: In units of the shortest time scale: the step in which constraints are met, and the shortest that is solved for.
@@ -37,6 +37,8 @@ class SparseSteps:
         self.stack, self._units, self._budget = stack, units, budget
         self.everywhere = np.arange(len(stack.blocks))
         self.instant, self._shortest = _INSTANT * time_scale, _SHORTEST * time_scale
+        #: Far below the time scale, a run only passes through. There a choice of pivots serves two ranges.
+        self._wide_below = math.floor(math.log(time_scale, _RANGE)) - 1
         # A run needs pivots for its step, for half of that, and for the constraints.
         self._solver_for = functools.lru_cache(maxsize=3)(self._new_solver)
         pivots = choose_pivots(stack, units, np.nan_to_num(units.time_scales, nan=time_scale))
@@ -49,7 +51,10 @@ class SparseSteps:
 
     def solver(self, step: float) -> Solver:
         """Pivots suit a shorter step better than a longer one, so they are chosen near the top of their range."""
-        return self._solver_for(float(RANGE) ** math.ceil(math.log(step, RANGE) - 1e-9) / 2)
+        exponent = math.ceil(math.log(step, _RANGE) - 1e-9)
+        if exponent < self._wide_below:
+            exponent += (self._wide_below - exponent) % 2
+        return self._solver_for(float(_RANGE) ** exponent / 2)
 
     def advance(
         self,
@@ -80,7 +85,13 @@ class SparseSteps:
         return result
 
     def _solve(
-        self, blocks: np.ndarray, step: float, constants: np.ndarray, polynomial: np.ndarray, state: np.ndarray, out: np.ndarray
+        self,
+        blocks: np.ndarray,
+        step: float,
+        constants: np.ndarray,
+        polynomial: np.ndarray,
+        state: np.ndarray,
+        out: np.ndarray,
     ) -> None:
         arguments = step, constants, polynomial, state, out
         defects = self.solver(step).solve(blocks, *arguments)

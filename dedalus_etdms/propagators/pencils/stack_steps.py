@@ -74,7 +74,9 @@ class StackSteps:
         reasons |= {block: "has no sound eigenvectors" for block in blocks if not self._modes_of(block).complete}
         if blocks and not reasons:
             errors = self._new_survey(blocks, self._regularized.damping_for(0.5)).error(float(np.median(self._sigmas)))
-            reasons = {x: f"failed its check, with an error of {errors[x]:.1e}" for x in blocks if errors[x] > ACCEPTABLE}
+            reasons = {
+                x: f"failed its check, with an error of {errors[x]:.1e}" for x in blocks if errors[x] > ACCEPTABLE
+            }
         for block, reason in reasons.items():
             raise UnsupportedProblemError(
                 f"Regularization needs every mode of the left side, but {self.stack.blocks[block].name} {reason}. "
@@ -104,7 +106,11 @@ class StackSteps:
         row_scales, column_scales = (scales[rows] for scales in self._scales())
         try:
             modes = find_modes(
-                block, self._sigmas[index], self.stack.row_order[rows], (row_scales, column_scales), bool(self._operator)
+                block,
+                self._sigmas[index],
+                self.stack.row_order[rows],
+                (row_scales, column_scales),
+                bool(self._operator),
             )
         except np.linalg.LinAlgError as error:
             return f"could not be decomposed ({error})"
@@ -112,7 +118,8 @@ class StackSteps:
         return modes
 
     def _modes_of(self, block: int) -> Modes:
-        assert isinstance(modes := self._modes[block], Modes)
+        modes = self._modes[block]
+        assert isinstance(modes, Modes)
         return modes
 
     def _spurious(self, blocks: tuple[int, ...]) -> list[np.ndarray]:
@@ -145,7 +152,9 @@ class StackSteps:
                 errors = np.maximum(survey.error(step), survey.error_below(step))
                 sound = [block for block in blocks if errors[block] <= ACCEPTABLE]
                 dense[sound], substeps[sound] = True, 1
-        groups = [(np.flatnonzero(substeps == n), EXPONENTIAL if n else DAMPING, n or 1) for n in set(substeps.tolist())]
+        groups = [
+            (np.flatnonzero(substeps == n), EXPONENTIAL if n else DAMPING, n or 1) for n in set(substeps.tolist())
+        ]
         correction = self._correction(tuple(np.flatnonzero(dense).tolist())) if dense.any() else None
         complaint = None
         for block in np.flatnonzero(substeps == 0)[:1]:
@@ -183,7 +192,9 @@ class StackSteps:
         ramp = np.array([stack.zeros(), stack.noise / stack.spread(self._scales()[0])])
         self._sparse.advance(self._sparse.everywhere, EXPONENTIAL, 1, step, ramp, NO_STATE, whole := stack.zeros())
         variables, counted = stack.spread(stack.variables), stack.spread(stack.is_differential)
-        of_slope, of_all = (np.bincount(variables, counted * abs(x)) for x in (self._sparse.response_to_derivatives(step, ramp), whole))
+        of_slope, of_all = (
+            np.bincount(variables, counted * abs(x)) for x in (self._sparse.response_to_derivatives(step, ramp), whole)
+        )
         return bool((of_slope > 1e-3 * of_all).any())
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:

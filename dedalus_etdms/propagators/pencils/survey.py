@@ -19,7 +19,7 @@ EXACT, ACCEPTABLE, WAVE = 1e-10, 1e-8, 1e-7
 
 
 def checked_size(step: float) -> float:
-    """A step is judged at the next of four sizes to an octave. So the verdict depends on its size alone, and is soon known."""
+    """A step is judged at the next of four sizes to an octave. So few verdicts are needed, whatever the history."""
     return 2 ** (math.ceil(4 * math.log2(step) - 1e-9) / 4)
 
 

@@ -10,7 +10,7 @@ from ...machine.memory import streaming_zeros
 from ...numerics.lagrange import interpolant
 from ...numerics.norms import MeanSquares
 from ...propagators import Forcing, Solution
-from ..constraints import Constraints, is_trusted
+from ..constraints import Constraints, count_weak, is_trusted
 from ..equation import Equation
 from ..past import Past
 from ..step import PolynomialStep, Step
@@ -18,8 +18,8 @@ from .base import Method
 from .tableaux import tableau_for
 
 HIGHEST_ORDER = 4
-#: Whatever the stages need, the algebraic variables of the result settle to this part of their first error.
-_SETTLED = 1 / 32
+#: Feedback from the algebraic variables is harmless if it adds this part to the error, and has at most this gain.
+_OF_ERROR, _LARGEST_GAIN = 0.25, 0.01
 
 
 class RungeKutta(Method):
@@ -51,16 +51,12 @@ class RungeKutta(Method):
         step.method, step.past, step.cost = self, past, self.stages
         step.propagator, step.forcing, step.end_stage = self.equation.propagator, self.forcing, self._end_stage
         step.finite = self.equation.ranks.all(self.run_stages(step))
-        # The polynomial ends with an error of order 3, which only the highest order must take out of the result.
-        is_weak = is_trusted(past.weak_steps)
-        if self._constraints and step.finite and (self.order == HIGHEST_ORDER or not is_weak):
+        if self._constraints and step.finite and not is_trusted(past.weak_steps):
             values, used = past.rows[past.spare_slot], self.forcing.at_end()
             self.equation.right_side.evaluate(out, step.end_time, values)
-            if is_weak:
-                self._constraints.correct(out, values, used)
-            else:
-                is_weak = self._constraints.settle(out, step.end_time, values, used, self._harmless(values - used))
-            step.weak_steps = is_weak * (past.weak_steps + 1)
+            harmless = self._harmless(values - used)
+            gains = self._constraints.settle(out, step.end_time, values, used, harmless)
+            step.weak_steps = count_weak(past.weak_steps, gains, harmless)
             step.scalars = self.equation.right_side.scalars()
         return step
 
@@ -87,12 +83,13 @@ class RungeKutta(Method):
         self._finish, self._size = solution(size, [self.tableau.result], self.values), size
 
     def _harmless(self, missed: np.ndarray) -> np.ndarray:
-        """The feedback at which stages that are not settled spoil the step as much as what its polynomial `missed`."""
+        """For each equation, the gain up to which stages need not be settled, given what the step's polynomial `missed`."""
         assert self._constraints
         mismatches = np.eye(self.stages)[1:] - self._used
         of_stages = _integrals(self.tableau.result.taylor, 1)[1:] @ mismatches @ self.values[: self.stages]
-        of_step, of_stages = self._constraints.sizes(missed), self._constraints.sizes(of_stages)
-        return np.divide(of_step, of_stages, out=np.full_like(of_step, _SETTLED), where=of_step < _SETTLED * of_stages)
+        allowed, of_stages = _OF_ERROR * self._constraints.sizes(missed), self._constraints.sizes(of_stages)
+        gains = np.full_like(allowed, _LARGEST_GAIN)
+        return np.divide(allowed, of_stages, out=gains, where=allowed < _LARGEST_GAIN * of_stages)
 
 
 def _integrals(taylor: np.ndarray, times: int) -> np.ndarray:
