@@ -32,6 +32,11 @@ def load_eight(_: object, array: types.Array, index: types.Type) -> Definition:
     return _EIGHT(array, index), loader(_EIGHT)
 
 
+@intrinsic
+def zero_eight(_: object) -> Definition:
+    return _EIGHT(), lambda context, *_: context.get_value_type(_EIGHT)(None)
+
+
 def _halves(builder: ir.IRBuilder, value: ir.Value) -> list[ir.Value]:
     half = value.type.count // 2
     return [shuffle(builder, (value, value), list(range(start, start + half))) for start in (0, half)]

@@ -114,7 +114,7 @@ def _eliminate(
             start, stop, is_own, multiple = np.int64(row_pointers[row]), np.int64(row_pointers[row + 1]), True, 0j
             while True:
                 for e in range(start, stop):
-                    column = np.int64(row_columns[e] if is_own else columns[e])
+                    column = (row_columns if is_own else columns)[e]
                     if touched_by[column] != row:
                         touched_by[column], dense[column] = row, 0
                         if taken_by[column] < 0:
@@ -134,7 +134,7 @@ def _eliminate(
                 columns[used] = columns[diagonal[earlier]]
                 start, stop = np.int64(diagonal[earlier]) + 1, np.int64(pointers[earlier + 1])
                 is_own, multiple = False, dense[columns[used]]
-                used, products = used + 1, products + stop - start
+                used, products = used + 1, products + int(stop - start)
 
             best, largest = 0, -1.0
             for n in range(count):

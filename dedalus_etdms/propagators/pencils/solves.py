@@ -6,24 +6,25 @@ the result. A real block is its own conjugate, so one factorization serves both.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from ...machine.jit import Kernel, helper, uint
-from ...machine.lanes import LANES, WIDTH, in_lanes, less_product, load_eight, product, total
+from ...machine.lanes import LANES, WIDTH, in_lanes, less_product, load_eight, product, total, zero_eight
 from ...machine.memory import streaming_zeros
-from ...machine.simd import conjugate, is_complex, keep_loops_rolled, lane_sum, load, store, times, times_i
-from .factors import POLES, Arrays, by_recipe, by_rows, write_recipes
+from ...machine.simd import Vector, conjugate, is_complex, keep_loops_rolled, lane_sum, load, store, times, times_i
+from .factors import Arrays, by_recipe, by_rows, is_narrow, lay_out, write_recipes
 from .pivots import Pivots
 from .stack import Stack
 
-#: The rows of the array of constants that hold the weights start here.
-_WEIGHTS = 2
-#: For each row or column the sums over the poles are: the change of the state, its rate, and the forcing at the end.
-_CHANGE, _RATE, _FORCING, _SUMS = range(4)
+#: The rows of the array of constants. The weights take one for each term of the polynomial.
+_POLES, _ONES, _WEIGHTS = range(3)
 #: A step of `ETDRK4` solves for two lengths, and for the constraints.
 _KEPT_FACTORS = 3
+#: The defect of a block that has had no finite solution other than zero yet.
+_UNKNOWN = -1.0
 
 
 def constants_for(poles: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -40,14 +41,22 @@ class Solver:
 
     def __init__(self, stack: Stack, pivots: Pivots, budget: float) -> None:
         self._stack, self.pivots, largest = stack, pivots, int(stack.sizes.max())
-        recipes = write_recipes(stack, pivots)
-        self._kernel = _solve_narrow if recipes else _solve_wide
-        self._extras = recipes or (streaming_zeros((largest * WIDTH,), float),)
-        self._room = np.diff(pivots.pointers[stack.starts].astype(int)) * WIDTH * (1 + stack.is_complex)
-        self._keeps = not recipes and 8 * _KEPT_FACTORS * self._room.sum() < budget
-        self._scratch = streaming_zeros((0 if self._keeps else self._room.max(),), float)
+        narrow, self._copies = is_narrow(stack, pivots), 1 + stack.is_complex
+        self._keeps = not narrow and 8 * WIDTH * _KEPT_FACTORS * self._copies * len(pivots.columns) < budget
+        self._places, entries = lay_out(stack, pivots, self._keeps)
+        self._kernel, self._room = _solve_narrow if narrow else _solve_wide, WIDTH * entries
+        self._extras = (
+            write_recipes(stack, pivots, self._places) if narrow else (streaming_zeros((largest * WIDTH,), float),)
+        )
+        self._scratch = streaming_zeros((0 if self._keeps else self._copies * self._room.max(),), float)
         self._kept: dict[tuple[float, bytes, bytes], np.ndarray] = {}
-        self._work = streaming_zeros((2 * largest * WIDTH,), float), np.zeros(_SUMS * largest, complex)
+        self._defects = functools.lru_cache(_KEPT_FACTORS)(lambda *_: np.full(len(stack.blocks), _UNKNOWN))
+        longest = int(np.diff(stack.offsets).max())
+        self._work = (
+            streaming_zeros((2 * longest * WIDTH,), float),
+            np.zeros(longest, complex),
+            np.zeros(2 * largest, complex),
+        )
 
     def solve(
         self,
@@ -60,21 +69,21 @@ class Solver:
     ) -> np.ndarray:
         """Write the step of these blocks from `state` to `out`. An empty state is zero.
 
-        Returns for each of the stack's blocks by how much its result misses M X′ + L X = P at the end of the step,
-        relative to the size of the solutions. That is 0 if those are not finite, which the caller sees in the result.
+        Returns for each block by how much its result misses M X′ + L X = P at the end of the step, relative to the size
+        of the solutions. That comes from the factors, so it is measured only the first time that a step size is used.
         """
         factors, known, stack = self._scratch, False, self._stack
         if self._keeps:
-            key = step, constants[POLES].tobytes(), blocks.tobytes()
+            key = step, constants[_POLES].tobytes(), blocks.tobytes()
             known = key in self._kept
-            factors = self._kept.pop(key) if known else self._make_room(int(self._room[blocks].sum()))
-        defects = np.zeros(len(stack.blocks))
-        structure = stack.starts, stack.offsets, stack.matrices, self.pivots.pattern, self.pivots.scales
-        storage = self._extras, factors, self._keeps, known, self._work
+            factors = self._kept.pop(key) if known else self._make_room(self._copies * self._room[blocks].sum())
+        defects = self._defects(step, constants[_POLES].tobytes())
+        structure = stack.starts, stack.offsets, stack.matrices, self.pivots.pattern, self.pivots.scales, self._places
+        storage = self._extras, factors, self._room, self._keeps, known, self._work
         self._kernel(blocks, *structure, *storage, step, constants, polynomial, state, out, defects)
         if self._keeps:
             self._kept[key] = factors
-        return np.sqrt(defects)
+        return defects[blocks]
 
     def _make_room(self, size: int) -> np.ndarray:
         oldest = self._kept.pop(next(iter(self._kept))) if len(self._kept) == _KEPT_FACTORS else self._scratch
@@ -82,84 +91,93 @@ class Solver:
 
 
 @helper
-def _start(matrices: Arrays, first: np.uint64, size: np.uint64, state: np.ndarray, sums: np.ndarray) -> None:
-    """Subtract L X from the first term of the polynomial, which waits in the place of the forcing."""
-    keep_loops_rolled()
+def _residual(matrices: Arrays, row: np.uint64, forcing: Vector, state: np.ndarray, offset: np.uint64) -> Vector:
+    """One row of P − L X at the start of the step."""
     row_pointers, row_columns, entries = matrices
-    for i in range(size):
-        place = uint(_SUMS) * i + uint(_FORCING)
-        value = load(sums, place)
-        for e in range(uint(row_pointers[first + i]), uint(row_pointers[first + i + uint(1)])):
-            value = value - times(entries[uint(2) * e + uint(1)], load(state, row_columns[e]))
-        store(sums, place, value)
+    for e in range(uint(row_pointers[row]), uint(row_pointers[row + uint(1 if len(state) else 0)])):
+        forcing = forcing - times(entries[uint(2) * e + uint(1)], load(state, offset + row_columns[e]))
+    return forcing
 
 
 @helper
-def _substitute(
+def _forward(
+    row: np.uint64,
     pattern: Arrays,
-    first: np.uint64,
-    size: np.uint64,
+    places: np.ndarray,
     factors: Arrays,
+    real: Vector,
+    imaginary: Vector,
+    solutions: np.ndarray,
+    at: np.uint64,
+) -> None:
+    """One row of the forward substitution, for a block and for its conjugate. Its solutions start `at`."""
+    (pointers, diagonal, columns, _, _), (own, twin), width = pattern, factors, uint(WIDTH)
+    x, y = real + times_i(imaginary), real - times_i(imaginary)
+    entry = width * (places[row] + pointers[row + uint(1)] - diagonal[row] - uint(1))
+    for e in range(uint(pointers[row]), uint(diagonal[row])):
+        known = uint(2 * WIDTH) * (at + columns[e])
+        x = less_product(x, load_eight(own, entry), load_eight(solutions, known))
+        y = less_product(y, load_eight(twin, entry), load_eight(solutions, known + width))
+        entry += width
+    unknown = uint(2 * WIDTH) * (at + columns[diagonal[row]])
+    store(solutions, unknown, product(x, load_eight(own, entry)))
+    store(solutions, unknown + width, product(y, load_eight(twin, entry)))
+
+
+@helper
+def _backward(
+    rows: tuple[np.uint64, np.uint64],
+    pattern: Arrays,
+    places: np.ndarray,
+    factors: Arrays,
+    poles: Vector,
     step: float,
-    constants: np.ndarray,
-    polynomial: np.ndarray,
-    offset: np.uint64,
-    work: Arrays,
     column_scales: np.ndarray,
+    solutions: np.ndarray,
+    at: np.uint64,
+    sums: np.ndarray,
+    checks: bool,
 ) -> float:
-    """Solve with the factors of a block and of its conjugate, and sum over the poles. Returns the solutions' square."""
-    keep_loops_rolled()
-    (pointers, diagonal, columns, _, _), (own, twin), (solutions, sums) = pattern, factors, work
-    one, width, first_entry = uint(1), uint(WIDTH), uint(pointers[first])
-    for i in range(size):
-        row, place = first + i, uint(_SUMS) * i + uint(_FORCING)
-        weights, term = load_eight(constants, (_WEIGHTS, 0)), sums[place]
-        real, imaginary = term.real * weights, term.imag * weights
-        for j in range(one, uint(len(polynomial))):
-            weights, term = load_eight(constants, (uint(_WEIGHTS) + j, 0)), polynomial[j, offset + i]
-            real, imaginary = real + term.real * weights, imaginary + term.imag * weights
-        x, y = real + times_i(imaginary), real - times_i(imaginary)
-        store(sums, place, total(x + conjugate(y)))
-        for e in range(uint(pointers[row]), uint(diagonal[row])):
-            entry, known = width * (e - first_entry), uint(2 * WIDTH) * columns[e]
-            x = less_product(x, load_eight(own, entry), load_eight(solutions, known))
-            y = less_product(y, load_eight(twin, entry), load_eight(solutions, known + width))
-        entry, unknown = width * (diagonal[row] - first_entry), uint(2 * WIDTH) * columns[diagonal[row]]
-        x, y = product(x, load_eight(own, entry)), product(y, load_eight(twin, entry))
-        store(solutions, unknown, x)
-        store(solutions, unknown + width, y)
-    poles = load_eight(constants, (POLES, 0))
-    squares = 0.0 * poles
+    """Finish the solutions, and sum them to each variable's change. A check also needs its rate, and their square."""
+    (first, size), (pointers, diagonal, columns, _, _), (own, twin) = rows, pattern, factors
+    one, width, squares = uint(1), uint(WIDTH), zero_eight()
     for i in range(size):
         row = first + size - one - i
-        column = columns[diagonal[row]]
-        unknown = uint(2 * WIDTH) * column
+        column, entry = columns[diagonal[row]], width * places[row]
+        unknown = uint(2 * WIDTH) * (at + column)
         x, y = load_eight(solutions, unknown), load_eight(solutions, unknown + width)
         for e in range(diagonal[row] + one, uint(pointers[row + one])):
-            entry, known = width * (e - first_entry), uint(2 * WIDTH) * columns[e]
+            known = uint(2 * WIDTH) * (at + columns[e])
             x = less_product(x, load_eight(own, entry), load_eight(solutions, known))
             y = less_product(y, load_eight(twin, entry), load_eight(solutions, known + width))
+            entry += width
         store(solutions, unknown, x)
         store(solutions, unknown + width, y)
-        store(sums, uint(_SUMS) * column + uint(_CHANGE), step * total(x + conjugate(y)))
-        store(sums, uint(_SUMS) * column + uint(_RATE), total(product(poles, x) + conjugate(product(poles, y))))
-        scaled = 1 / column_scales[first + column] * x
-        squares += scaled * scaled
+        store(sums, uint(2) * column, step * total(x + conjugate(y)))
+        if checks:
+            store(sums, uint(2) * column + one, total(product(poles, x) + conjugate(product(poles, y))))
+            scaled = 1 / column_scales[first + column] * x
+            squares += scaled * scaled
     return lane_sum(squares)
 
 
 @helper
-def _defect(matrices: Arrays, row_scales: np.ndarray, first: np.uint64, size: np.uint64, sums: np.ndarray) -> float:
+def _defect(
+    rows: tuple[np.uint64, np.uint64],
+    matrices: Arrays,
+    row_scales: np.ndarray,
+    forcing: np.ndarray,
+    at: np.uint64,
+    sums: np.ndarray,
+) -> float:
     """The square of what the result misses in the equation, by M and L themselves."""
-    keep_loops_rolled()
-    row_pointers, row_columns, entries = matrices
-    defect = 0.0
+    (first, size), (row_pointers, row_columns, entries), defect = rows, matrices, 0.0
     for i in range(size):
-        row, missed = first + i, load(sums, uint(_SUMS) * i + uint(_FORCING))
+        row, missed = first + i, load(forcing, at + i)
         for e in range(uint(row_pointers[row]), uint(row_pointers[row + uint(1)])):
-            place = uint(_SUMS) * row_columns[e]
-            term = times(entries[uint(2) * e], load(sums, place + uint(_RATE)))
-            missed = missed - (term + times(entries[uint(2) * e + uint(1)], load(sums, place + uint(_CHANGE))))
+            place = uint(2) * row_columns[e]
+            term = times(entries[uint(2) * e], load(sums, place + uint(1)))
+            missed = missed - (term + times(entries[uint(2) * e + uint(1)], load(sums, place)))
         missed = row_scales[row] * missed
         defect += lane_sum(missed * missed)
     return defect
@@ -175,8 +193,10 @@ def _kernel_with(factorize: Callable[..., None]) -> Kernel[None]:
         matrices: Arrays,
         pattern: Arrays,
         scales: Arrays,
+        places: np.ndarray,
         extras: Arrays,
         factors: np.ndarray,
+        room: np.ndarray,
         keeps: bool,
         known: bool,
         work: Arrays,
@@ -188,28 +208,44 @@ def _kernel_with(factorize: Callable[..., None]) -> Kernel[None]:
         defects: np.ndarray,
     ) -> None:
         keep_loops_rolled()
-        pointers, sums, copies, place = pattern[0], work[1], 1 + is_complex(matrices[2]), 0
+        (solutions, forcing, sums), start = work, 0
+        poles, ones = load_eight(constants, (_POLES, 0)), load_eight(constants, (_ONES, 0))
         for block in blocks:
-            first, size = uint(starts[block]), uint(starts[block + 1] - starts[block])
-            length = WIDTH * np.int64(pointers[first + size] - pointers[first])
-            own = factors[place:]
-            twin = factors[place + length :] if is_complex(matrices[2]) else own
-            place += keeps * copies * length
-            for copy in range(0 if known else copies):
-                factorize(block, starts, matrices, pattern, extras, step, constants, copy, twin if copy else own)
+            rows = first, size = uint(starts[block]), uint(starts[block + 1] - starts[block])
+            offset, length = uint(offsets[block]), uint(offsets[block + 1] - offsets[block])
+            own, checks = factors[start:], defects[block] == _UNKNOWN
+            twin = factors[start + room[block] :] if is_complex(matrices[2]) else own
+            start += keeps * (1 + is_complex(matrices[2])) * room[block]
+            for i in range(size):
+                row, at = first + i, uint(0)
+                if not known:
+                    factorize(row, first, matrices, pattern, places, extras, (poles, ones, step, False), own)
+                    if is_complex(matrices[2]):
+                        factorize(row, first, matrices, pattern, places, extras, (poles, ones, step, True), twin)
+                while at < length:
+                    value = load(polynomial, (0, offset + at + i))
+                    store(forcing, at + i, _residual(matrices, row, value, state, offset + at))
+                    weights, term = load_eight(constants, (_WEIGHTS, 0)), forcing[at + i]
+                    real, imaginary = term.real * weights, term.imag * weights
+                    for j in range(uint(1), uint(len(polynomial))):
+                        weights, term = load_eight(constants, (uint(_WEIGHTS) + j, 0)), polynomial[j, offset + at + i]
+                        real, imaginary = real + term.real * weights, imaginary + term.imag * weights
+                    if checks:
+                        store(forcing, at + i, total(real + times_i(imaginary) + conjugate(real - times_i(imaginary))))
+                    _forward(row, pattern, places, (own, twin), real, imaginary, solutions, at)
+                    at += size
             defect = squares = 0.0
-            for offset in range(uint(offsets[block]), uint(offsets[block + 1]), size):
-                for i in range(size):
-                    sums[uint(_SUMS) * i + uint(_FORCING)] = polynomial[0, offset + i]
-                if len(state):
-                    _start(matrices, first, size, state[offset:], sums)
-                squares += _substitute(
-                    pattern, first, size, (own, twin), step, constants, polynomial, offset, work, scales[1]
+            for occurrence in range(length // size):
+                at = uint(occurrence) * size
+                squares += _backward(
+                    rows, pattern, places, (own, twin), poles, step, scales[1], solutions, at, sums, checks
                 )
-                defect += _defect(matrices, scales[0], first, size, sums)
+                if checks:
+                    defect += _defect(rows, matrices, scales[0], forcing, at, sums)
                 for i in range(size):
-                    out[offset + i] = sums[uint(_SUMS) * i + uint(_CHANGE)] + (state[offset + i] if len(state) else 0)
-            defects[block] = defect / squares if 1e-250 < squares < 1e250 else 0.0
+                    out[offset + at + i] = sums[uint(2) * i] + (state[offset + at + i] if len(state) else 0)
+            if 1e-250 < squares < 1e250:
+                defects[block] = np.sqrt(defect / squares)
 
     return Kernel(solve)
 

@@ -1,4 +1,4 @@
-"""Steps of a stack by sparse solves alone, each of which is checked against the equation."""
+"""Steps of a stack by sparse solves alone, which are checked against the equation at each step size."""
 
 from __future__ import annotations
 
@@ -96,11 +96,12 @@ class SparseSteps:
         arguments = step, constants, polynomial, state, out
         defects = self.solver(step).solve(blocks, *arguments)
         if not defects.max() <= _LARGEST_DEFECT:  # Choose pivots for this very step.
-            defects = self._solver_for(step).solve(np.flatnonzero(~(defects <= _LARGEST_DEFECT)), *arguments)
+            blocks = blocks[~(defects <= _LARGEST_DEFECT)]
+            defects = self._solver_for(step).solve(blocks, *arguments)
         if not defects.max() <= _LARGEST_DEFECT:
-            worst = int(np.argmax(defects))
+            worst = blocks[np.argmax(defects)]
             logger.warning(
-                f"The solve for a step of {step:.3g} misses the equations by {defects[worst]:.1e} in "
+                f"The solve for a step of {step:.3g} misses the equations by {defects.max():.1e} in "
                 f"{self.stack.blocks[worst].name}, so its result is discarded. The left side is nearly singular there: "
                 "check the gauge and the wall conditions, or take another step size."
             )

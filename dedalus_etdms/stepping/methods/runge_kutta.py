@@ -56,7 +56,8 @@ class RungeKutta(Method):
             self.equation.right_side.evaluate(out, step.end_time, values)
             harmless = self._harmless(values - used)
             gains = self._constraints.settle(out, step.end_time, values, used, harmless)
-            step.weak_steps = count_weak(past.weak_steps, gains, harmless)
+            # A short step leaves nothing to correct in its result, but its stages still show the gains.
+            step.weak_steps = count_weak(past.weak_steps, step.gains if gains is None else gains, harmless)
             step.scalars = self.equation.right_side.scalars()
         return step
 
@@ -71,7 +72,8 @@ class RungeKutta(Method):
             evaluate(out, time + offset, values)
             # The algebraic variables of a stage are only of low order. If F feels that, they must be solved for.
             if self._constraints and not step.past.weak_steps:
-                self._constraints.settle(out, time + offset, values, used @ self.values[: self.stages], 0)
+                gains = self._constraints.settle(out, time + offset, values, used @ self.values[: self.stages], 0)
+                step.gains = gains if step.gains is None else step.gains
         return self._finish(state, out)
 
     def _prepare(self, size: float) -> None:
@@ -103,6 +105,8 @@ class RungeKuttaStep(PolynomialStep):
     repeatable = estimates_lower_order = True
     method: RungeKutta
     past: Past
+    #: Those of the first stage whose algebraic variables had to be corrected.
+    gains: np.ndarray | None = None
 
     def repeat(self) -> bool:
         return self.method.run_stages(self)
