@@ -11,7 +11,8 @@ from scipy import fft, linalg, stats
 
 import dedalus_etdms as etd
 from dedalus_etdms.machine.jit import Kernel
-from dedalus_etdms.numerics import covariance, deviates
+from dedalus_etdms.numerics import deviates
+from dedalus_etdms.propagators.blocks import noise as covariance
 
 #: Of a few hundred normal deviates, one passes this about once in a thousand seeds.
 ERRORS = 4.7

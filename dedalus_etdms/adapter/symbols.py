@@ -16,6 +16,7 @@ from ..numerics.systems import BlockSystem, Entries
 from .lowering import Lowering, NotASymbolError
 from .mirrored_packing import mode_packing
 from .periodic_box import PeriodicBox
+from .trees import is_zero
 from .types import Expression, Solver
 
 
@@ -40,7 +41,10 @@ def left_side_symbols(solver: Solver, box: PeriodicBox, operator: list[Expressio
         position = np.unravel_index(mode, box.shape)
         return f"the Fourier mode {tuple(int(indices[place][position[place]]) for place in places)}"
 
-    return BlockSystem(mass, stiffness, regularizer, np.vstack(valid_equations), np.vstack(valid_variables), name)
+    forced = np.repeat([not is_zero(equation["RHS"]) for equation in problem.equations], equations.components)
+    forced[[row for row, _ in mass]] = True
+    valid = np.vstack(valid_equations), np.vstack(valid_variables)
+    return BlockSystem(mass, stiffness, regularizer, *valid, forced, name)
 
 
 def _entries(lowering: Lowering, box: PeriodicBox, expressions: list[Expression], shapes: list[Expression]) -> Entries:

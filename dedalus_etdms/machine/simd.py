@@ -117,6 +117,19 @@ def load(_: object, array: types.Array, index: types.Type) -> Definition:
 
 
 @intrinsic
+def load_complex(_: object, array: types.Array, index: types.Type) -> Definition:
+    """array[index] as a complex number, even if the array is real."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
+        real = loader(types.float64)(context, builder, signature, arguments)
+        return builder.insert_element(ONE.vector([0.0, 0.0]), real, _INDEX(0))
+
+    return ONE(array, index), loader(ONE) if array.dtype == types.complex128 else generate
+
+
+@intrinsic
 def address(_: object, array: types.Array, index: types.Type) -> Definition:
     """A pointer to array[index]. A loop over it vectorizes, although the array's other axes may have any strides."""
     result = types.CPointer(array.dtype)
@@ -173,6 +186,18 @@ def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, ar
 def store(_: object, array: types.Array, index: types.Type, value: types.Type) -> Definition:
     """Write the lanes as they are, from array[index] on. The array may be real or complex."""
     return types.void(array, index, value), _store
+
+
+@intrinsic
+def store_complex(_: object, array: types.Array, index: types.Type, value: types.Type) -> Definition:
+    """The inverse of `load_complex`. A real array takes the real part."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> None:
+        _store(context, builder, signature, (*arguments[:2], builder.extract_element(arguments[2], _INDEX(0))))
+
+    return types.void(array, index, ONE), _store if array.dtype == types.complex128 else generate
 
 
 @intrinsic

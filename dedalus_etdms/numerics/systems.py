@@ -39,6 +39,8 @@ class BlockSystem:
     operator: Entries | None
     valid_equations: np.ndarray  # By component and mode.
     valid_variables: np.ndarray
+    #: For each equation's component, whether its F may be other than 0. With a time derivative a shift can make it so.
+    forced: np.ndarray
     name: Callable[[int], str]
     #: The same system from Dedalus's own matrices, for when the blocks fail their check.
     as_pencils: Callable[[], PencilSystem] | None = None
@@ -122,6 +124,10 @@ class PencilSystem:
             system.mass[places], system.stiffness[places] = pencil.mass.data[:, None], stiffness[:, None]
             system.rows[places] = pencil.rows
         return system
+
+
+def real_if_possible(values: np.ndarray) -> np.ndarray:
+    return values if np.iscomplexobj(values) and values.imag.any() else np.ascontiguousarray(values.real)
 
 
 def distinct(columns: list[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:

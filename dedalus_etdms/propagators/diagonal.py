@@ -11,13 +11,12 @@ from ..machine.simd import for_two, lane_sum, load, load_two, parts, store, time
 from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
-from ..numerics.systems import DiagonalSystem, distinct
+from ..numerics.systems import DiagonalSystem, distinct, real_if_possible
 from .base import DampingOperator, Forcing, ModeFunction, NoiseResponse, Solution, operator_powers, wave_frequency
-from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth
+from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth, padded_slots
 
 #: A stretch of X whose equations follow one another in F, from `row` on.
 _STRETCH = np.dtype([(name, uint) for name in ("start", "stop", "row")])
-_FEWEST_SLOTS = 5
 
 
 class DiagonalPropagator(TabulatedPropagator):
@@ -31,8 +30,8 @@ class DiagonalPropagator(TabulatedPropagator):
         examples, self._kinds = distinct(columns, system.mass.size)
         mass = system.mass[examples]
         self._meaningful = (mass != 0).astype(float)
-        self._gains = _real_if_possible(self._meaningful / np.where(mass != 0, mass, 1))
-        self._rates = _real_if_possible(system.stiffness[examples] * self._gains)
+        self._gains = real_if_possible(self._meaningful / np.where(mass != 0, mass, 1))
+        self._rates = real_if_possible(system.stiffness[examples] * self._gains)
         if np.iscomplexobj(self._gains):
             self._rates = self._rates.astype(complex)
         self._powers = np.zeros(len(examples))
@@ -101,8 +100,7 @@ class DiagonalPropagator(TabulatedPropagator):
     ) -> None:
         if norm.segments is None or not self._in_order:
             return super().measure_corrections(step, damping, corrections, values, slots, norm, scratch, squares)
-        # Each number of slots is a kernel to compile, so the lowest orders are padded with terms of weight 0.
-        slots += slots[-1:] * (min(corrections.differences.shape[1], _FEWEST_SLOTS) - len(slots))
+        slots = padded_slots(slots, corrections)
         responses = self._responses_for(step, damping, len(slots))
         self._measure[values.dtype.kind][len(slots)](
             responses, corrections.polynomials, corrections.differences, norm.segments, values, slots, squares
@@ -125,10 +123,6 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def fastest_rate(self, damping: float) -> float:
         return float(np.max(abs(self._rates) / (1 + damping * self._powers), initial=0))
-
-
-def _real_if_possible(values: np.ndarray) -> np.ndarray:
-    return values if values.imag.any() else values.real.copy()
 
 
 def _stretches(system: DiagonalSystem) -> np.ndarray:

@@ -11,10 +11,12 @@ import numpy as np
 
 from ..machine.jit import Kernel
 from ..machine.simd import numbers
+from ..numerics.lagrange import Corrections
 from .base import Forcing, Propagator, Response, Solution
 
 #: Controllers return to the same step sizes, so the tables of the latest ones are kept: more of them if they are small.
 _FEWEST_TABLES, _MOST_TABLES, _TABLE_BYTES = 6, 64, 2**21
+_FEWEST_SLOTS = 5
 #: Takes a state and F there, and writes to the third array.
 ShiftedResponse = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
@@ -123,6 +125,11 @@ def _mix(weights: np.ndarray, taylor: np.ndarray, responses: np.ndarray) -> None
             factor, response = taylor[j, i - 1], numbers(responses, (j + 1) * entries)
             for n in range(size):
                 row[n] += factor * response[n]
+
+
+def padded_slots(slots: tuple[int, ...], corrections: Corrections) -> tuple[int, ...]:
+    """Each number of slots is a kernel to compile, so the lowest orders are padded with terms of weight 0."""
+    return slots + slots[-1:] * (min(corrections.differences.shape[1], _FEWEST_SLOTS) - len(slots))
 
 
 def covering_growth(shifts: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:

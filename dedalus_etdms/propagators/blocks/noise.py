@@ -4,15 +4,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from .phi import phi
+from ...numerics.phi import phi
+from .families import Family
+from .weierstrass import adjoint
 
 _SERIES_TERMS = 14
 #: Relative to the largest: a variance that may be round-off, and an eigenvalue of the correlations that is.
 _SMALL_VARIANCE, _ROUND_OFF = 1e-10, 1e-14
 
 
-def adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
+def noise_factors(family: Family, components: range, step: float) -> np.ndarray:
+    """By block, the matrix that turns unit deviates into what unit noise in these components adds over a step.
+
+    Only the part of the noise that meets the constraints acts. A pressure's share of it has no pointwise value.
+    """
+    basis, coordinates = family.parts.basis, family.parts.coordinates
+    inputs = coordinates[:, :, np.isin(family.stack.variables, components)]
+    scales = family.parts.scales[:, :, None]
+    with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+        reduced = (modal_covariance if family.rates.modal else covariance)(family.rates.rates, inputs, step)
+        roots = scales * factor(basis / scales @ reduced @ adjoint(basis / scales))
+        return basis @ (coordinates @ roots)  # The root magnifies round-off, which this keeps out of the constraints.
 
 
 def modal_covariance(eigenvalues: np.ndarray, inputs: np.ndarray, step: float) -> np.ndarray:

@@ -1,0 +1,5 @@
+"""The propagator for Fourier modes whose components are coupled or constrained. docs/method.md describes it."""
+
+from .propagator import BlockPropagator
+
+__all__ = ["BlockPropagator"]
