@@ -1,4 +1,4 @@
-"""Periodic flows with a pressure: the step, the set-up and two ranks.
+"""Periodic flows with a pressure: the step, the set-up and two ranks. And a step with many fields.
 
 Name some of the parts, such as `steps set-up`, to run only those.
 """
@@ -40,10 +40,12 @@ def steps():
             step_costs(name, shape)
 
 
-def measure(scheme, size):
+def measure(scheme, size, plain=""):
     """The seconds to the end of the first step, and those for a step."""
     began = time.perf_counter()
-    step = fixed_steps(solver := coupled_setups.navier_stokes(scheme_named(scheme), (int(size),) * 3))
+    step = fixed_steps(
+        solver := coupled_setups.navier_stokes(scheme_named(scheme), (int(size),) * 3, plain=bool(plain))
+    )
     costs = []
     for _ in range(1 if scheme == "RK443" else 10):
         step()
@@ -55,8 +57,10 @@ def measure(scheme, size):
 
 def set_up():
     in_new_process(__file__, "measure", "ETDRK4", 32)  # Warms the cache.
-    ours, stock = (in_new_process(__file__, "measure", scheme, 64)[0] for scheme in ("ETDRK4", "RK443"))
+    ours, stock = (in_new_process(__file__, "measure", scheme, 64, "plain")[0] for scheme in ("ETDRK4", "RK443"))
     report(f"set-up at 64³, {ours:.1f} s / RK443's", ours / stock, at_most=1)
+    ours = in_new_process(__file__, "measure", "ETDRK4", 64)[0]
+    report(f"the same with matrix_coupling, {ours:.1f} s", ours / stock, at_most=1)
 
 
 def two_ranks():
@@ -64,7 +68,16 @@ def two_ranks():
     report(f"96³: a step on 1 rank / {two:.2f} s on 2", one / two, at_least=1.5)
 
 
-PARTS = {"steps": steps, "set-up": set_up, "two-ranks": two_ranks}
+def many_fields():
+    steppers = {}
+    for count in 16, 64, 256:
+        model = etd.models.GrainGrowth(shape=(16, 16), length=16, order_parameters=count)
+        steppers[count] = fixed_steps(model.problem.build_solver(etd.ETDMS4))
+    for count, seconds in seconds_per_call(steppers).items():
+        report(f"GrainGrowth at 16² with {count} fields: a step, for each field", 1e6 * seconds / count, unit="µs")
+
+
+PARTS = {"steps": steps, "set-up": set_up, "two-ranks": two_ranks, "many-fields": many_fields}
 if __name__ == "__main__":
     if sys.argv[1:2] == ["measure"]:
         measure(*sys.argv[2:])

@@ -245,7 +245,8 @@ def test_deep_trees(kind, warnings_logged):
     np.testing.assert_allclose(*results, rtol=1e-5)
     rhs = solver.timestepper.rhs
     assert "too large" in rhs.description if kind == "functions" else str(rhs.evaluator.schedule)
-    assert not warnings_logged() and sys.getrecursionlimit() == limit
+    assert ["too large" in x for x in warnings_logged()] == [True] * (kind == "functions")
+    assert sys.getrecursionlimit() == limit
 
 
 def test_a_deep_energy_and_a_deep_diagnostic():

@@ -115,6 +115,13 @@ RUNS = {
         ["snapshots"],
         {"metastable phase:": approx([1.80756e-4], rel=0.02)},
     ),
+    # The dissipation rises from 3ν/4, by a factor of 1 + (5/48) t² − 6νt to leading order (Taylor and Green).
+    "taylor_green": Run(
+        2,
+        "--size 8 --stop 0.3",
+        ["taylor_green"],
+        {"largest dissipation:": approx([0.75 / 400 * (1 + 5 / 48 * 0.09 - 1.8 / 400)], rel=3e-4)},
+    ),
     "swift_hohenberg_sphere": Run(
         1, "--size 16 --stop 1", ["swift_hohenberg_sphere"], {"final energy:": approx([0.210899], rel=2e-3)}
     ),

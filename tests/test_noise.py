@@ -12,7 +12,7 @@ from scipy import fft, linalg, stats
 import dedalus_etdms as etd
 from dedalus_etdms.machine.jit import Kernel
 from dedalus_etdms.numerics import deviates
-from dedalus_etdms.propagators.blocks import noise as covariance
+from dedalus_etdms.propagators.blocks import noise
 
 #: Of a few hundred normal deviates, one passes this about once in a thousand seeds.
 ERRORS = 4.7
@@ -112,7 +112,7 @@ def test_the_covariance_of_defective_blocks_and_its_factor(step):
         [[[0, -1], [0, 0]], [[1, 5], [0, 1]], [[-0.5, 1], [0, -0.5]], [[2j, 1j], [0, 2j]], [[1, 0], [1, 1]]]
     )
     inputs = np.tile([[0.0], [1.0]], (len(rates), 1, 1))
-    factors = covariance.factor(covariance.covariance(rates, inputs, step))
+    factors = noise.factor(noise.covariance(rates, inputs, step))
     for matrix, column, factor in zip(rates, inputs, factors):
         exact = van_loan(matrix, column, step)
         assert np.allclose(factor @ factor.conj().T, exact, rtol=1e-9, atol=1e-15 * abs(exact).max())

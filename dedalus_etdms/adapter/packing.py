@@ -113,7 +113,7 @@ class ModePacking(Packing):
                 self._from_pairs[index] = real_modes.to_coefficients(paired_modes.shape, self.box.origin, 0)
             self._from_pairs[index][None](paired_modes, paired_data)
             data[:] = paired_data[_corner(data.shape)]
-            self.pack(index, data, vector)
+            modes[shared] = paired_modes[shared]  # With their symmetry restored.
 
     def mask(self, index: int, valid: np.ndarray) -> np.ndarray:
         """Which modes of an operand are valid, by component, given which of its coefficients are."""

@@ -12,6 +12,7 @@ from dedalus.core.basis import ComplexFourier, RealFourier
 
 from ..errors import UnsupportedProblemError
 from ..machine.ranks import Ranks
+from .assembly import LazySolver
 from .evaluation import preserving
 from .multipliers import fractional_laplacian
 from .rewriting import can_rebuild, operands_of, rebuilt
@@ -26,9 +27,11 @@ _LARGEST_MATRIX = 2**19
 class QuickIVP(d3.InitialValueProblem):
     """An IVP whose solver is quick to build on a periodic box.
 
-    It has Dedalus assemble a few large matrices, where the default is one for each line of modes.
+    Its matrices are assembled only if a scheme reads them. They are few and large, where the default is one for each
+    line of modes.
     """
 
+    solver_class = LazySolver
     #: The gradient flow that this problem was derived from.
     flow: object = None
     #: What a timestepper of ours must do beyond the equations, by the argument that asks for it. Each takes the timestepper.
@@ -59,13 +62,15 @@ class Miniature:
         self._copies: dict[Expression, Expression] = {}
 
     def __call__(self, node: Expression) -> Expression:
-        if not is_expression(node) or not any(field.domain.bases for field in [node, *fields_in([node])]):
+        if not is_expression(node):
             return node
         if node not in self._copies:
             self._copies[node] = self._rebuild(node)
         return self._copies[node]
 
     def _rebuild(self, node: Expression) -> Expression:
+        if not (node.domain.bases or any(field.domain.bases for field in fields_in([node]))):
+            return node
         if isinstance(node, operators.Lock):
             return self(node.operand)
         if can_rebuild(node):

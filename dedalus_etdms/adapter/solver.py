@@ -17,6 +17,7 @@ from dedalus.core.evaluator import Handler
 from ..errors import UnsupportedProblemError
 from ..machine.ranks import Ranks
 from ..numerics.systems import BlockSystem, PencilSystem, Translation
+from .assembly import advise_on_assembly
 from .evaluation import coefficient_copy
 from .layer import Layer
 from .lowering import NotASymbolError
@@ -67,9 +68,11 @@ def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSys
         return replace(pencils(), translation=Translation(of_state, of_forcing, to_state, to_forcing, variables.size))
 
     try:
-        return adapter, replace(left_side_symbols(solver, box, operator), as_pencils=translated_pencils)
+        system = left_side_symbols(solver, box, operator)
     except NotASymbolError:
         return adapter, translated_pencils()
+    advise_on_assembly(solver)
+    return adapter, replace(system, as_pencils=translated_pencils)
 
 
 def _one_for_each_variable(solver: Solver, operator: Operator) -> list[Expression] | None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from numbers import Number
 from typing import Any
 
@@ -63,6 +64,26 @@ def differential_variables(solver: Solver) -> list[bool]:
 
 def fields_in(expressions: Iterable[Expression | int]) -> list[Field]:
     return [node for node in subtrees(expressions) if isinstance(node, Field)]
+
+
+def readers(expression: Expression, fields: Iterable[Field]) -> set[Expression]:
+    """The subtrees that depend on any of the fields. Dedalus's `has` would search each of them again."""
+    parents = defaultdict(list)
+    for node in subtrees([expression]):
+        for operand in filter(is_expression, getattr(node, "original_args", ())):
+            parents[operand].append(node)
+    found, pending = set(), list(fields)
+    while pending:
+        if (node := pending.pop()) not in found:
+            found.add(node)
+            pending += parents[node]
+    return found
+
+
+def balanced_sum(terms: Sequence[Expression]) -> Expression:
+    """A sum whose tree is shallow. Dedalus's searches of a tree take a time that grows with its depth."""
+    half = len(terms) // 2
+    return balanced_sum(terms[:half]) + balanced_sum(terms[half:]) if half else sum(terms)
 
 
 def calls_user_code(expressions: Iterable[Expression | int]) -> bool:

@@ -24,7 +24,7 @@ from .notation import notation
 from .other_sides import spread
 from .pointwise import BinaryFunction
 from .rewriting import COPIES, Keys, evaluated_once, operands_of, rebuilt, times
-from .trees import is_expression, is_zero, split_number
+from .trees import is_expression, is_zero, readers, split_number
 from .types import Expression
 
 _SUPPORTED = "derivatives, integ, ave, multipliers, products, powers and NumPy's differentiable functions"
@@ -63,21 +63,25 @@ def integral(density: Expression, like: Field) -> Expression:
 
 def term_that_is_not_quadratic(density: Expression, fields: list[Field]) -> str | None:
     """The first term of the density that is neither of degree 2 in the fields nor free of them."""
-    if isinstance(density, arithmetic.Add | arithmetic.MultiplyNumberField | operators.Convert):
-        found = (term_that_is_not_quadratic(argument, fields) for argument in density.original_args)
-        return next(filter(None, found), None)
-    return None if _degree(density, fields) in (0, 2) else notation(density)
+    varying = readers(density, fields)
+
+    def search(node: Expression) -> str | None:
+        if isinstance(node, arithmetic.Add | arithmetic.MultiplyNumberField | operators.Convert):
+            return next(filter(None, map(search, node.original_args)), None)
+        return None if _degree(node, varying) in (0, 2) else notation(node)
+
+    return search(density)
 
 
-def _degree(node: Expression, fields: list[Field]) -> float:
-    """The degree of a homogeneous polynomial in the fields, and NaN for anything else."""
-    if not is_expression(node) or not node.has(*fields):
+def _degree(node: Expression, varying: set[Expression]) -> float:
+    """The degree of a homogeneous polynomial in the fields, and NaN for anything else. `varying` depend on them."""
+    if node not in varying:
         return 0
     if isinstance(node, Field):
         return 1
     if isinstance(node, operators.LinearOperator):
-        return _degree(node.operand, fields)
-    degrees = [_degree(argument, fields) for argument in node.original_args]
+        return _degree(node.operand, varying)
+    degrees = [_degree(argument, varying) for argument in node.original_args]
     if applies(np.conjugate, node):
         return degrees[0]
     if isinstance(node, arithmetic.Add):
@@ -92,11 +96,11 @@ def variational_derivatives(density: Expression, fields: list[Field]) -> list[Ex
     """δ/δu of the density's integral, for each field u. One that vanishes is the number 0."""
     if not is_expression(density):
         return [0] * len(fields)
-    key = Keys()
+    key, varying = Keys(), readers(density, fields)
     order: dict[Hashable, Expression] = {}  # One node for each distinct subtree, operands first.
 
     def visit(node: Expression) -> None:
-        if key(node) not in order and is_expression(node) and node.has(*fields):
+        if key(node) not in order and node in varying:
             for operand in _operands(node):
                 visit(operand)
             order[key(node)] = node
@@ -112,7 +116,7 @@ def variational_derivatives(density: Expression, fields: list[Field]) -> list[Ex
             continue
         if np.imag(coefficient):  # Only a real factor passes through every adjoint.
             coefficient, weight = 1, coefficient * weight
-        for operand, share in _adjoint(node, weight, fields):
+        for operand, share in _adjoint(node, weight, varying):
             number, term = split_number(share)
             like_terms = weights[key(operand)]
             collected = like_terms[key(term)].coefficient if key(term) in like_terms else 0
@@ -129,11 +133,11 @@ def _operands(node: Expression) -> list[Expression]:
     return [product.first.tensor, product.second.tensor] if product else operands_of(node)
 
 
-def _adjoint(node: Expression, weight: Expression, fields: list[Field]) -> Iterator[tuple[Expression, Expression]]:
+def _adjoint(node: Expression, weight: Expression, varying: set[Expression]) -> Iterator[tuple[Expression, Expression]]:
     """Each operand that depends on the fields, and what the node's weight contributes to that operand's weight."""
     operands = _operands(node)
     for position, operand in enumerate(operands):
-        if is_expression(operand) and operand.has(*fields):
+        if operand in varying:
             if len(operands) > 1:
                 share = _binary_adjoint(node, weight, position)
             elif isinstance(node, operators.UnaryGridFunction):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..adapter.contractions import inner_product
 from ..adapter.problems import Miniature, set_dealiased_values, smooth_noise
-from ..adapter.trees import is_zero
+from ..adapter.trees import balanced_sum, is_zero
 from ..adapter.types import Expression, Field
 from ..adapter.variation import integral
 from ..errors import UnsupportedProblemError, logger
@@ -28,7 +28,7 @@ def check_variation(
     backgrounds = [0.1 * smooth_noise(field, 2 * index + 1) for index, field in enumerate(fields)]
     energy = integral(shrink(density), fields[0])
     terms = [inner_product(shrink(x), v) for x, v in zip(derivatives, directions) if not is_zero(x)]
-    slope = integral(sum(terms), fields[0])
+    slope = integral(balanced_sum(terms), fields[0])
 
     def value(expression: Expression, centre: float, increment: float) -> complex:
         for field, background, direction in zip(fields, backgrounds, directions):

@@ -183,9 +183,9 @@ class GradientFlow:
         """
         if part not in ("linear", "nonlinear", None):
             raise ValueError(f'part must be "linear", "nonlinear" or None, not {part!r}.')
-        if not any(field is x for x in fields_in([self._written])):
-            raise ValueError(f"field must be one of the fields in the energy, not {field!r}.")
-        if field not in self._variations:
+        if not any(field is x for x in self._variations):
+            if not any(field is x for x in fields_in([self._written])):
+                raise ValueError(f"field must be one of the fields in the energy, not {field!r}.")
             if not share_bases([field, *self.fields]):
                 raise ValueError(f"{field} must be on the same bases as the flow's fields to be varied.")
             (whole,) = variational_derivatives(sum(self._in_standard_form), [field])
@@ -223,7 +223,8 @@ def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression)
         raise UnsupportedProblemError(
             f"The term {term} in quadratic is not quadratic in the fields. Move it to nonlinear."
         )
-    if missing := [str(x) for x in fields if x not in fields_in([quadratic, nonlinear])]:
+    read = set(fields_in([quadratic, nonlinear]))
+    if missing := [str(x) for x in fields if x not in read]:
         raise ValueError(f"The energy does not depend on {', '.join(missing)}. Check quadratic and nonlinear.")
 
 

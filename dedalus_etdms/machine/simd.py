@@ -56,7 +56,7 @@ class VectorType(types.Type):
         partners = dict(zip(real + imaginary, imaginary + real))
         self.partners = [partners[lane] for lane in range(self.count)]
         self.signs = [1.0 if lane in real else -1.0 for lane in range(self.count)]
-        super().__init__(f"VectorType({self.count})")
+        super().__init__(f"VectorType({real})")
 
 
 @register_model(VectorType)
@@ -81,7 +81,7 @@ def _broadcast(builder: ir.IRBuilder, number: ir.Value, count: int) -> ir.Value:
     return shuffle(builder, (vector, vector), [0] * count)
 
 
-def _address(
+def pointer_to(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value], target: ir.Type
 ) -> ir.Value:
     """A pointer to array[index], where these are the first two arguments. An integer indexes the flattened array.
@@ -104,7 +104,7 @@ def loader(result: types.Type) -> _Emitter:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        return builder.load(_address(context, builder, signature, arguments, context.get_value_type(result)), align=8)
+        return builder.load(pointer_to(context, builder, signature, arguments, context.get_value_type(result)), align=8)
 
     return generate
 
@@ -117,19 +117,6 @@ def load(_: object, array: types.Array, index: types.Type) -> Definition:
 
 
 @intrinsic
-def load_complex(_: object, array: types.Array, index: types.Type) -> Definition:
-    """array[index] as a complex number, even if the array is real."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
-    ) -> ir.Value:
-        real = loader(types.float64)(context, builder, signature, arguments)
-        return builder.insert_element(ONE.vector([0.0, 0.0]), real, _INDEX(0))
-
-    return ONE(array, index), loader(ONE) if array.dtype == types.complex128 else generate
-
-
-@intrinsic
 def address(_: object, array: types.Array, index: types.Type) -> Definition:
     """A pointer to array[index]. A loop over it vectorizes, although the array's other axes may have any strides."""
     result = types.CPointer(array.dtype)
@@ -137,7 +124,7 @@ def address(_: object, array: types.Array, index: types.Type) -> Definition:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        return _address(context, builder, signature, arguments, context.get_value_type(array.dtype))
+        return pointer_to(context, builder, signature, arguments, context.get_value_type(array.dtype))
 
     return result(array, index), generate
 
@@ -149,9 +136,25 @@ def numbers(_: object, array: types.Array, index: types.Type) -> Definition:
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
     ) -> ir.Value:
-        return _address(context, builder, signature, arguments, _DOUBLE)
+        return pointer_to(context, builder, signature, arguments, _DOUBLE)
 
     return types.CPointer(types.float64)(array, index), generate
+
+
+@intrinsic
+def prefetch(_: object, array: types.Array, index: types.Type, distance: types.Type) -> Definition:
+    """Ask for the memory so many bytes after array[index], which need not exist. It is wanted soon."""
+
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+    ) -> None:
+        place = builder.gep(pointer_to(context, builder, signature, arguments, ir.IntType(8)), [arguments[2]])
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INDEX, _INDEX, _INDEX])
+        to_read, second_cache, as_data = _INDEX(0), _INDEX(2), _INDEX(1)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, to_read, second_cache, as_data])
+
+    return types.void(array, index, distance), generate
 
 
 @intrinsic
@@ -179,25 +182,13 @@ def load_four(_: object, array: types.Array, index: types.Type) -> Definition:
 
 
 def _store(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]) -> None:
-    builder.store(arguments[2], _address(context, builder, signature, arguments, arguments[2].type), align=8)
+    builder.store(arguments[2], pointer_to(context, builder, signature, arguments, arguments[2].type), align=8)
 
 
 @intrinsic
 def store(_: object, array: types.Array, index: types.Type, value: types.Type) -> Definition:
     """Write the lanes as they are, from array[index] on. The array may be real or complex."""
     return types.void(array, index, value), _store
-
-
-@intrinsic
-def store_complex(_: object, array: types.Array, index: types.Type, value: types.Type) -> Definition:
-    """The inverse of `load_complex`. A real array takes the real part."""
-
-    def generate(
-        context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
-    ) -> None:
-        _store(context, builder, signature, (*arguments[:2], builder.extract_element(arguments[2], _INDEX(0))))
-
-    return types.void(array, index, ONE), _store if array.dtype == types.complex128 else generate
 
 
 @intrinsic

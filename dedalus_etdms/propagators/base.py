@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import UnsupportedProblemError
-from ..numerics.lagrange import Corrections, interpolant, restrict
+from ..numerics.lagrange import Corrections, combine, interpolant, restrict
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
 
@@ -32,10 +32,11 @@ class Forcing:
         """The same polynomial, for a step that covers only the first `fraction` of this one."""
         return Forcing(restrict(self.taylor, fraction), self.values, self.slots)
 
-    def at_end(self) -> np.ndarray:
-        """P(t + h)."""
-        weights = np.array([1 / factorial(j) for j in range(len(self.taylor))]) @ self.taylor
-        return weights @ self.values[list(self.slots)]
+    def at_end(self, out: np.ndarray) -> np.ndarray:
+        """Write P(t + h) to `out`, and return that."""
+        weights = np.array([[1 / factorial(j) for j in range(len(self.taylor))]]) @ self.taylor
+        combine(weights, np.array(self.slots), self.values.view(float), out.view(float)[None])
+        return out
 
 
 class Response(NamedTuple):
@@ -83,6 +84,8 @@ class Propagator(ABC):
     description: str
     #: Whether some equations or variables have no time derivative.
     constrained = False
+    #: Whether some of the variables follow F at once, as a pressure does. A stream function follows only the state.
+    instant = False
 
     def prepare(self, span: float) -> None:  # noqa: B027
         """Get ready for steps, and gaps between values of F, of about this length. Collective."""

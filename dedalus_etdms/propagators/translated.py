@@ -16,7 +16,7 @@ class TranslatedPropagator(Propagator):
 
     def __init__(self, inner: Propagator, translation: Translation) -> None:
         self._inner, self._translation = inner, translation
-        self.description, self.constrained = inner.description, inner.constrained
+        self.description, self.constrained, self.instant = inner.description, inner.constrained, inner.instant
 
     def prepare(self, span: float) -> None:
         self._inner.prepare(span)

@@ -30,4 +30,6 @@ def build_evaluator(
             return CompiledEvaluator(adapter, box, list(scalars), with_equations)
         except (TooLargeError, RecursionError):
             reason = "the expressions are too large to compile"
+            warning = "The expressions are too large to compile. Falling back to Dedalus's evaluator, which is slower."
+            adapter.ranks.warn_once("too large", warning)
     return StockEvaluator(adapter, list(scalars), with_equations, reason)

@@ -15,11 +15,13 @@ import numpy as np
 
 from ..machine import simd
 from ..machine.jit import Kernel, uint
-from ..machine.simd import address, conjugate, load_four, load_split, store, store_four, times, times_i
+from ..machine.simd import address, conjugate, load_four, load_split, prefetch, store, store_four, times, times_i
 from ..numerics.butterflies import pass_in_frequency, pass_in_time
 
 #: Below this length the time saved is not worth the time to compile.
 _SHORTEST = 32
+#: Rows are too many for the processor to foresee, so each is asked for this many bytes ahead.
+_AHEAD = 128
 
 
 class ColumnTransforms:
@@ -93,8 +95,10 @@ def _to_grid(
             for k in range(1, (half >> 1) + 1):
                 low = high = 0.0 * mean
                 if k <= highest:
+                    prefetch(spectra, (slot, k, column), _AHEAD)
                     low = load_four(spectra, (slot, k, column))
                 if half - k <= highest:
+                    prefetch(spectra, (slot, half - k, column), _AHEAD)
                     high = conjugate(load_four(spectra, (slot, half - k, column)))
                 odd = times_i(times(roots[uint(k)], low - high))
                 store(grid, base + 8 * k, low + high + odd)

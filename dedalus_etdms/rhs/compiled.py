@@ -32,7 +32,7 @@ _AGREEMENT = 1e-9
 #: The check also looks this far ahead in time. The problem's time scale is unknown, so they lie far apart.
 _TIME_OFFSETS = (6.1e-7, 0.61, 613.0)
 #: Beyond these Numba would take minutes. Each level of nested functions is a kernel of its own.
-_MOST_OPERATIONS, _DEEPEST_FUNCTIONS = 2000, 40
+_MOST_OPERATIONS, _DEEPEST_FUNCTIONS = 10000, 40
 
 #: For each external expression, the nodes that read it, grouped by their class.
 _Readers = dict[type[External], list[External]]

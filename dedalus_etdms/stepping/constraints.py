@@ -30,7 +30,9 @@ class Constraints:
     def __init__(self, equation: Equation) -> None:
         self._propagator, self._right_side, self._ranks = equation.propagator, equation.right_side, equation.ranks
         self._differential = [variable.place for variable in equation.variables if variable.differential]
+        self._algebraic = [variable.place for variable in equation.variables if not variable.differential]
         self._equations, self._scratch = equation.forcing_places, equation.zero_state()
+        self._missed = equation.zero_forcing()
 
     def project(self, state: np.ndarray, time: float, values: np.ndarray) -> None:
         """Make any `state` meet the constraints, and keep F at it in `values`."""
@@ -46,19 +48,26 @@ class Constraints:
                 return
             previous = change
 
-    def correct(self, state: np.ndarray, values: np.ndarray, used: np.ndarray) -> None:
+    def correct(self, state: np.ndarray, values: np.ndarray, used: Forcing) -> None:
         """Move the algebraic variables from the F that a step `used` at its end to the true one in `values`."""
-        state += self._correction(values - used)
+        self._solve(self.missed(values, used), None)
+        for part in self._algebraic:
+            state[part] += self._scratch[part]
+
+    def missed(self, values: np.ndarray, used: Forcing) -> np.ndarray:
+        """The true F less the one that a step `used` at its end. The next call overwrites it."""
+        return np.subtract(values, used.at_end(self._missed), out=self._missed)
 
     def settle(
-        self, state: np.ndarray, time: float, values: np.ndarray, used: np.ndarray, reduction: float | np.ndarray
+        self, state: np.ndarray, time: float, values: np.ndarray, change: np.ndarray, reduction: float | np.ndarray
     ) -> np.ndarray | None:
-        """The same for an F that reads them. It is evaluated again into `values`, until its error has shrunk by `reduction`.
+        """As `correct`, for an F that reads them and that a step has missed by `change`, which is overwritten.
 
-        Returns the gain in each equation: what the first correction did to F, over the error in `used`. It is None
-        if there was nothing to correct. The reduction too may differ for each equation.
+        F is evaluated again into `values`, until its error has shrunk by `reduction`, which may differ for each
+        equation. Returns the gain in each equation: what the first correction did to F, over the first change. It is
+        None if there was nothing to correct.
         """
-        first, gains = self.sizes(change := values - used), None
+        first, gains = self.sizes(change), None
         for count in range(_MOST_ROUNDS):
             correction = self._correction(change)
             if not largest_entry(correction, self._ranks) > _ROUND_OFF * largest_entry(state, self._ranks):

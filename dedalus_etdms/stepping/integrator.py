@@ -172,21 +172,21 @@ class Integrator:
     def _evaluate_result(self, step: Step, is_assessed: bool = False) -> None:
         right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]
         right_side.evaluate(step.result, step.end_time, values)
-        if self._constraints and isinstance(step, PolynomialStep):
+        if self._constraints and self.equation.propagator.instant and isinstance(step, PolynomialStep):
             if not right_side.reads_algebraic:
-                self._constraints.correct(step.result, values, step.forcing.at_end())
+                self._constraints.correct(step.result, values, step.forcing)
             elif is_trusted(self.past.weak_steps) and not is_assessed:
                 step.weak_steps = self.past.weak_steps + 1
             else:
                 # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
-                reduction = 0.5 ** (step.order + 2)
-                gains = self._constraints.settle(step.result, step.end_time, values, step.forcing.at_end(), reduction)
+                reduction, missed = 0.5 ** (step.order + 2), self._constraints.missed(values, step.forcing)
+                gains = self._constraints.settle(step.result, step.end_time, values, missed, reduction)
                 step.weak_steps = count_weak(self.past.weak_steps, gains, _WEAK * reduction)
         step.scalars = right_side.scalars()
 
     def complete(self, step: Step) -> None:
         """Do all that can still fail before the step is committed. It may turn out not to be finite."""
-        needed = (self._constraints and self.equation.right_side.reads_algebraic) or (
+        needed = (self.equation.propagator.instant and self.equation.right_side.reads_algebraic) or (
             self.wants_scalars and not self.projection
         )
         if needed and step.scalars is None and step.finite:

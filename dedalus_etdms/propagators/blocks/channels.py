@@ -1,7 +1,8 @@
 """The kernels that take each mode into its eigenbasis, weigh it there, and take it back.
 
 A *channel* is one amplitude of a mode. It is a sum of components of the state and of the values of F, each times a
-scalar weight from a table. The result is a sum of the channels. All these sums are sparse.
+scalar weight from a table. The result is a sum of the channels. All these sums are sparse, and the kernels work on
+packs of neighbouring modes.
 """
 
 from __future__ import annotations
@@ -10,86 +11,87 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...machine.jit import Kernel, helper, uint
-from ...machine.simd import Vector, lane_sum, load, load_complex, parts, store, store_complex, times
+from ...machine.jit import Kernel, Variants, helper, uint
+from ...machine.memory import streaming_zeros
+from ...machine.packs import lanes_for, load_pack, store_pack, times_chosen, times_entries, zero_pack
+from ...machine.simd import Vector, address, lane_sum, prefetch, times_i
 from ...numerics.lagrange import Corrections
-from ...numerics.systems import real_if_possible
+from ...numerics.norms import DEVIATION, MEAN
 from .stacks import Stack
+
+#: A kernel reads more arrays than the processor can foresee. It asks for modes, and for factors, so many bytes ahead.
+_AHEAD, _FACTORS_AHEAD = 1024, 4096
+Lanes = tuple[int, ...]
 
 
 class Sums(NamedTuple):
-    """Sparse matrices with one pattern, one for each case of a stack."""
+    """A sparse matrix for each mode, all with one pattern."""
 
     starts: np.ndarray  # The first term of each row, and the end of the last.
     places: np.ndarray  # Of each term, in the vector that it reads.
-    factors: np.ndarray  # By case and term.
-
-    @classmethod
-    def of(
-        cls,
-        stack: Stack,
-        matrices: np.ndarray,
-        places: np.ndarray,
-        row_phases: np.ndarray | None = None,
-        column_phases: np.ndarray | None = None,
-    ) -> Sums:
-        """From a matrix for each block, and phases for each case."""
-        rows, columns = np.nonzero(matrices.any(axis=0))
-        factors = matrices[:, rows, columns][stack.blocks]
-        for phases, indices in ((row_phases, rows), (column_phases, columns)):
-            factors = factors if phases is None else factors * real_if_possible(phases[:, indices])
-        starts = np.searchsorted(rows, np.arange(matrices.shape[1] + 1))
-        return cls(starts.astype(uint), places[columns].astype(uint), np.ascontiguousarray(real_if_possible(factors)))
+    factors: np.ndarray  # By pack, term and lane.
+    turned: np.ndarray  # Whether a row is multiplied by i. That keeps the factors of a pressure real.
 
 
 class Wiring(NamedTuple):
     """How the channels of one stack are read and written."""
 
-    modes: np.ndarray
-    cases: np.ndarray
+    firsts: np.ndarray  # The first mode of each pack.
     of_state: Sums
     of_forcing: Sums
     to_result: Sums
-    #: Where the component that each row of `to_result` gives starts in the result.
-    targets: np.ndarray
-
-    @classmethod
-    def of(cls, stack: Stack, of_state: Sums, of_forcing: Sums, to_result: Sums, targets: np.ndarray) -> Wiring:
-        indices = stack.modes.astype(np.uint32), stack.cases.astype(np.uint32)
-        return cls(*indices, of_state, of_forcing, to_result, targets.astype(uint))
+    targets: np.ndarray  # Where the component that each row of `to_result` gives starts in the result.
 
 
-def alike(wirings: list[Wiring]) -> list[Wiring]:
-    """With the same types in all, so that one compiled kernel serves them."""
-    for name in ("of_state", "of_forcing", "to_result"):
-        sums = [getattr(wiring, name) for wiring in wirings]
-        dtype = np.result_type(float, *{x.factors.dtype for x in sums})
-        sums = [x._replace(factors=x.factors.astype(dtype, copy=False)) for x in sums]
-        wirings = [wiring._replace(**{name: x}) for wiring, x in zip(wirings, sums)]
-    return wirings
+class Packs:
+    """The packs that hold a stack's modes, or all of the `size` modes if `whole`. Other modes have factors of 0."""
+
+    def __init__(self, stack: Stack, size: int, whole: bool) -> None:
+        self.lanes, self._stack = lanes_for(size), stack
+        packs, self._lane = np.divmod(stack.modes, width := len(self.lanes))
+        used = np.arange(size // width) if whole else np.unique(packs)
+        self.firsts, self._pack = (width * used).astype(uint), np.searchsorted(used, packs)
+
+    def arranged(self, by_mode: np.ndarray) -> np.ndarray:
+        """A row for each of the stack's modes, as an array by pack, column and lane."""
+        result = streaming_zeros((len(self.firsts), by_mode.shape[1], len(self.lanes)), by_mode.dtype)
+        result[self._pack, :, self._lane] = by_mode
+        return result
+
+    def sums(
+        self,
+        matrices: np.ndarray,
+        places: np.ndarray,
+        row_phases: np.ndarray | None = None,
+        column_phases: np.ndarray | None = None,
+    ) -> Sums:
+        """From a matrix for each block, and phases for each mode."""
+        rows, columns = np.nonzero(matrices.any(axis=0))
+        factors = matrices[:, rows, columns][self._stack.blocks].astype(complex, copy=False)
+        for phases, indices in ((row_phases, rows), (column_phases, columns)):
+            factors *= 1 if phases is None else phases[:, indices]
+        turned = np.bincount(rows, factors.real.any(axis=0), matrices.shape[1]) == 0
+        factors[:, turned[rows]] *= -1j
+        starts = np.searchsorted(rows, np.arange(len(turned) + 1)).astype(uint)
+        factors = self.arranged(factors if factors.imag.any() else factors.real)
+        return Sums(starts, places[columns].astype(uint), factors, turned)
 
 
 class Channels:
-    """The channels of one stack, with the kind of each at each mode."""
+    """The channels of one stack, with the kind of each at each mode. They write their result, or `add` it."""
 
-    def __init__(self, wiring: Wiring, kinds: np.ndarray) -> None:
-        self._wiring, self._kinds = wiring, np.ascontiguousarray(kinds, np.uint32)
-        self._amplitudes = np.zeros(3 * kinds.shape[1], complex)
-        self._combine = _combine.variants(wiring, self._kinds, self._amplitudes)
-        self._measure = _measure.variants(wiring, self._kinds, self._amplitudes, np.zeros(len(wiring.targets), uint))
+    def __init__(self, packs: Packs, wiring: Wiring, kinds: np.ndarray, add: bool) -> None:
+        self._packs, self._wiring, self._kinds = packs, wiring, packs.arranged(kinds.astype(np.uint32))
+        self._amplitudes = streaming_zeros((3, kinds.shape[1], len(packs.lanes)), complex)
+        self._combine = _combine.variants(wiring, self._kinds, packs.lanes, self._amplitudes[0], add)
+        self._measure: list[Variants[None]] = []
 
     def combine(
-        self,
-        weights: np.ndarray,
-        state: np.ndarray | None,
-        values: np.ndarray,
-        slots: tuple[int, ...],
-        out: np.ndarray,
-        add: bool = False,
+        self, weights: np.ndarray, state: np.ndarray | None, values: np.ndarray, slots: tuple[int, ...], out: np.ndarray
     ) -> bool:
-        """Write the result to `out` or add it, and tell whether it is finite. Row 0 of `weights` is for the state."""
+        """Tell whether the result is finite. Row 0 of `weights` is for the state, and the others are for the slots."""
         combine = self._combine[weights.dtype, len(slots), state is None]
-        return combine(weights, state, values if slots else None, slots, out, add)
+        return combine(weights, state, values if slots else None, slots, out)
 
     def measure(
         self,
@@ -101,48 +103,71 @@ class Channels:
         squares: np.ndarray,
     ) -> None:
         """Add the mean squares of the results for three differences of F. Each has a row of `gains` for its weights."""
-        self._measure[gains.dtype, len(slots)](gains, corrections.differences, values, slots, segments, squares)
+        self._measure = self._measure or [self._measure_of(column, segments) for column in (MEAN, DEVIATION)]
+        for measure in self._measure:
+            measure[gains.dtype, len(slots)](gains, corrections.differences, values, slots, squares)
+
+    def _measure_of(self, column: int, segments: np.ndarray) -> Variants[None]:
+        """The segments of all components are alike, so the first gives each mode's weight in the norm."""
+        wiring, lanes = self._wiring, self._packs.lanes
+        modes = wiring.firsts[:, None] + np.arange(len(lanes), dtype=uint)
+        of_modes, of_targets = (
+            segments[np.searchsorted(segments["stop"], x, "right")] for x in (modes, wiring.targets)
+        )
+        shares = (of_modes["weight"] * (of_modes["column"] == column)).astype(float)
+        shares = shares[: np.flatnonzero(shares.any(axis=1)).max(initial=-1) + 1]
+        totals = streaming_zeros((3, len(wiring.targets), len(lanes)), complex)
+        cells = 2 * of_targets["variable"] + uint(column)
+        return _measure.variants(wiring, self._kinds, lanes, self._amplitudes, shares, totals, cells)
 
 
 @helper
-def _row_sum(sums: Sums, row: int, case: int, vector: np.ndarray, offset: int) -> Vector:
-    total = parts(0.0, 0.0)
+def _row_sum(sums: Sums, row: int, pack: int, vector: np.ndarray, offset: np.uint64, lanes: Lanes) -> Vector:
+    total = zero_pack(lanes)
     for term in range(sums.starts[row], sums.starts[row + 1]):
-        total += times(sums.factors[case, term], load_complex(vector, sums.places[term] + offset))
-    return total
+        prefetch(sums.factors, (pack, term, 0), _FACTORS_AHEAD)
+        prefetch(vector, sums.places[term] + offset, _AHEAD)
+        total += times_entries(sums.factors, (pack, term, 0), load_pack(vector, sums.places[term] + offset, lanes))
+    return times_i(total) if sums.turned[row] else total
 
 
 @Kernel
 def _combine(
     wiring: Wiring,
     kinds: np.ndarray,
+    lanes: Lanes,
     amplitudes: np.ndarray,
+    add: bool,
     weights: np.ndarray,
     state: np.ndarray | None,
     values: np.ndarray | None,
     slots: tuple[int, ...],
     out: np.ndarray,
-    add: bool,
 ) -> bool:
-    modes, cases, of_state, of_forcing, to_result, targets = wiring
-    check = parts(0.0, 0.0)
-    for n in range(len(modes)):
-        mode, case = uint(modes[n]), cases[n]
+    firsts, of_state, of_forcing, to_result, targets = wiring
+    check = zero_pack(lanes)
+    for pack in range(len(firsts)):
+        mode = firsts[pack]
         for channel in range(kinds.shape[1]):
-            kind, total = kinds[n, channel], parts(0.0, 0.0)
-            if state is not None:
-                total = times(weights[0, kind], _row_sum(of_state, channel, case, state, mode))
+            kind, total = address(kinds, (pack, channel, 0)), zero_pack(lanes)
             if values is not None:
                 for term in range(of_forcing.starts[channel], of_forcing.starts[channel + 1]):
                     place = of_forcing.places[term] + mode
-                    part = times(weights[1, kind], load_complex(values, (slots[0], place)))
+                    for i in range(len(slots)):
+                        prefetch(values, (slots[i], place), _AHEAD)
+                    prefetch(of_forcing.factors, (pack, term, 0), _FACTORS_AHEAD)
+                    part = times_chosen(weights, 1, kind, load_pack(values, (slots[0], place), lanes))
                     for i in range(1, len(slots)):
-                        part += times(weights[i + 1, kind], load_complex(values, (slots[i], place)))
-                    total += times(of_forcing.factors[case, term], part)
-            store(amplitudes, channel, total)
+                        part += times_chosen(weights, i + 1, kind, load_pack(values, (slots[i], place), lanes))
+                    total += times_entries(of_forcing.factors, (pack, term, 0), part)
+                total = times_i(total) if of_forcing.turned[channel] else total
+            if state is not None:
+                total += times_chosen(weights, 0, kind, _row_sum(of_state, channel, pack, state, mode, lanes))
+            store_pack(amplitudes, (channel, 0), total)
         for row in range(len(targets)):
-            total, place = _row_sum(to_result, row, case, amplitudes, uint(0)), targets[row] + mode
-            store_complex(out, place, total + load_complex(out, place) if add else total)
+            total, place = _row_sum(to_result, row, pack, amplitudes, uint(0), lanes), targets[row] + mode
+            prefetch(out, place, _AHEAD)
+            store_pack(out, place, total + load_pack(out, place, lanes) if add else total)
             check += total
     return abs(lane_sum(check)) < np.inf
 
@@ -151,47 +176,46 @@ def _combine(
 def _measure(
     wiring: Wiring,
     kinds: np.ndarray,
+    lanes: Lanes,
     amplitudes: np.ndarray,
-    cursors: np.ndarray,
+    shares: np.ndarray,
+    totals: np.ndarray,
+    cells: np.ndarray,
     gains: np.ndarray,
     differences: np.ndarray,
     values: np.ndarray,
     slots: tuple[int, ...],
-    segments: np.ndarray,
     squares: np.ndarray,
 ) -> None:
-    """All three results and their squares in one pass over F. `cursors` follow each target through the segments."""
-    modes, cases, _, of_forcing, to_result, targets = wiring
-    count = kinds.shape[1]
-    for row in range(len(targets)):
-        cursors[row] = 0
-    for n in range(len(modes)):
-        mode, case = uint(modes[n]), cases[n]
-        for channel in range(count):
-            first = second = third = parts(0.0, 0.0)
+    """All three results and their squares in one pass over F. Each target adds to one of the `cells` of a table."""
+    firsts, _, of_forcing, to_result, targets = wiring
+    for pack in range(len(shares)):
+        for channel in range(kinds.shape[1]):
+            first = second = third = zero_pack(lanes)
             for term in range(of_forcing.starts[channel], of_forcing.starts[channel + 1]):
-                a = b = c = parts(0.0, 0.0)
+                a = b = c = zero_pack(lanes)
+                place = of_forcing.places[term] + firsts[pack]
                 for i in range(len(slots)):
-                    value = load_complex(values, (slots[i], of_forcing.places[term] + mode))
+                    prefetch(values, (slots[i], place), _AHEAD)
+                    value = load_pack(values, (slots[i], place), lanes)
                     a += differences[0, i] * value
                     b += differences[1, i] * value
                     c += differences[2, i] * value
-                factor = of_forcing.factors[case, term]
-                first, second, third = first + times(factor, a), second + times(factor, b), third + times(factor, c)
-            kind = kinds[n, channel]
-            store(amplitudes, channel, times(gains[0, kind], first))
-            store(amplitudes, count + channel, times(gains[1, kind], second))
-            store(amplitudes, 2 * count + channel, times(gains[2, kind], third))
+                first += times_entries(of_forcing.factors, (pack, term, 0), a)
+                second += times_entries(of_forcing.factors, (pack, term, 0), b)
+                third += times_entries(of_forcing.factors, (pack, term, 0), c)
+            if of_forcing.turned[channel]:
+                first, second, third = times_i(first), times_i(second), times_i(third)
+            kind = address(kinds, (pack, channel, 0))
+            store_pack(amplitudes, (0, channel, 0), times_chosen(gains, 0, kind, first))
+            store_pack(amplitudes, (1, channel, 0), times_chosen(gains, 1, kind, second))
+            store_pack(amplitudes, (2, channel, 0), times_chosen(gains, 2, kind, third))
         for row in range(len(targets)):
-            while targets[row] + mode >= segments[cursors[row]].stop:
-                cursors[row] += uint(1)
-            a = b = c = parts(0.0, 0.0)
-            for term in range(to_result.starts[row], to_result.starts[row + 1]):
-                factor, place = to_result.factors[case, term], to_result.places[term]
-                a += times(factor, load(amplitudes, place))
-                b += times(factor, load(amplitudes, place + uint(count)))
-                c += times(factor, load(amplitudes, place + uint(2 * count)))
-            segment = segments[cursors[row]]
-            squares[0, segment.variable, segment.column] += segment.weight * lane_sum(a * a)
-            squares[1, segment.variable, segment.column] += segment.weight * lane_sum(b * b)
-            squares[2, segment.variable, segment.column] += segment.weight * lane_sum(c * c)
+            for order in range(3):
+                error = _row_sum(to_result, row, pack, amplitudes, uint(order * kinds.shape[1] * len(lanes)), lanes)
+                square = times_entries(shares, (pack, 0), error * error)
+                store_pack(totals, (order, row, 0), load_pack(totals, (order, row, 0), lanes) + square)
+    for row in range(len(targets)):
+        for order in range(3):
+            address(squares, (order, 0, 0))[cells[row]] += lane_sum(load_pack(totals, (order, row, 0), lanes))
+            store_pack(totals, (order, row, 0), zero_pack(lanes))

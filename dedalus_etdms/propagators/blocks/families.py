@@ -47,14 +47,16 @@ class Family:
         wanted = wanted[stack.variables][:, stack.modes]
         examples, members = distinct([blocks, *wanted], len(blocks))
         blocks, wanted = blocks[examples], wanted[:, examples].T
-        differential = stack.mass[0].any(axis=0)
+        differential = stack.mass.any(axis=1)
         if self.rates.modal:
             # Each eigenvector takes the rates of the variables that make it up, so that S commutes with the left side.
-            shares = abs(self.parts.basis * self.parts.coordinates.swapaxes(1, 2)) * differential[:, None]
+            shares = abs(self.parts.basis * self.parts.coordinates.swapaxes(1, 2)) * differential[:, :, None]
             shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
             shifts = covering_growth(_rounded(np.einsum("bi,bij->bj", wanted, shares[blocks])), rates[blocks])
         else:  # The block is exponentiated whole, so each of its variables can keep its own rate.
-            shifts = self.parts.coordinates[blocks] * (wanted * differential)[:, None, :] @ self.parts.basis[blocks]
+            shifts = (
+                self.parts.coordinates[blocks] * (wanted * differential[blocks])[:, None] @ self.parts.basis[blocks]
+            )
         return Rates(members, rates[blocks] + shifts, roots[blocks]), Rates(members, shifts, roots[blocks])
 
 
@@ -73,11 +75,11 @@ def families_of(stack: Stack, parts: Split, damping_operator: DampingOperator | 
         modal = parts.select(sound).in_basis(vectors, inverse)
         rates = _diagonal(modal.rates)
         roots = _roots(inverse @ operator[sound] @ vectors, damping_operator) if damping_operator else 0 * rates.real
-        yield Family(chosen, modal, Rates(chosen.block_of_modes, rates, roots))
+        yield Family(chosen, modal, Rates(chosen.blocks, rates, roots))
     if not sound.all():
         chosen, whole = stack.select(~sound), parts.select(~sound)
         roots = _root_matrices(operator[~sound], damping_operator) if damping_operator else 0 * whole.rates
-        yield Family(chosen, whole, Rates(chosen.block_of_modes, whole.rates, roots))
+        yield Family(chosen, whole, Rates(chosen.blocks, whole.rates, roots))
 
 
 def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

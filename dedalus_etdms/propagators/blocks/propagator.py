@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,13 +11,12 @@ from ...numerics.norms import MeanSquares
 from ...numerics.systems import BlockSystem
 from ..base import DampingOperator, Forcing, ModeFunction, NoiseResponse, singular_pencil
 from ..tabulated import TabulatedPropagator, padded_slots
-from .channels import Channels, Sums, Wiring, alike
 from .families import Family, Rates, families_of
 from .noise import noise_factors
-from .stacks import stacks_of
+from .stacks import Stack, stacks_by_set
 from .table import Table
 from .weierstrass import SingularPencilError, split
-from .wirings import Layout
+from .wirings import WiredFamily
 
 
 class BlockPropagator(TabulatedPropagator):
@@ -28,27 +27,29 @@ class BlockPropagator(TabulatedPropagator):
     def __init__(self, system: BlockSystem, damping_operator: DampingOperator | None) -> None:
         super().__init__()
         self._size = system.valid_variables.shape[1]
-        self._families: list[Family] = []
+        self._families: list[WiredFamily] = []
         #: The worst relative residual of any block's split.
         self.split_error = 0.0
-        for stack in stacks_of(system):
-            try:
-                for kept, parts, error in split(stack.mass, stack.stiffness):
-                    self._families += families_of(stack.select(kept), parts, damping_operator)
-                    self.split_error = np.maximum(self.split_error, error)
-            except SingularPencilError as error:
-                raise singular_pencil(system.name(stack.modes[np.argmax(stack.block_of_modes == error.index)])) from None
-        self.constrained = any(family.parts.algebraic.size for family in self._families)
-        self._layouts = [Layout(family, self._size, system.forced) for family in self._families]
-        self._wirings = alike([layout.for_steps() for layout in self._layouts])
-        self._use([family.rates for family in self._families])
+        for stacks in stacks_by_set(system):
+            found = [family for stack in stacks for family in self._families_of(stack, system, damping_operator)]
+            found.sort(key=lambda family: -family.stack.modes.size * family.stack.variables.size)
+            found = found[:1] + [family for family in found[1:] if family.stack.variables.size]
+            self._families += [WiredFamily(x, self._size, system.forced, leads=x is found[0]) for x in found]
+        self.constrained = any(x.family.parts.algebraic.size for x in self._families)
+        self.instant = any(x.derivatives.size for x in self._families)
+        self._use([x.family.rates for x in self._families])
+
+    def _families_of(self, stack: Stack, system: BlockSystem, operator: DampingOperator | None) -> Iterator[Family]:
+        try:
+            for kept, parts, residual in split(stack.mass, stack.stiffness):
+                self.split_error = np.maximum(self.split_error, residual)
+                yield from families_of(stack.select(kept), parts, operator)
+        except SingularPencilError as error:
+            raise singular_pencil(system.name(stack.modes[np.argmax(stack.blocks == error.index)])) from None
 
     def _use(self, rates: list[Rates]) -> None:
-        self._table = Table(rates, max((x.derivatives.max(initial=-1) + 1 for x in self._layouts), default=0))
-        self._channels = [
-            Channels(wiring, layout.kinds(kinds))
-            for wiring, layout, kinds in zip(self._wirings, self._layouts, self._table.kinds)
-        ]
+        self._table = Table(rates, max((int(x.derivatives.max(initial=-1)) + 1 for x in self._families), default=0))
+        self._channels = [family.for_steps(kinds) for family, kinds in zip(self._families, self._table.kinds)]
         self._forget_tables()
 
     def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
@@ -78,41 +79,27 @@ class BlockPropagator(TabulatedPropagator):
     def split_kinds(self, labels: list[np.ndarray]) -> None:
         """Each shift has kinds of its own."""
 
-    @cached_property
-    def _shift_wirings(self) -> list[Wiring]:
-        return alike([layout.for_shift(wiring) for layout, wiring in zip(self._layouts, self._wirings)])
-
     def set_shift(self, rates: np.ndarray) -> None:
-        pairs = [family.shifted(rates.reshape(-1, self._size)) for family in self._families]
+        pairs = [x.family.shifted(rates.reshape(-1, self._size)) for x in self._families]
         self._use([shifted for shifted, _ in pairs])
-        self._shifts = []
-        for wiring, (_, (members, shifts, _)) in zip(self._shift_wirings, pairs):
-            kinds = np.arange(shifts.size).reshape(len(shifts), -1)[members]
-            self._shifts.append((Channels(wiring, kinds), shifts.reshape(1, -1)))
+        self._shifts = [family.for_shift(shifts) for family, (_, shifts) in zip(self._families, pairs)]
 
     def add_shift(self, state: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         out[:] = values
-        for channels, shifts in self._shifts:
-            channels.combine(shifts, state, values, (), out, add=True)
+        for channels, weights in self._shifts:
+            channels.combine(weights, state, values, (), out)
 
     def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
-        reached = [x for x in self._families if np.isin(x.stack.variables, components).any()]
-        factors = [noise_factors(family, components, step) for family in reached]
-        needed = sorted({int(x) for family, y in zip(reached, factors) for x in family.stack.variables[y.any((0, 1))]})
-        wirings = []
-        for stack, matrices in zip((family.stack for family in reached), factors):
-            # There is one channel for each variable, and the deviates take the place of the state.
-            places, phases = modes * np.searchsorted(needed, stack.variables), stack.variable_phases
-            of_deviates = Sums.of(stack, matrices, places, phases, phases.conj())
-            identity = Sums.of(stack, np.broadcast_to(np.eye(len(places)), matrices.shape), np.arange(len(places)))
-            wirings.append(Wiring.of(stack, of_deviates, identity, identity, modes * stack.variables))
-        all_channels = [Channels(x, np.zeros((len(x.modes), len(x.targets)))) for x in alike(wirings)]
+        reached = [x for x in self._families if np.isin(x.family.stack.variables, components).any()]
+        factors = [noise_factors(x.family, components, step) for x in reached]
+        drawn = sorted({int(i) for x, y in zip(reached, factors) for i in x.family.stack.variables[y.any(axis=(0, 1))]})
+        all_channels = [family.for_noise(matrices, drawn) for family, matrices in zip(reached, factors)]
 
         def add(amplitude: float, deviates: np.ndarray, out: np.ndarray) -> None:
             for channels in all_channels:
-                channels.combine(np.array([[amplitude]], float), deviates.ravel(), out, (), out, add=True)
+                channels.combine(np.array([[amplitude]], float), deviates.ravel(), out, (), out)
 
-        return NoiseResponse(needed, add, all(np.isfinite(x).all() for x in factors))
+        return NoiseResponse(drawn, add, all(np.isfinite(x).all() for x in factors))
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         weights = self._table.values(function)

@@ -16,11 +16,10 @@ _QUARTER_TURNS = np.array([1, 1j, -1, -1j])
 
 @dataclass
 class Stack:
-    """The modes at which one set of coupled components has the same entries.
+    """The modes at which one set of coupled components has the same equations and variables.
 
     Each equation and each variable is turned by a power of i, so that as many entries as possible are positive. That
     is exact, it makes most systems real, and wavenumbers that differ only in their signs then share one *block*.
-    Modes that also share the phases are one *case*.
     """
 
     equations: np.ndarray
@@ -28,9 +27,8 @@ class Stack:
     #: The variables of the set that these modes lack.
     absent: np.ndarray
     modes: np.ndarray
-    cases: np.ndarray  # Of each mode.
-    blocks: np.ndarray  # Of each case.
-    #: By case and component. A block is forced by phases × F, and X is phases × its solution.
+    blocks: np.ndarray  # Of each mode.
+    #: By mode and component. A block is forced by phases × F, and X is phases × its solution.
     equation_phases: np.ndarray
     variable_phases: np.ndarray
     #: By block.
@@ -38,31 +36,25 @@ class Stack:
     stiffness: np.ndarray
     operator: np.ndarray | None
 
-    @property
-    def block_of_modes(self) -> np.ndarray:
-        return self.blocks[self.cases]
-
     def select(self, kept: np.ndarray) -> Stack:
         """The part with the blocks for which `kept` is true."""
         if kept.all():
             return self
-        kept_cases = kept[self.blocks]
-        kept_modes = kept_cases[self.cases]
+        kept_modes = kept[self.blocks]
         return replace(
             self,
             modes=self.modes[kept_modes],
-            cases=(kept_cases.cumsum() - 1)[self.cases[kept_modes]],
-            blocks=(kept.cumsum() - 1)[self.blocks[kept_cases]],
-            equation_phases=self.equation_phases[kept_cases],
-            variable_phases=self.variable_phases[kept_cases],
+            blocks=(kept.cumsum() - 1)[self.blocks[kept_modes]],
+            equation_phases=self.equation_phases[kept_modes],
+            variable_phases=self.variable_phases[kept_modes],
             mass=self.mass[kept],
             stiffness=self.stiffness[kept],
             operator=None if self.operator is None else self.operator[kept],
         )
 
 
-def stacks_of(system: BlockSystem) -> Iterator[Stack]:
-    """Each variable of each mode is in one stack, either present or absent."""
+def stacks_by_set(system: BlockSystem) -> Iterator[list[Stack]]:
+    """For each set of components that the left side couples, the stacks that its modes fall into."""
     count, modes = system.valid_equations.shape
     operator = system.operator or {}
     links = [(row, count + column) for row, column in [*system.mass, *system.stiffness]]
@@ -70,43 +62,34 @@ def stacks_of(system: BlockSystem) -> Iterator[Stack]:
     sets, labels = csgraph.connected_components(_graph(links, count + len(system.valid_variables)), directed=False)
     for label in range(sets):
         equations, variables = (np.flatnonzero(x == label) for x in (labels[:count], labels[count:]))
-        parts = [
-            {place: values for place, values in entries.items() if labels[count + place[1]] == label}
-            for entries in (system.mass, system.stiffness, operator)
-        ]
-        flags = [*system.valid_equations[equations], *system.valid_variables[variables]]
-        flags += [values != 0 for entries in parts[:2] for values in entries.values()]
-        examples, patterns = distinct(flags, modes)
-        for pattern, example in enumerate(examples):
-            imposed, present = system.valid_equations[equations, example], system.valid_variables[variables, example]
-            if imposed.sum() != present.sum():
-                raise singular_pencil(system.name(example))
-            members = np.flatnonzero(patterns == pattern)
-            yield _stack(parts, system.operator is not None, equations[imposed], variables, present, members)
+        examples, kinds = distinct([*system.valid_equations[equations], *system.valid_variables[variables]], modes)
+        yield [_stack(system, equations, variables, np.flatnonzero(kinds == kind)) for kind in range(len(examples))]
 
 
 def _graph(links: list[tuple[int, int]], size: int) -> coo_matrix:
     return coo_matrix((np.ones(len(links)), np.array(links, int).reshape(-1, 2).T), (size, size))
 
 
-def _stack(
-    parts: list[Entries],
-    has_operator: bool,
-    equations: np.ndarray,
-    all_variables: np.ndarray,
-    present: np.ndarray,
-    modes: np.ndarray,
-) -> Stack:
-    variables, n = all_variables[present], len(equations)
-    mass, stiffness, operator = (
-        _restricted(entries, rows, variables, modes) for entries, rows in zip(parts, (equations, equations, variables))
+def _stack(system: BlockSystem, equations: np.ndarray, variables: np.ndarray, modes: np.ndarray) -> Stack:
+    equations, present = (
+        equations[system.valid_equations[equations, modes[0]]],
+        system.valid_variables[variables, modes[0]],
     )
-    phases = _phases({**stiffness, **mass}, sorted({row for row, _ in mass}), n, len(modes))
+    variables, absent, n = variables[present], variables[~present], len(equations)
+    if len(variables) != n:
+        raise singular_pencil(system.name(modes[0]))
+    mass, stiffness = (_restricted(entries, equations, variables, modes) for entries in (system.mass, system.stiffness))
+    operator = _restricted(system.operator or {}, variables, variables, modes)
+    phases = np.ones((2 * n, len(modes)), np.complex64)
+    examples, patterns = distinct([values != 0 for values in (*mass.values(), *stiffness.values())], len(modes))
+    for pattern, example in enumerate(examples):
+        members = np.flatnonzero(patterns == pattern)
+        links = {place: x[members] for entries in (stiffness, mass) for place, x in entries.items() if x[example]}
+        phases[:, members] = _phases(links, sorted({row for row, _ in mass}), n, len(members))
     for entries, of_rows in ((mass, phases[:n]), (stiffness, phases[:n]), (operator, phases[n:].conj())):
         for (row, column), values in entries.items():
             entries[row, column] = real_if_possible(of_rows[row] * values * phases[n + column])
     examples, blocks = distinct([*mass.values(), *stiffness.values(), *operator.values()], len(modes))
-    firsts, cases = distinct([blocks, *np.angle(phases + 0)], len(modes))
 
     def matrices(entries: Entries) -> np.ndarray:
         result = np.zeros((len(examples), n, n), np.result_type(float, *{x.dtype for x in entries.values()}))
@@ -114,20 +97,8 @@ def _stack(
             result[:, row, column] = values[examples]
         return result
 
-    of_cases = phases[:, firsts].T.astype(np.complex64)
-    return Stack(
-        equations,
-        variables,
-        all_variables[~present],
-        modes,
-        cases,
-        blocks[firsts],
-        of_cases[:, :n],
-        of_cases[:, n:],
-        matrices(mass),
-        matrices(stiffness),
-        matrices(operator) if has_operator else None,
-    )
+    sides = matrices(mass), matrices(stiffness), None if system.operator is None else matrices(operator)
+    return Stack(equations, variables, absent, modes, blocks, phases[:n].T, phases[n:].T, *sides)
 
 
 def _restricted(entries: Entries, rows: np.ndarray, columns: np.ndarray, modes: np.ndarray) -> Entries:

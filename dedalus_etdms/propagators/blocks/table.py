@@ -11,12 +11,15 @@ from ...numerics.systems import distinct, real_if_possible
 from ..base import ModeFunction, wave_frequency
 from .families import Rates
 
+#: The kind for F itself in the constraints. Its derivatives follow.
+ALGEBRAIC = 1
+
 
 class Table:
     """A *kind* is a column of the table.
 
-    There is one for each derivative of F that the constraints pass on, then one for each distinct eigenvalue, and last
-    one for each entry of the defective blocks.
+    The first is zero. Then there is one for each derivative of F that the constraints pass on, one for each distinct
+    eigenvalue, and one for each entry of the defective blocks.
     """
 
     def __init__(self, families: list[Rates], derivatives: int) -> None:
@@ -29,17 +32,18 @@ class Table:
         self._dtype = np.result_type(rates, *(x.rates for x in self._defective), *(x.roots for x in self._defective))
         #: For each family, the kind of each rate of each mode.
         self.kinds: list[np.ndarray] = []
-        self.size = derivatives + len(examples)
+        size = ALGEBRAIC + derivatives + len(examples)
         for family in families:
             count = family.rates.size
             if family.modal:
-                kinds, of_modal = derivatives + of_modal[:count], of_modal[count:]
+                kinds, of_modal = ALGEBRAIC + derivatives + of_modal[:count], of_modal[count:]
             else:
-                kinds, self.size = self.size + np.arange(count), self.size + count
+                kinds, size = size + np.arange(count), size + count
             self.kinds.append(kinds.reshape(len(family.rates), -1)[family.members])
 
     def _joined(self, algebraic: np.ndarray, modal: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
-        return np.hstack([algebraic, modal, *(x.reshape(len(modal), -1) for x in matrices)], dtype=self._dtype)
+        columns = [np.zeros((len(modal), 1)), algebraic, modal, *(x.reshape(len(modal), -1) for x in matrices)]
+        return np.hstack(columns, dtype=self._dtype)
 
     def responses(self, step: float, damping: float, terms: int) -> np.ndarray:
         """The responses to the state and to each of the first `terms` Pⱼ."""
@@ -60,7 +64,7 @@ class Table:
         """Without the derivatives of F. They are not carried on, and their round-off grows as the step shrinks."""
         if self._derivatives > 1:
             responses = responses.copy()
-            responses[:, 1 : self._derivatives] = 0
+            responses[:, ALGEBRAIC + 1 : ALGEBRAIC + self._derivatives] = 0
         return responses
 
     def values(self, function: ModeFunction) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...machine.jit import Kernel
+from ...numerics.systems import distinct
 
 _RANK_TOLERANCE = 1e-11
 #: In a balanced matrix, entries below this part of the largest are round-off.
@@ -47,7 +48,7 @@ class Split(NamedTuple):
 
 
 def split(mass: np.ndarray, stiffness: np.ndarray) -> Iterator[tuple[np.ndarray, Split, float]]:
-    """Split a stack of square systems whose zeros lie at the same places.
+    """Split a stack of square systems.
 
     For each number of unknowns in Y it gives a mask of the systems, their parts, and the worst relative residual of the
     resolvent that these parts make.
@@ -97,10 +98,15 @@ def _unbalanced(parts: Split, row_scales: np.ndarray, time_scales: np.ndarray) -
 
 def _balance(mass: np.ndarray, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Powers of two for the equations, the variables and the time that bring all entries as near to 1 as possible."""
-    n, matrices = mass.shape[-1], np.stack([abs(mass), abs(stiffness)], axis=1)
-    which, row, column = np.nonzero(matrices[0])
-    incidence = np.hstack([np.eye(n)[row], np.eye(n)[column], which[:, None]])
-    factors = np.exp2(np.round(-np.log2(matrices[:, which, row, column]) @ np.linalg.pinv(incidence).T))
+    (count, n, _), matrices = mass.shape, np.stack([abs(mass), abs(stiffness)], axis=1)
+    which, row, column = np.nonzero(matrices.any(axis=0))
+    entries, incidence = matrices[:, which, row, column], np.hstack([np.eye(n)[row], np.eye(n)[column], which[:, None]])
+    exponents = np.zeros((count, 2 * n + 1))
+    examples, patterns = distinct(list(entries.T > 0), count)
+    for pattern, example in enumerate(examples):
+        present, members = entries[example] > 0, patterns == pattern
+        exponents[members] = -np.log2(entries[members][:, present]) @ np.linalg.pinv(incidence[present]).T
+    factors = np.exp2(np.round(exponents))
     return factors[:, :n, None], factors[:, None, n:-1], factors[:, -1, None, None]
 
 

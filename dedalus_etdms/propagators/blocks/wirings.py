@@ -1,52 +1,72 @@
-"""The channels of a family: for a step, for its error, and for a shift."""
+"""The channels of a family: for a step, for a shift, and for noise."""
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
-from .channels import Sums, Wiring
-from .families import Family
+from ...machine.jit import uint
+from .channels import Channels, Packs, Wiring
+from .families import Family, Rates
+from .table import ALGEBRAIC
 
 
-class Layout:
-    """A family's channels. Those for the rates come first, and those for what the constraints pass on follow.
+class WiredFamily:
+    """The channels for the rates come first, and those for what the constraints pass on at once follow.
 
-    `size` is the number of modes in a component, and `forced` tells for each equation whether its F can be other than 0.
+    `size` is the number of modes in a component, and `forced` tells for each equation whether its F can be other than
+    0. The family that `leads` its set writes all the set's variables at all modes. The others add to that.
     """
 
-    def __init__(self, family: Family, size: int, forced: np.ndarray) -> None:
-        self._family, self._size, self._forced = family, size, forced[family.stack.equations]
-        d = family.parts.rates.shape[-1]
-        #: The coordinates that each rate writes and reads. A defective block has a channel for each entry.
-        self._written, self._read = (np.arange(d),) * 2 if family.rates.modal else np.divmod(np.arange(d * d), d)
-        #: For each of the other channels, the derivative of F that it takes and the variable that it gives.
-        self.derivatives, self._given = np.nonzero(family.parts.algebraic[..., self._forced].any(axis=(0, 3)))
-
-    def kinds(self, of_rates: np.ndarray) -> np.ndarray:
-        """Of all channels by mode. The kind of a constraint's channel is the order of its derivative."""
-        return np.hstack([of_rates, np.broadcast_to(self.derivatives, (len(of_rates), len(self.derivatives)))])
-
-    def for_steps(self) -> Wiring:
-        stack, parts, size = self._family.stack, self._family.parts, self._size
-        blocks, n, _ = parts.basis.shape
-        coordinates = np.concatenate([parts.coordinates[:, self._read], np.zeros((blocks, len(self._given), n))], 1)
-        gains = np.concatenate([parts.gains[:, self._read], parts.algebraic[:, self.derivatives, self._given]], 1)
-        units = np.broadcast_to(np.eye(n)[:, self._given], (blocks, n, len(self._given)))
-        # Variables that these modes lack get empty rows, which write zeros.
-        basis = np.concatenate([parts.basis[:, :, self._written], units], 2)
+    def __init__(self, family: Family, size: int, forced: np.ndarray, leads: bool) -> None:
+        self.family, self._size, self._leads = family, size, leads
+        stack, parts = family.stack, family.parts
+        (blocks, n, d), forced = parts.basis.shape, forced[stack.equations]
+        packs = self._packs = Packs(stack, size, whole=leads)
+        # A defective block has a channel for each entry of its matrix.
+        self._written, read = (np.arange(d), np.arange(d)) if family.rates.modal else np.divmod(np.arange(d * d), d)
+        #: For each of the other channels, the derivative of F that it takes.
+        self.derivatives, given = np.nonzero(parts.algebraic[..., forced].any(axis=(0, 3)))
+        coordinates = np.pad(parts.coordinates[:, read], ((0, 0), (0, len(given)), (0, 0)))
+        gains = np.concatenate([parts.gains[:, read], parts.algebraic[:, self.derivatives, given]], axis=1)
+        units = np.broadcast_to(np.eye(n)[:, given], (blocks, n, len(given)))
+        basis = np.concatenate([parts.basis[:, :, self._written], units], axis=2)
         basis = np.pad(basis, ((0, 0), (0, len(stack.absent)), (0, 0)))
-        return Wiring.of(
-            stack,
-            Sums.of(stack, coordinates, size * stack.variables, column_phases=stack.variable_phases.conj()),
-            Sums.of(stack, gains * self._forced, size * stack.equations, column_phases=stack.equation_phases),
-            Sums.of(stack, basis, np.arange(basis.shape[2]), row_phases=stack.variable_phases),
-            size * np.concatenate([stack.variables, stack.absent]),
+        self._wiring = Wiring(
+            packs.firsts,
+            packs.sums(coordinates, size * stack.variables, column_phases=stack.variable_phases.conj()),
+            packs.sums(gains * forced, size * stack.equations, column_phases=stack.equation_phases),
+            packs.sums(basis, self._amplitudes(basis), row_phases=stack.variable_phases),
+            (size * np.concatenate([stack.variables, stack.absent])).astype(uint),
         )
 
-    def for_shift(self, for_steps: Wiring) -> Wiring:
-        """From the state to F, through M. It has only the channels of the rates."""
-        stack = self._family.stack
-        rows = np.flatnonzero(stack.mass[0].any(axis=1))
-        images = stack.mass[:, rows] @ self._family.parts.basis[:, :, self._written]
-        to_result = Sums.of(stack, images, np.arange(images.shape[2]), stack.equation_phases[:, rows].conj())
-        return for_steps._replace(to_result=to_result, targets=(self._size * stack.equations[rows]).astype(np.uint64))
+    def _amplitudes(self, matrices: np.ndarray) -> np.ndarray:
+        """The places of the channels that the columns stand for."""
+        return len(self._packs.lanes) * np.arange(matrices.shape[2])
+
+    def for_steps(self, kinds: np.ndarray) -> Channels:
+        """`kinds` are those of the rates, by mode."""
+        algebraic = np.broadcast_to(ALGEBRAIC + self.derivatives, (len(kinds), len(self.derivatives)))
+        return Channels(self._packs, self._wiring, np.hstack([kinds, algebraic]), add=not self._leads)
+
+    def for_shift(self, shifts: Rates) -> tuple[Channels, np.ndarray]:
+        """Channels that add S times a state to a right side, and their weights."""
+        kinds = np.arange(shifts.rates.size).reshape(len(shifts.rates), -1)[shifts.members]
+        return Channels(self._packs, self._through_mass, kinds, add=True), shifts.rates.reshape(1, -1)
+
+    @cached_property
+    def _through_mass(self) -> Wiring:
+        stack = self.family.stack
+        rows = np.flatnonzero(stack.mass.any(axis=(0, 2)))
+        images = stack.mass[:, rows] @ self.family.parts.basis[:, :, self._written]
+        to_result = self._packs.sums(images, self._amplitudes(images), stack.equation_phases[:, rows].conj())
+        return self._wiring._replace(to_result=to_result, targets=(self._size * stack.equations[rows]).astype(uint))
+
+    def for_noise(self, factors: np.ndarray, drawn: list[int]) -> Channels:
+        """One channel for each variable, with one weight. The deviates of the `drawn` components stand for the state."""
+        stack, packs, phases = self.family.stack, self._packs, self.family.stack.variable_phases
+        of_deviates = packs.sums(factors, self._size * np.searchsorted(drawn, stack.variables), phases, phases.conj())
+        identity = packs.sums(np.broadcast_to(np.eye(factors.shape[1]), factors.shape), self._amplitudes(factors))
+        wiring = Wiring(packs.firsts, of_deviates, identity, identity, (self._size * stack.variables).astype(uint))
+        return Channels(packs, wiring, np.zeros(phases.shape), add=True)

@@ -35,7 +35,7 @@ class RungeKutta(Method):
         self.forcing = Forcing(self.tableau.result.taylor, self.values, tuple(range(stages)))
         row = max(i for i, responses in enumerate(self.tableau.stages, start=1) if responses[0].length == 1)
         self._end_stage = self.values[row].view(float)
-        reads_constraints = equation.propagator.constrained and equation.right_side.reads_algebraic
+        reads_constraints = equation.propagator.instant and equation.right_side.reads_algebraic
         self._constraints = Constraints(equation) if reads_constraints else None
         #: By stage, the weights of the rows of F in what its solve took for F at its end.
         self._used = np.zeros((stages - 1, stages))
@@ -52,10 +52,10 @@ class RungeKutta(Method):
         step.propagator, step.forcing, step.end_stage = self.equation.propagator, self.forcing, self._end_stage
         step.finite = self.equation.ranks.all(self.run_stages(step))
         if self._constraints and step.finite and not is_trusted(past.weak_steps):
-            values, used = past.rows[past.spare_slot], self.forcing.at_end()
+            values = past.rows[past.spare_slot]
             self.equation.right_side.evaluate(out, step.end_time, values)
-            harmless = self._harmless(values - used)
-            gains = self._constraints.settle(out, step.end_time, values, used, harmless)
+            harmless = self._harmless(missed := self._constraints.missed(values, self.forcing))
+            gains = self._constraints.settle(out, step.end_time, values, missed, harmless)
             # A short step leaves nothing to correct in its result, but its stages still show the gains.
             step.weak_steps = count_weak(past.weak_steps, step.gains if gains is None else gains, harmless)
             step.scalars = self.equation.right_side.scalars()
@@ -72,7 +72,8 @@ class RungeKutta(Method):
             evaluate(out, time + offset, values)
             # The algebraic variables of a stage are only of low order. If F feels that, they must be solved for.
             if self._constraints and not step.past.weak_steps:
-                gains = self._constraints.settle(out, time + offset, values, used @ self.values[: self.stages], 0)
+                missed = values - used @ self.values[: self.stages]
+                gains = self._constraints.settle(out, time + offset, values, missed, 0)
                 step.gains = gains if step.gains is None else step.gains
         return self._finish(state, out)
 

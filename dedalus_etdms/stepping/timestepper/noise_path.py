@@ -28,7 +28,7 @@ class NoisePath:
     def __init__(self, name: str, integrator: Integrator, make_method: MethodFactory) -> None:
         equation, order, stages = integrator.equation, integrator.method.order, integrator.method.stages
         self.name, self._integrator = name, integrator
-        self._constraints = Constraints(equation) if equation.propagator.constrained else None
+        self._constraints = Constraints(equation) if equation.propagator.instant else None
         if stages == 1 and order > _HIGHEST_MULTISTEP_ORDER:
             asked, order = order, _HIGHEST_MULTISTEP_ORDER
             equation.ranks.inform(
@@ -74,9 +74,10 @@ class NoisePath:
             values = past.rows[past.spare_slot]
             equation.right_side.evaluate(step.result, step.end_time, values)
             if equation.right_side.reads_algebraic:
-                self._constraints.settle(step.result, step.end_time, values, step.forcing.at_end(), 0)
+                missed = self._constraints.missed(values, step.forcing)
+                self._constraints.settle(step.result, step.end_time, values, missed, 0)
             else:
-                self._constraints.correct(step.result, values, step.forcing.at_end())
+                self._constraints.correct(step.result, values, step.forcing)
             step.scalars, step.finite = (
                 equation.right_side.scalars(),
                 equation.ranks.all(np.isfinite(step.result).all()),

@@ -144,7 +144,7 @@ class Timestepper:
             if forcing.active:
                 forcing.judge(controller.negligible if controller else 0.0, dt)
             proposal = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
-            if self.propagator.constrained or integrator.wants_scalars:
+            if self.propagator.instant or integrator.wants_scalars:
                 if self._noise:
                     self._noise.settle(proposal)
                 integrator.complete(proposal)
