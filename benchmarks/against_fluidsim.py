@@ -18,7 +18,7 @@ NU, STOP, TARGET = 1 / 400, 4.0, 1e-6
 
 def steps():
     """In 2D fluidsim steps the vorticity, and in 3D the velocity in rotational form. So do we."""
-    for shape in (128, 128), (512, 512), (32, 32, 32), (64, 64, 64), (96, 96, 96):
+    for shape in (128, 128), (512, 512), (32, 32, 32), (96, 96, 96):
         build = coupled_setups.navier_stokes if len(shape) == 3 else coupled_setups.vorticity
         ours, theirs = build(etd.ETDRK4, shape), peer.simulation(shape, NU, coupled_setups.vortex)
         cost = seconds_per_call({"ours": fixed_steps(ours), "theirs": lambda sim=theirs: peer.advance(sim, 1e-3)}, 5)

@@ -14,6 +14,7 @@ from wall_setups import scheme_named
 
 import dedalus_etdms as etd
 
+STEP = 2e-4
 SHAPES = (128, 128), (512, 512), (32, 32, 32), (96, 96, 96)
 #: The targets for a fixed step, and for a new dt or an adaptive evaluation.
 PROBLEMS = {"navier_stokes": (1.4, 2.5), "stratified": (1.7, 3), "magnetized": (1.7, 3)}
@@ -25,10 +26,11 @@ def step_costs(name, shape):
     twin, solver = build(etd.ETDMS4, shape, twin=True), build(etd.ETDMS4, shape)
     label = f"{name} at {'×'.join(map(str, shape))}"
     for what, stepper, target in (("a fixed step", fixed_steps, fixed), ("a new dt", changing_steps, varying)):
-        cost = seconds_per_call({"twin": fixed_steps(twin), "ours": stepper(solver)}, rounds=5)
+        cost = seconds_per_call({"twin": fixed_steps(twin, STEP), "ours": stepper(solver, STEP)}, rounds=5)
         report(f"{label}: {what}, {1e3 * cost['ours']:.3g} ms", cost["ours"] / cost["twin"], at_most=target)
+    solver = build(etd.ETDMS4, shape)
     control = etd.Adaptive(solver, rtol=1e-8, initial_dt=1e-3)
-    actions = {"twin": fixed_steps(twin), "ours": lambda: solver.step(control.compute_timestep())}
+    actions = {"twin": fixed_steps(twin, STEP), "ours": lambda: solver.step(control.compute_timestep())}
     cost = seconds_per_call(actions, rounds=5)
     ratio = cost["ours"] / cost["twin"] * control.accepted / control.evaluations
     report(f"{label}: an adaptive evaluation", ratio, at_most=varying)

@@ -31,10 +31,10 @@ solver = problem.build_solver(etd.ETDRK4, matrix_coupling=[False, True, True])
 solver.stop_sim_time = args.stop
 
 dissipation = nu * d3.ave(d3.curl(u) @ d3.curl(u))
-run = etd.evolve(solver, etd.Adaptive(solver, rtol=1e-3), diagnostics={"dissipation": dissipation})
+run = etd.evolve(solver, etd.Adaptive(solver, rtol=1e-3), diagnostics={"dissipation": dissipation}, history_times=0.1)
 
 if dist.comm.rank == 0:
-    times, rates = run.history["t"], run.history["dissipation"]
+    times, rates = run.history["time"], run.history["dissipation"]
     print(f"largest dissipation: {rates.max():.6g} at t = {times[rates.argmax()]:.3g}, in {solver.iteration} steps")
     axis = plt.figure(figsize=(6, 4), layout="constrained").add_subplot()
     axis.plot(times, rates, label=f"ETDRK4, {args.size}³ modes")

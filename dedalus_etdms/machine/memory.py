@@ -19,6 +19,15 @@ from .cgroups import room_in_cgroups
 _HUGE_PAGE, _CACHE_LINE = 2**21, 64
 
 
+def staggered_zeros(count: int, size: int, dtype: DTypeLike, lines: int) -> np.ndarray:
+    """Rows of zeros, each of which starts after a gap of so many cache lines.
+
+    Where a kernel reads dozens of arrays side by side, those a power of two apart would evict one another.
+    """
+    gap = lines * _CACHE_LINE // np.dtype(dtype).itemsize
+    return streaming_zeros((count, gap + size), dtype)[:, gap:]
+
+
 def streaming_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros for an array that every time step reads or writes in full.
 

@@ -81,7 +81,7 @@ def _product(builder: ir.IRBuilder, factors: ir.Value, pack: ir.Value) -> ir.Val
 
 @intrinsic
 def times_entries(_: object, array: types.Array, index: types.Type, pack: VectorType) -> Definition:
-    """The pack times the entries from array[index] on, which may be real or complex."""
+    """The pack times the entries from array[index] on."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]

@@ -32,10 +32,13 @@ class Forcing:
         """The same polynomial, for a step that covers only the first `fraction` of this one."""
         return Forcing(restrict(self.taylor, fraction), self.values, self.slots)
 
+    def weights_at_end(self) -> np.ndarray:
+        """Those of the values in P(t + h)."""
+        return np.array([1 / factorial(j) for j in range(len(self.taylor))]) @ self.taylor
+
     def at_end(self, out: np.ndarray) -> np.ndarray:
         """Write P(t + h) to `out`, and return that."""
-        weights = np.array([[1 / factorial(j) for j in range(len(self.taylor))]]) @ self.taylor
-        combine(weights, np.array(self.slots), self.values.view(float), out.view(float)[None])
+        combine(self.weights_at_end()[None], np.array(self.slots), self.values.view(float), out.view(float)[None])
         return out
 
 
@@ -86,6 +89,8 @@ class Propagator(ABC):
     constrained = False
     #: Whether some of the variables follow F at once, as a pressure does. A stream function follows only the state.
     instant = False
+    #: The gap that it wants before each value of F, in cache lines.
+    stagger = 0
 
     def prepare(self, span: float) -> None:  # noqa: B027
         """Get ready for steps, and gaps between values of F, of about this length. Collective."""
@@ -97,6 +102,13 @@ class Propagator(ABC):
     def lasting_error(self, step: float, damping: float, error: Forcing, out: np.ndarray) -> None:
         """Write what this error in F does to the result of a step, apart from any part that the next step forgets."""
         self.advance(step, damping, error, None, out)
+
+    def correct_algebraic(self, values: np.ndarray, used: Forcing, state: np.ndarray, places: list[slice]) -> None:
+        """Move the variables at these places from the F that a step `used` at its end to the true one in `values`."""
+        missed, change = values - used.at_end(np.empty_like(values)), np.empty_like(state)
+        self.advance(0.0, 0.0, Forcing.constant(missed), None, change)
+        for place in places:
+            state[place] += change[place]
 
     def solution(self, step: float, responses: list[Response], values: np.ndarray) -> Solution:
         """The sum of these responses to whatever the first rows of `values` hold. The first one starts from the state."""

@@ -60,7 +60,7 @@ class DrivenPropagator(Propagator):
 
     def __init__(self, inner: Propagator) -> None:
         self._inner, self.description, self.constrained = inner, inner.description, inner.constrained
-        self.instant = inner.instant
+        self.instant, self.stagger = inner.instant, inner.stagger
         self.sources: list[NoiseSource] = []
         #: The steps that have been taken with noise. It does not follow the clock, which a user may set back.
         self.steps = 0

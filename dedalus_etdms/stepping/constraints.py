@@ -50,9 +50,7 @@ class Constraints:
 
     def correct(self, state: np.ndarray, values: np.ndarray, used: Forcing) -> None:
         """Move the algebraic variables from the F that a step `used` at its end to the true one in `values`."""
-        self._solve(self.missed(values, used), None)
-        for part in self._algebraic:
-            state[part] += self._scratch[part]
+        self._propagator.correct_algebraic(values, used, state, self._algebraic)
 
     def missed(self, values: np.ndarray, used: Forcing) -> np.ndarray:
         """The true F less the one that a step `used` at its end. The next call overwrites it."""

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..machine.memory import staggered_zeros
 from ..machine.ranks import Ranks
 from ..numerics.norms import MeanSquares
 from ..numerics.spectrum import StateSpectrum
@@ -93,6 +94,10 @@ class Equation:
 
     def zero_forcing(self) -> np.ndarray:
         return np.zeros(self.forcing_size, self.dtype)
+
+    def zero_values(self, count: int) -> np.ndarray:
+        """Rows for so many values of F, which steps read together."""
+        return staggered_zeros(count, self.forcing_size, self.dtype, self.propagator.stagger)
 
     def response(self, size: float, values: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The result of an unregularized step in which F keeps these values, by default from zero."""

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import NonFiniteStateError
-from ..machine.memory import streaming_zeros
+from ..machine.memory import staggered_zeros
 from .constraints import Constraints, count_weak, is_trusted
 from .equation import Equation
 from .methods import Method
@@ -37,10 +37,12 @@ class Integrator:
         self, equation: Equation, method: Method, on_projection: Callable[[np.ndarray, float], None] | None = None
     ) -> None:
         self.equation, self.method = equation, method
-        self.state, self._trial = streaming_zeros((2, equation.state_size), equation.dtype)
+        self.state, self._trial = staggered_zeros(
+            2, equation.state_size, equation.dtype, equation.propagator.stagger // 3
+        )
         self.time = 0.0
         max_ratio = equation.damping.max_ratio if equation.damping else 1
-        self.past = Past(max(method.order, FEWEST_VALUES), equation.forcing_size, equation.dtype, max_ratio)
+        self.past = Past(max(method.order, FEWEST_VALUES), equation.zero_values, max_ratio)
         #: The right side's scalars at the present state, once a step has been proposed from it.
         self.scalars: dict[str, float] = {}
         #: Counts the changes to the state, the time or F that were not steps.

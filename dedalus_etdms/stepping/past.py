@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from itertools import count, takewhile
 
@@ -32,12 +32,13 @@ class Past:
     Times are kept as the gaps between neighbours, which stay exact however large the clock is.
     """
 
-    def __init__(self, order: int, size: int, dtype: type, max_ratio: float) -> None:
+    def __init__(self, order: int, zero_values: Callable[[int], np.ndarray], max_ratio: float) -> None:
         #: The most values that a stencil has.
         self._order = self._depth = order
         # Besides the values that a step needs there is one for the trial, and an older one. That is used when a very
         # short step has left two values at almost the same time.
-        self._use(streaming_zeros((order + 2, size), dtype))
+        self._zero_values = zero_values
+        self._use(zero_values(order + 2))
         #: The rows that are in use, newest first. The first is for the present.
         self.slots: tuple[int, ...] = (0,)
         self.gaps: list[float] = []
@@ -82,7 +83,7 @@ class Past:
 
     def _store_state(self, slot: int, state: np.ndarray) -> None:
         if not len(self.states):
-            values = streaming_zeros((len(self.values) + 1, self.values.shape[1]), self.values.dtype)
+            values = self._zero_values(len(self.values) + 1)
             values[:-1] = self.values
             self._use(values)
             self.states = streaming_zeros((len(values), state.size), state.dtype)

@@ -25,12 +25,19 @@ Lanes = tuple[int, ...]
 
 
 class Sums(NamedTuple):
-    """A sparse matrix for each mode, all with one pattern."""
+    """A sparse complex matrix for each mode, all with one pattern.
 
-    starts: np.ndarray  # The first term of each row, and the end of the last.
+    Most entries are real or imaginary, and a step's time goes to reading them. So each part is a term of its own.
+    """
+
+    starts: np.ndarray  # Where the real terms of each row start, then its imaginary ones, and last where all end.
     places: np.ndarray  # Of each term, in the vector that it reads.
     factors: np.ndarray  # By pack, term and lane.
-    turned: np.ndarray  # Whether a row is multiplied by i. That keeps the factors of a pressure real.
+
+    def sharing(self, other: Sums) -> Sums:
+        """The same, with the other's factors if those begin with its own."""
+        same = np.array_equal(self.factors, other.factors[:, : len(self.places)])
+        return self._replace(factors=other.factors) if same else self
 
 
 class Wiring(NamedTuple):
@@ -70,11 +77,12 @@ class Packs:
         factors = matrices[:, rows, columns][self._stack.blocks].astype(complex, copy=False)
         for phases, indices in ((row_phases, rows), (column_phases, columns)):
             factors *= 1 if phases is None else phases[:, indices]
-        turned = np.bincount(rows, factors.real.any(axis=0), matrices.shape[1]) == 0
-        factors[:, turned[rows]] *= -1j
-        starts = np.searchsorted(rows, np.arange(len(turned) + 1)).astype(uint)
-        factors = self.arranged(factors if factors.imag.any() else factors.real)
-        return Sums(starts, places[columns].astype(uint), factors, turned)
+        parts = np.stack([factors.real, factors.imag])
+        part, entry = np.nonzero(parts.any(axis=1))
+        order = np.argsort(groups := 2 * rows[entry] + part, kind="stable")
+        starts = np.searchsorted(groups[order], np.arange(2 * matrices.shape[1] + 1))
+        part, entry = part[order], entry[order]
+        return Sums(starts.astype(uint), places[columns[entry]].astype(uint), self.arranged(parts[part, :, entry].T))
 
 
 class Channels:
@@ -90,7 +98,7 @@ class Channels:
         self, weights: np.ndarray, state: np.ndarray | None, values: np.ndarray, slots: tuple[int, ...], out: np.ndarray
     ) -> bool:
         """Tell whether the result is finite. Row 0 of `weights` is for the state, and the others are for the slots."""
-        combine = self._combine[weights.dtype, len(slots), state is None]
+        combine = self._combine[weights.dtype, len(slots), values.flags.c_contiguous, state is None]
         return combine(weights, state, values if slots else None, slots, out)
 
     def measure(
@@ -105,7 +113,9 @@ class Channels:
         """Add the mean squares of the results for three differences of F. Each has a row of `gains` for its weights."""
         self._measure = self._measure or [self._measure_of(column, segments) for column in (MEAN, DEVIATION)]
         for measure in self._measure:
-            measure[gains.dtype, len(slots)](gains, corrections.differences, values, slots, squares)
+            measure[gains.dtype, len(slots), values.flags.c_contiguous](
+                gains, corrections.differences, values, slots, squares
+            )
 
     def _measure_of(self, column: int, segments: np.ndarray) -> Variants[None]:
         """The segments of all components are alike, so the first gives each mode's weight in the norm."""
@@ -122,13 +132,19 @@ class Channels:
 
 
 @helper
-def _row_sum(sums: Sums, row: int, pack: int, vector: np.ndarray, offset: np.uint64, lanes: Lanes) -> Vector:
+def _terms(sums: Sums, group: int, pack: int, vector: np.ndarray, offset: np.uint64, lanes: Lanes) -> Vector:
     total = zero_pack(lanes)
-    for term in range(sums.starts[row], sums.starts[row + 1]):
+    for term in range(sums.starts[group], sums.starts[group + 1]):
         prefetch(sums.factors, (pack, term, 0), _FACTORS_AHEAD)
         prefetch(vector, sums.places[term] + offset, _AHEAD)
         total += times_entries(sums.factors, (pack, term, 0), load_pack(vector, sums.places[term] + offset, lanes))
-    return times_i(total) if sums.turned[row] else total
+    return total
+
+
+@helper
+def _row_sum(sums: Sums, row: int, pack: int, vector: np.ndarray, offset: np.uint64, lanes: Lanes) -> Vector:
+    imaginary = _terms(sums, 2 * row + 1, pack, vector, offset, lanes)
+    return _terms(sums, 2 * row, pack, vector, offset, lanes) + times_i(imaginary)
 
 
 @Kernel
@@ -151,7 +167,8 @@ def _combine(
         for channel in range(kinds.shape[1]):
             kind, total = address(kinds, (pack, channel, 0)), zero_pack(lanes)
             if values is not None:
-                for term in range(of_forcing.starts[channel], of_forcing.starts[channel + 1]):
+                imaginary = of_forcing.starts[2 * channel + 1]
+                for term in range(of_forcing.starts[2 * channel], of_forcing.starts[2 * channel + 2]):
                     place = of_forcing.places[term] + mode
                     for i in range(len(slots)):
                         prefetch(values, (slots[i], place), _AHEAD)
@@ -159,8 +176,9 @@ def _combine(
                     part = times_chosen(weights, 1, kind, load_pack(values, (slots[0], place), lanes))
                     for i in range(1, len(slots)):
                         part += times_chosen(weights, i + 1, kind, load_pack(values, (slots[i], place), lanes))
-                    total += times_entries(of_forcing.factors, (pack, term, 0), part)
-                total = times_i(total) if of_forcing.turned[channel] else total
+                    total += times_entries(
+                        of_forcing.factors, (pack, term, 0), part if term < imaginary else times_i(part)
+                    )
             if state is not None:
                 total += times_chosen(weights, 0, kind, _row_sum(of_state, channel, pack, state, mode, lanes))
             store_pack(amplitudes, (channel, 0), total)
@@ -192,7 +210,7 @@ def _measure(
     for pack in range(len(shares)):
         for channel in range(kinds.shape[1]):
             first = second = third = zero_pack(lanes)
-            for term in range(of_forcing.starts[channel], of_forcing.starts[channel + 1]):
+            for term in range(of_forcing.starts[2 * channel], of_forcing.starts[2 * channel + 2]):
                 a = b = c = zero_pack(lanes)
                 place = of_forcing.places[term] + firsts[pack]
                 for i in range(len(slots)):
@@ -201,11 +219,12 @@ def _measure(
                     a += differences[0, i] * value
                     b += differences[1, i] * value
                     c += differences[2, i] * value
+                if term >= of_forcing.starts[2 * channel + 1]:
+                    a, b, c = times_i(a), times_i(b), times_i(c)
+                prefetch(of_forcing.factors, (pack, term, 0), _FACTORS_AHEAD)
                 first += times_entries(of_forcing.factors, (pack, term, 0), a)
                 second += times_entries(of_forcing.factors, (pack, term, 0), b)
                 third += times_entries(of_forcing.factors, (pack, term, 0), c)
-            if of_forcing.turned[channel]:
-                first, second, third = times_i(first), times_i(second), times_i(third)
             kind = address(kinds, (pack, channel, 0))
             store_pack(amplitudes, (0, channel, 0), times_chosen(gains, 0, kind, first))
             store_pack(amplitudes, (1, channel, 0), times_chosen(gains, 1, kind, second))

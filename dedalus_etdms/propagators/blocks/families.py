@@ -71,8 +71,10 @@ def families_of(stack: Stack, parts: Split, damping_operator: DampingOperator | 
         mix = normalized(parts.rates) + np.euler_gamma * normalized(operator)
     vectors, inverse, sound = _eigenvectors(mix)
     if sound.any():
-        chosen, vectors, inverse = stack.select(sound), vectors[sound], inverse[sound]
-        modal = parts.select(sound).in_basis(vectors, inverse)
+        chosen, modal = stack.select(sound), parts.select(sound)
+        phases = _leading_phases(modal.basis / modal.scales[:, :, None] @ vectors[sound])
+        vectors, inverse = vectors[sound] / phases, inverse[sound] * phases.swapaxes(1, 2)
+        modal = modal.in_basis(vectors, inverse)
         rates = _diagonal(modal.rates)
         roots = _roots(inverse @ operator[sound] @ vectors, damping_operator) if damping_operator else 0 * rates.real
         yield Family(chosen, modal, Rates(chosen.blocks, rates, roots))
@@ -90,6 +92,14 @@ def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
     sound = condition(vectors) < _CONDITION_LIMIT
     vectors[~sound] = np.eye(matrices.shape[-1])
     return vectors, np.linalg.inv(vectors), sound
+
+
+def _leading_phases(vectors: np.ndarray) -> np.ndarray:
+    """The phase of each column's first sizeable entry. Without it, most entries of a wave are real or imaginary."""
+    if not vectors.size:
+        return np.ones((len(vectors), 1, vectors.shape[2]))
+    leading = np.take_along_axis(vectors, np.argmax(abs(vectors) > 1e-3, axis=1)[:, None], axis=1)
+    return leading / abs(leading)
 
 
 def _diagonal(matrices: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from ...numerics.norms import MeanSquares
 from ...numerics.systems import BlockSystem
 from ..base import DampingOperator, Forcing, ModeFunction, NoiseResponse, singular_pencil
 from ..tabulated import TabulatedPropagator, padded_slots
+from .channels import Channels
 from .families import Family, Rates, families_of
 from .noise import noise_factors
 from .stacks import Stack, stacks_by_set
@@ -23,6 +24,7 @@ class BlockPropagator(TabulatedPropagator):
     """Eigenvalues that are equal share their weights, whichever modes they belong to."""
 
     description = "block propagator"
+    stagger = 37
 
     def __init__(self, system: BlockSystem, damping_operator: DampingOperator | None) -> None:
         super().__init__()
@@ -37,6 +39,7 @@ class BlockPropagator(TabulatedPropagator):
             self._families += [WiredFamily(x, self._size, system.forced, leads=x is found[0]) for x in found]
         self.constrained = any(x.family.parts.algebraic.size for x in self._families)
         self.instant = any(x.derivatives.size for x in self._families)
+        self._algebraic: list[Channels] = []
         self._use([x.family.rates for x in self._families])
 
     def _families_of(self, stack: Stack, system: BlockSystem, operator: DampingOperator | None) -> Iterator[Family]:
@@ -75,6 +78,17 @@ class BlockPropagator(TabulatedPropagator):
         gains = (corrections.polynomials[:, : len(slots)] @ responses.view(float)).view(responses.dtype)
         for channels in self._channels:
             channels.measure(gains, corrections, values, slots, norm.segments, squares)
+
+    def correct_algebraic(self, values: np.ndarray, used: Forcing, state: np.ndarray, places: list[slice]) -> None:
+        if not self._algebraic:
+            algebraic = np.zeros(state.size // max(self._size, 1), bool)
+            for place in places if self._size else ():
+                algebraic[place.start // self._size : place.stop // self._size] = True
+            self._algebraic = [x.for_algebraic(algebraic) for x in self._families if x.derivatives.size]
+        for sign, forcing in ((1, Forcing.constant(values)), (-1, used)):
+            weights = sign * np.append(0, forcing.weights_at_end())[:, None]
+            for channels in self._algebraic:
+                channels.combine(weights, None, forcing.values, forcing.slots, state)
 
     def split_kinds(self, labels: list[np.ndarray]) -> None:
         """Each shift has kinds of its own."""

@@ -44,7 +44,8 @@ class Split(NamedTuple):
     def in_basis(self, vectors: np.ndarray, inverse: np.ndarray) -> Split:
         """The same, with the coefficients of these vectors for Y."""
         coordinates, gains, rates = (inverse @ x for x in (self.coordinates, self.gains, self.rates @ vectors))
-        return self._replace(basis=self.basis @ vectors, coordinates=coordinates, gains=gains, rates=rates)
+        basis, coordinates, gains = map(_without_stray_parts, (self.basis @ vectors, coordinates, gains))
+        return self._replace(basis=basis, coordinates=coordinates, gains=gains, rates=rates)
 
 
 def split(mass: np.ndarray, stiffness: np.ndarray) -> Iterator[tuple[np.ndarray, Split, float]]:
@@ -126,6 +127,14 @@ def normalized(matrices: np.ndarray) -> np.ndarray:
 def _cleaned(matrices: np.ndarray) -> np.ndarray:
     """Entries that should be zero are made so, and then cost a step nothing."""
     return matrices * (abs(matrices) > ROUND_OFF * largest(matrices))
+
+
+def _without_stray_parts(matrices: np.ndarray) -> np.ndarray:
+    """Entries that are real or imaginary but for round-off are made so."""
+    if not np.iscomplexobj(matrices):
+        return matrices
+    real, imaginary = (x * (abs(x) > 10 * ROUND_OFF * abs(matrices)) for x in (matrices.real, matrices.imag))
+    return real + 1j * imaginary
 
 
 def adjoint(matrices: np.ndarray) -> np.ndarray:

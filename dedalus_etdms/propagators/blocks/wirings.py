@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...machine.jit import uint
-from .channels import Channels, Packs, Wiring
+from .channels import Channels, Packs, Sums, Wiring
 from .families import Family, Rates
 from .table import ALGEBRAIC
 
@@ -25,6 +25,7 @@ class WiredFamily:
         (blocks, n, d), forced = parts.basis.shape, forced[stack.equations]
         packs = self._packs = Packs(stack, size, whole=leads)
         # A defective block has a channel for each entry of its matrix.
+        self._written: np.ndarray
         self._written, read = (np.arange(d), np.arange(d)) if family.rates.modal else np.divmod(np.arange(d * d), d)
         #: For each of the other channels, the derivative of F that it takes.
         self.derivatives, given = np.nonzero(parts.algebraic[..., forced].any(axis=(0, 3)))
@@ -33,10 +34,13 @@ class WiredFamily:
         units = np.broadcast_to(np.eye(n)[:, given], (blocks, n, len(given)))
         basis = np.concatenate([parts.basis[:, :, self._written], units], axis=2)
         basis = np.pad(basis, ((0, 0), (0, len(stack.absent)), (0, 0)))
+        of_state = packs.sums(coordinates, size * stack.variables, column_phases=stack.variable_phases.conj())
+        of_forcing = packs.sums(gains * forced, size * stack.equations, column_phases=stack.equation_phases)
+        self._given, self._forced = given, forced
         self._wiring = Wiring(
             packs.firsts,
-            packs.sums(coordinates, size * stack.variables, column_phases=stack.variable_phases.conj()),
-            packs.sums(gains * forced, size * stack.equations, column_phases=stack.equation_phases),
+            of_state.sharing(of_forcing),
+            of_forcing,
             packs.sums(basis, self._amplitudes(basis), row_phases=stack.variable_phases),
             (size * np.concatenate([stack.variables, stack.absent])).astype(uint),
         )
@@ -49,6 +53,22 @@ class WiredFamily:
         """`kinds` are those of the rates, by mode."""
         algebraic = np.broadcast_to(ALGEBRAIC + self.derivatives, (len(kinds), len(self.derivatives)))
         return Channels(self._packs, self._wiring, np.hstack([kinds, algebraic]), add=not self._leads)
+
+    def for_algebraic(self, algebraic: np.ndarray) -> Channels:
+        """Channels with one weight, which add to the `algebraic` components their instant response to F."""
+        stack, packs = self.family.stack, self._packs
+        given = self._given[(self.derivatives == 0) & algebraic[stack.variables[self._given]]]
+        gains = self.family.parts.algebraic[:, 0, given] * self._forced
+        sums = packs.sums(gains, self._size * stack.equations, stack.variable_phases[:, given], stack.equation_phases)
+        return self._unmixed(sums, stack.variables[given])
+
+    def _unmixed(self, sums: Sums, components: np.ndarray) -> Channels:
+        """Each row of the sums is added to one component, with one weight for all. They read a state or F alike."""
+        stack, packs, count = self.family.stack, self._packs, len(components)
+        identity = np.broadcast_to(np.eye(count), (len(stack.mass), count, count))
+        to_result, targets = packs.sums(identity, self._amplitudes(identity)), (self._size * components).astype(uint)
+        wiring = Wiring(packs.firsts, sums, sums, to_result, targets)
+        return Channels(packs, wiring, np.zeros((len(stack.modes), count)), add=True)
 
     def for_shift(self, shifts: Rates) -> tuple[Channels, np.ndarray]:
         """Channels that add S times a state to a right side, and their weights."""
@@ -67,6 +87,4 @@ class WiredFamily:
         """One channel for each variable, with one weight. The deviates of the `drawn` components stand for the state."""
         stack, packs, phases = self.family.stack, self._packs, self.family.stack.variable_phases
         of_deviates = packs.sums(factors, self._size * np.searchsorted(drawn, stack.variables), phases, phases.conj())
-        identity = packs.sums(np.broadcast_to(np.eye(factors.shape[1]), factors.shape), self._amplitudes(factors))
-        wiring = Wiring(packs.firsts, of_deviates, identity, identity, (self._size * stack.variables).astype(uint))
-        return Channels(packs, wiring, np.zeros(phases.shape), add=True)
+        return self._unmixed(of_deviates, stack.variables)

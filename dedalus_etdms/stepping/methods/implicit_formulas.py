@@ -48,6 +48,7 @@ class AdamsMoulton:
     def __init__(self, equation: Equation, propagator: TabulatedPropagator) -> None:
         spectrum = equation.spectrum()
         self._propagator = propagator.shiftable_copy([spectrum.squared_wavenumbers, spectrum.components])
+        self._zero_values = equation.zero_values
         self._of_past = streaming_zeros((equation.state_size,), equation.dtype)
         #: G for each slot of the past, and the stamp of the state that it belongs to.
         self._values, self._stamps = np.zeros(0), dict[int, int]()
@@ -58,7 +59,7 @@ class AdamsMoulton:
 
     def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:
         if self._values.shape != past.values.shape:
-            self._values, self._stamps = streaming_zeros(past.values.shape, past.values.dtype), {}
+            self._values, self._stamps = self._zero_values(len(past.values)), {}
         for slot in slots:
             if self._stamps.get(slot) != past.stamps[slot]:
                 self._propagator.add_shift(past.states[slot], past.rows[slot], self._values[slot])

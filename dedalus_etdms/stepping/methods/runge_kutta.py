@@ -6,7 +6,6 @@ from math import factorial
 
 import numpy as np
 
-from ...machine.memory import streaming_zeros
 from ...numerics.lagrange import interpolant
 from ...numerics.norms import MeanSquares
 from ...propagators import Forcing, Solution
@@ -31,7 +30,7 @@ class RungeKutta(Method):
         self.order, self.equation, self.tableau = order, equation, tableau_for(order, equation.has_walls)
         self.stages = stages = len(self.tableau.stages) + 1
         #: F at the start and at each stage. Two more rows take F at the result and at the step before, for the estimate.
-        self.values = streaming_zeros((stages + 2, equation.forcing_size), equation.dtype)
+        self.values = equation.zero_values(stages + 2)
         self.forcing = Forcing(self.tableau.result.taylor, self.values, tuple(range(stages)))
         row = max(i for i, responses in enumerate(self.tableau.stages, start=1) if responses[0].length == 1)
         self._end_stage = self.values[row].view(float)
