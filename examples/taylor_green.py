@@ -41,6 +41,6 @@ if dist.comm.rank == 0:
     reference = np.loadtxt(Path(__file__).parent / "data" / "taylor_green_fluidsim.csv", delimiter=",", unpack=True)
     axis.plot(*reference, "o", color="black", fillstyle="none", label="fluidsim, 64³ modes")
     axis.set(xlabel="t", ylabel="dissipation", title="The Taylor-Green vortex at Re = 400", ylim=0)
-    axis.legend()
+    axis.legend(loc="lower center")
     args.output.mkdir(parents=True, exist_ok=True)
     plt.savefig(args.output / "taylor_green.png")

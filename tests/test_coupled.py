@@ -135,14 +135,15 @@ def test_a_stream_function_costs_no_more_evaluations():
 def test_a_derived_flow_assembles_matrices_only_for_a_scheme_that_reads_them():
     model = etd.models.CahnHilliard(shape=(6, 4, 4), length=5)
     start, ours = model.u["c"].copy(), model.problem.build_solver(etd.ETDMS4)
-    march(ours, [1e-4] * 4)
-    result, model.u["c"] = grid(model.u), start
+    march(ours, [1e-2] * 4)
     assert not any("L_min" in vars(subproblem) for subproblem in ours.subproblems)
-    stock = d3.InitialValueProblem.solver_class(model.problem, d3.RK443)
-    assert ours.total_modes == stock.total_modes
+    stock, results = d3.InitialValueProblem.solver_class(model.problem, d3.RK443), []
     ours.timestepper = d3.RK443(ours)
-    march(ours, [1e-4] * 4)
-    assert relative_error(grid(model.u), result) < 1e-6
+    for solver in (ours, stock):
+        model.u["c"] = start
+        march(solver, [1e-2] * 4)
+        results.append(grid(model.u))
+    assert ours.total_modes == stock.total_modes and relative_error(*results) < 1e-13
 
 
 def test_a_plain_problem_with_many_subproblems_is_told_of_the_shortcut(caplog):
