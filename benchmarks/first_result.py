@@ -23,8 +23,8 @@ STOCK += "problem.build_solver(d3.SBDF2).step(1e-3)"
 COMMAND = """
 import time
 from dedalus_etdms.cli import main
-from dedalus_etdms.stepping.timestepper import Timestepper
-from dedalus_etdms.stepping.timestepper.controllers import SolverController
+from dedalus_etdms.timestepper import Timestepper
+from dedalus_etdms.timestepper.controllers import SolverController
 
 seconds = []
 

@@ -13,8 +13,8 @@ from rivals.problems import pfhub_data
 
 import dedalus_etdms as etd
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import walls
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.support import walls
 
 #: The time at which the two layers of `metastable` merge, by SciPy's Radau.
 MERGER = 8318.63

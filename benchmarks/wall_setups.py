@@ -8,8 +8,8 @@ import numpy as np
 
 import dedalus_etdms as etd
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import walls
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests.support import walls
 
 
 def scheme_named(name):

@@ -1,12 +1,12 @@
 """Variable-step exponential multistep (ETD-MS) time stepping for Dedalus."""
 
 from . import models
-from .adapter.multipliers import fractional_laplacian, multiplier
-from .adapter.pointwise import arctan2, maximum, minimum
+from .adapter.operators.multipliers import fractional_laplacian, multiplier
+from .adapter.operators.pointwise import arctan2, maximum, minimum
 from .errors import EnergyRiseError, FileFormatError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
 from .flows import Box, GradientFlow
 from .runs import Event, Fit, Run, SteadyState, evolve, load_checkpoint, plot, read_history, save_checkpoint
-from .stepping.timestepper import (
+from .timestepper import (
     ETDMS,
     ETDMS1,
     ETDMS2,

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from on_ranks import Ranks
+
+from tests.support.on_ranks import Ranks
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None
@@ -31,7 +32,7 @@ def environment(**extra):
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
-    variables = {**os.environ, **mpi, "PYTHONPATH": f"{TESTS.parent}{os.pathsep}{TESTS}", **extra}
+    variables = {**os.environ, **mpi, "PYTHONPATH": str(TESTS.parent), **extra}
     variables.pop("PYTHONDONTWRITEBYTECODE", None)  # Otherwise every process compiles the package's source again.
     return variables
 

@@ -3,7 +3,7 @@
 import gc
 from collections.abc import Sequence
 
-from ..machine.terminal import make_streams_tolerant
+from ..runs.terminal import make_streams_tolerant
 from . import commands
 
 __all__ = ["main"]

@@ -14,13 +14,13 @@ from mpi4py import MPI
 
 from ..adapter.types import Solver
 from ..errors import NonFiniteStateError, StepSizeError, require_number
-from ..machine.ranks import Ranks
 from ..models import Model
+from ..parallel.ranks import Ranks
 from ..runs import SteadyState, evolve, load_checkpoint, plot
 from ..runs.checkpoint import keep_settings
 from ..runs.folder import CHECKPOINT, holds_results
 from ..runs.lock import locked
-from ..stepping.timestepper import ETDMS, Adaptive
+from ..timestepper import ETDMS, Adaptive
 from . import catalogue, initial_data
 from . import settings as run_settings
 from .model_file import naming_the_line

@@ -8,10 +8,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..adapter.initial_values import adopt, twin_from_fourier_coefficients, twin_from_values
+from ..adapter.files.initial_values import adopt, twin_from_fourier_coefficients, twin_from_values
 from ..errors import require_positive
-from ..machine.ranks import Ranks
 from ..models import Model
+from ..parallel.ranks import Ranks
 from .stored_axes import StoredAxis, boundary_of, recognize
 from .stored_fields import StoredField, UnfitDataError, opened
 

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from ..errors import FileFormatError, require_integer, require_number, require_order, require_positive
 from ..flows.box import BOUNDARIES
-from ..machine.memory import available_bytes
-from ..machine.ranks import Ranks
+from ..parallel.memory import available_bytes
+from ..parallel.ranks import Ranks
 from ..runs.files import replacing
 from .catalogue import Entry, Value
 from .initial_data import resolution_of

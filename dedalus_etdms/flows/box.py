@@ -10,12 +10,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..adapter.boxes import box_basis, global_grids, global_values, set_values
-from ..adapter.mirror import cropped
-from ..adapter.symmetry import require_symmetry
-from ..adapter.trees import is_expression
+from ..adapter.lowering.symmetry import require_symmetry
+from ..adapter.operators.boxes import box_basis, global_grids, global_values, set_values
+from ..adapter.operators.mirror import cropped
+from ..adapter.symbolic.trees import is_expression
+from ..adapter.symbolic.variation import integral
 from ..adapter.types import Expression, Field
-from ..adapter.variation import integral
 from ..errors import require_integer, require_positive
 
 BOUNDARIES = ("periodic", "no-flux")

@@ -6,11 +6,11 @@ import cmath
 
 import numpy as np
 
-from ..adapter.contractions import inner_product
-from ..adapter.problems import Miniature, set_dealiased_values, smooth_noise
-from ..adapter.trees import balanced_sum, is_zero
+from ..adapter.symbolic.contractions import inner_product
+from ..adapter.symbolic.problems import Miniature, set_dealiased_values, smooth_noise
+from ..adapter.symbolic.trees import balanced_sum, is_zero
+from ..adapter.symbolic.variation import integral
 from ..adapter.types import Expression, Field
-from ..adapter.variation import integral
 from ..errors import UnsupportedProblemError, logger
 
 _INCREMENT, _TOLERANCE = 1e-5, 1e-4

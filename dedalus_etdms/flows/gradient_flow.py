@@ -8,15 +8,20 @@ from typing import Literal, NamedTuple
 
 import dedalus.public as d3
 
-from ..adapter.conjugation import split_by_conjugation, standard_form
-from ..adapter.notation import notation
-from ..adapter.problems import QuickIVP, largest_value, share_bases, tensor_rank, varies_in_space
-from ..adapter.symmetry import require_symmetry
-from ..adapter.trees import fields_in, is_expression, is_zero
+from ..adapter.lowering.symmetry import require_symmetry
+from ..adapter.symbolic.conjugation import split_by_conjugation, standard_form
+from ..adapter.symbolic.notation import notation
+from ..adapter.symbolic.problems import QuickIVP, largest_value, share_bases, tensor_rank, varies_in_space
+from ..adapter.symbolic.trees import fields_in, is_expression, is_zero
+from ..adapter.symbolic.variation import (
+    integral,
+    require_closed_domain,
+    term_that_is_not_quadratic,
+    variational_derivatives,
+)
 from ..adapter.types import Expression, Field
-from ..adapter.variation import integral, require_closed_domain, term_that_is_not_quadratic, variational_derivatives
+from ..compiler.graph.recursion import deep_recursion
 from ..errors import UnsupportedProblemError, logger, one_for_each, require_number, require_positive
-from ..machine.recursion import deep_recursion
 from .check import check_variation
 from .lagrange import Lagrange
 from .thermal import thermal_equipment

@@ -7,19 +7,19 @@ from typing import Protocol
 
 import numpy as np
 
-from ..adapter.conjugation import real_part, standard_form
-from ..adapter.contractions import inner_product
-from ..adapter.notation import notation
-from ..adapter.other_sides import with_right_sides
-from ..adapter.problems import domain_volume, truncated
-from ..adapter.rewriting import evaluated_once
-from ..adapter.scalars import require_scalar
-from ..adapter.solver import SolverAdapter
-from ..adapter.symmetry import require_symmetry
-from ..adapter.trees import fields_in, is_zero
+from ..adapter.lowering.symmetry import require_symmetry
+from ..adapter.operators.uniform import without_bases
+from ..adapter.solver.connection import SolverAdapter
+from ..adapter.solver.other_sides import with_right_sides
+from ..adapter.symbolic.conjugation import real_part, standard_form
+from ..adapter.symbolic.contractions import inner_product
+from ..adapter.symbolic.notation import notation
+from ..adapter.symbolic.problems import domain_volume, truncated
+from ..adapter.symbolic.rewriting import evaluated_once
+from ..adapter.symbolic.scalars import require_scalar
+from ..adapter.symbolic.trees import fields_in, is_zero
+from ..adapter.symbolic.variation import integral, variational_derivatives
 from ..adapter.types import Expression, Field
-from ..adapter.uniform import without_bases
-from ..adapter.variation import integral, variational_derivatives
 from ..errors import UnsupportedProblemError
 from ..rhs import build_evaluator
 from ..stepping.integrator import Integrator

@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from ..adapter.notation import notation
-from ..adapter.trees import is_expression
+from ..adapter.symbolic.notation import notation
+from ..adapter.symbolic.trees import is_expression
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
 

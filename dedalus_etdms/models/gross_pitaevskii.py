@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import dedalus.public as d3
 import numpy as np
 
-from ..adapter.multipliers import multiplier
+from ..adapter.operators.multipliers import multiplier
 from ..adapter.types import Expression, Field
 from .model import Model, with_shared_documentation
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dedalus.public as d3
 import numpy as np
 
-from ..adapter.problems import domain_volume
+from ..adapter.symbolic.problems import domain_volume
 from ..adapter.types import Expression, Field
 
 

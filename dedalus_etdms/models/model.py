@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, ClassVar, TypedDict, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from ..adapter.storage import fill_with_noise
+from ..adapter.files.storage import fill_with_noise
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
 from ..flows import Box, GradientFlow
-from ..stepping.timestepper import DupontDouglas
+from ..timestepper import DupontDouglas
 
 if TYPE_CHECKING:
     from typing_extensions import dataclass_transform

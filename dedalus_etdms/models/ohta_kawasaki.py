@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dedalus.public as d3
 
-from ..adapter.multipliers import fractional_laplacian
+from ..adapter.operators.multipliers import fractional_laplacian
 from ..adapter.types import Expression, Field
 from .measures import pattern_diagnostics, slope_squared
 from .model import Hypothesis, Model, with_shared_documentation

@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from ..machine.jit import Kernel, summing_kernel, uint
-from ..machine.memory import streaming_zeros
-from ..machine.ranks import Ranks
+from ..jit.kernels import Kernel, summing_kernel, uint
+from ..parallel.memory import streaming_zeros
+from ..parallel.ranks import Ranks
 
 #: The numbers of one variable in a vector that is viewed as real, and the factor that makes them comparable to the others.
 _PART = np.dtype([("start", uint), ("stop", uint), ("scale", float)])

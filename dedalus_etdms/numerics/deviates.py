@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..machine.jit import Kernel, helper, uint
+from ..jit.kernels import Kernel, helper, uint
 
 _LOW, _HALF = uint(2**32 - 1), uint(32)
 _MULTIPLIERS, _KEY_STEPS = (uint(0xD2511F53), uint(0xCD9E8D57)), (uint(0x9E3779B9), uint(0xBB67AE85))

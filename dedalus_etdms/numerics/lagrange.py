@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..machine.jit import Kernel, uint
+from ..jit.kernels import Kernel, uint
 
 
 class Interpolant(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..machine.jit import summing_kernel, uint
+from ..jit.kernels import summing_kernel, uint
 
 #: The two columns of a table of mean squares: |mean u|², and the mean of |u − mean u|².
 MEAN, DEVIATION = 0, 1

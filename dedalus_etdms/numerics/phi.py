@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..machine.jit import Kernel
+from ..jit.kernels import Kernel
 
 _SERIES_TERMS = 200
 _RECIPROCALS = 1 / np.arange(1.0, 2 * _SERIES_TERMS)

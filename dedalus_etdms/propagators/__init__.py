@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from ..errors import UnsupportedProblemError
-from ..machine.ranks import Ranks
-from ..numerics.systems import BlockSystem, PencilSystem
+from ..parallel.ranks import Ranks
 from .base import DampingOperator, Forcing, ModeFunction, Propagator, Response, Solution
 from .blocks import BlockPropagator
 from .diagonal import DiagonalPropagator
 from .pencils import PencilPropagator
+from .systems import BlockSystem, PencilSystem
 from .tabulated import TabulatedPropagator
 from .translated import TranslatedPropagator
 

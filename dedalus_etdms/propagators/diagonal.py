@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from ..machine.jit import Kernel, helper, summing_kernel, uint
-from ..machine.simd import for_two, lane_sum, load, load_two, parts, store, times
+from ..jit.kernels import Kernel, helper, summing_kernel, uint
+from ..jit.simd import for_two, lane_sum, load, load_two, parts, store, times
 from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
-from ..numerics.systems import DiagonalSystem, distinct, real_if_possible
 from .base import DampingOperator, Forcing, ModeFunction, NoiseResponse, Solution, operator_powers, wave_frequency
+from .systems import DiagonalSystem, distinct, real_if_possible
 from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth, padded_slots
 
 #: A stretch of X whose equations follow one another in F, from `row` on.

@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from ..machine.jit import Kernel
-from ..machine.simd import numbers
+from ..jit.kernels import Kernel
+from ..jit.simd import numbers
 from ..numerics.lagrange import Corrections
 from .base import Forcing, Propagator, Response, Solution
 

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.systems import Translation
 from .base import Forcing, ModeFunction, Propagator
+from .systems import Translation
 
 
 class TranslatedPropagator(Propagator):

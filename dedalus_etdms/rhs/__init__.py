@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..adapter.solver import SolverAdapter
-from ..adapter.symmetry import require_symmetry
+from ..adapter.lowering.symmetry import require_symmetry
+from ..adapter.solver.connection import SolverAdapter
 from ..adapter.types import Expression
 from .base import Evaluator
 from .compiled import CompiledEvaluator, TooLargeError

@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..adapter.solver import SolverAdapter
-from ..adapter.trees import calls_user_code, fields_in
+from ..adapter.solver.connection import SolverAdapter
+from ..adapter.symbolic.trees import calls_user_code, fields_in
 from ..adapter.types import Expression
 
 

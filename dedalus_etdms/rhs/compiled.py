@@ -7,24 +7,24 @@ from functools import partial
 
 import numpy as np
 
-from ..adapter.evaluation import disturb, preserving
-from ..adapter.external import ExternalInput
-from ..adapter.layer import Layer
-from ..adapter.layer_lowering import LayerLowering
-from ..adapter.lowering import Lowering
-from ..adapter.periodic_box import PeriodicBox
-from ..adapter.solver import SolverAdapter
-from ..adapter.trees import fields_in, user_calls
+from ..adapter.lowering.external import ExternalInput
+from ..adapter.lowering.layer import Layer
+from ..adapter.lowering.layer_rules import LayerLowering
+from ..adapter.lowering.periodic_box import PeriodicBox
+from ..adapter.lowering.rules import Lowering
+from ..adapter.solver.connection import SolverAdapter
+from ..adapter.solver.evaluation import disturb, preserving
+from ..adapter.solver.watch import ParameterWatch
+from ..adapter.symbolic.trees import fields_in, user_calls
 from ..adapter.types import Expression
-from ..adapter.watch import ParameterWatch
+from ..compiler.cpu.plan import Plan
+from ..compiler.graph.expressions import External
+from ..compiler.graph.recursion import deep_recursion
+from ..compiler.graph.schedule import build_schedule
 from ..errors import logger
-from ..machine.recursion import deep_recursion
-from ..numerics.expressions import External
 from ..stepping.equation import largest_entry
 from .base import Evaluator
 from .layer_plan import LayerPlan
-from .plan import Plan
-from .schedule import build_schedule
 from .stock import StockEvaluator
 
 #: The largest relative difference from Dedalus that passes the check.

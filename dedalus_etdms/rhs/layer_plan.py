@@ -6,13 +6,13 @@ from itertools import accumulate
 
 import numpy as np
 
-from ..adapter.layer import Layer
-from ..adapter.mirrored_packing import mode_packing
-from ..adapter.packing import Packing
-from ..adapter.solver import SolverAdapter
-from ..numerics.expressions import Mapped, StateModes
-from .plan import Plan
-from .schedule import Schedule
+from ..adapter.lowering.layer import Layer
+from ..adapter.solver.connection import SolverAdapter
+from ..adapter.solver.mirrored_packing import mode_packing
+from ..adapter.solver.packing import Packing
+from ..compiler.cpu.plan import Plan
+from ..compiler.graph.expressions import Mapped, StateModes
+from ..compiler.graph.schedule import Schedule
 
 
 class LayerPlan(Plan):

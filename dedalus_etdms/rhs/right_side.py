@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from ..adapter.solver import SolverAdapter
-from ..adapter.trees import fields_in
+from ..adapter.solver.connection import SolverAdapter
+from ..adapter.symbolic.trees import fields_in
 from ..adapter.types import Expression
 from . import build_evaluator
 from .recent import RecentEvaluators

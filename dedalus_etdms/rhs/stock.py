@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..adapter.evaluation import Evaluation, coefficient_copy
-from ..adapter.mirror import asymmetry, walls_of
-from ..adapter.solver import SolverAdapter
-from ..adapter.trees import is_locked, is_zero
+from ..adapter.operators.mirror import asymmetry, walls_of
+from ..adapter.solver.connection import SolverAdapter
+from ..adapter.solver.evaluation import Evaluation, coefficient_copy
+from ..adapter.symbolic.trees import is_locked, is_zero
 from ..adapter.types import Expression
 from ..errors import UnsupportedProblemError
 from .base import Evaluator

@@ -14,15 +14,15 @@ from weakref import WeakKeyDictionary
 import h5py
 import numpy as np
 
-from ..adapter.equation_text import EquationText, equation_text
-from ..adapter.mirror import crop_coefficients, mirror_coefficients, walls_of
-from ..adapter.packing import Packing
-from ..adapter.storage import Piece, chunk_shape, describe, stored_part, stored_shape
+from ..adapter.files.equation_text import EquationText, equation_text
+from ..adapter.files.storage import Piece, chunk_shape, describe, stored_part, stored_shape
+from ..adapter.operators.mirror import crop_coefficients, mirror_coefficients, walls_of
+from ..adapter.solver.packing import Packing
 from ..adapter.types import Expression, Solver
 from ..errors import FileFormatError
-from ..stepping.saving import StateDict, Vector
-from ..stepping.timestepper import Timestepper, timestepper_of
-from ..stepping.timestepper.noise_path import NoisePath
+from ..stepping.records import StateDict, Vector
+from ..timestepper import Timestepper, timestepper_of
+from ..timestepper.noise_path import NoisePath
 from . import differences
 from .files import reading, writing
 from .migration import migrated

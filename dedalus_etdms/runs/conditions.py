@@ -8,12 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
-from ..adapter.scalars import outer_arithmetic, require_scalar, shares_transforms
-from ..adapter.trees import is_expression
+from ..adapter.symbolic.scalars import outer_arithmetic, require_scalar, shares_transforms
+from ..adapter.symbolic.trees import is_expression
 from ..adapter.types import Expression
-from ..stepping.timestepper import Timestepper
-from ..stepping.timestepper.interior import Interior
-from ..stepping.timestepper.probe import Probe
+from ..timestepper import Timestepper
+from ..timestepper.interior import Interior
+from ..timestepper.probe import Probe
 
 #: A derivative is a difference over this part of the step, or over more if round-off would show in less.
 _NARROWEST, _SMALLEST_CHANGE = 1e-4, 1e-11

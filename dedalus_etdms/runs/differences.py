@@ -6,8 +6,8 @@ import math
 import re
 from itertools import zip_longest
 
-from ..adapter.equation_text import EquationText
-from ..stepping.saving import StateDict
+from ..adapter.files.equation_text import EquationText
+from ..stepping.records import StateDict
 
 #: A number that a script computes from a field changes by about this much with the ranks.
 _ROUND_OFF = 1e-13

@@ -8,9 +8,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..stepping.saving import StateDict
-from ..stepping.timestepper import Timestepper
-from ..stepping.timestepper.interior import Interior
+from ..stepping.records import StateDict
+from ..timestepper import Timestepper
+from ..timestepper.interior import Interior
 from .conditions import Condition, SharedExpression, Unrest, condition_for
 from .events import Event, SteadyState
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..adapter.trees import is_expression
+from ..adapter.symbolic.trees import is_expression
 from ..adapter.types import Expression
 from ..errors import require_positive
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from ..adapter import file_handlers
-from ..adapter.snapshots import Snapshot
-from ..adapter.storage import Piece, remove_snapshots, snapshot_files
+from ..adapter.files import file_handlers
+from ..adapter.files.snapshots import Snapshot
+from ..adapter.files.storage import Piece, remove_snapshots, snapshot_files
 from ..errors import FileFormatError
-from ..machine.launcher import unconnected_copies
-from ..stepping.saving import StateDict
-from ..stepping.timestepper import Timestepper
+from ..parallel.launcher import unconnected_copies
+from ..stepping.records import StateDict
+from ..timestepper import Timestepper
 from .checkpoint import resume_from, write_checkpoint
 from .files import creating
 from .history_file import HISTORY

@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from ..errors import logger
-from ..machine.launcher import unconnected_copies
-from ..machine.ranks import Ranks
+from ..parallel.launcher import unconnected_copies
+from ..parallel.ranks import Ranks
 from .files import write_error
 
 _LOCK = ".lock"

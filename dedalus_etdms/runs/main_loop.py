@@ -15,9 +15,9 @@ import numpy as np
 from ..adapter.types import Solver
 from ..errors import logger, require_integer, require_number
 from ..stepping.control.stops import same_time
-from ..stepping.timestepper import timestepper_of
-from ..stepping.timestepper.controllers import SolverController
-from ..stepping.timestepper.interior import Interior
+from ..timestepper import timestepper_of
+from ..timestepper.controllers import SolverController
+from ..timestepper.interior import Interior
 from .checkpoint import has_written_checkpoint
 from .event_search import Events
 from .events import Event, SteadyState

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from ..adapter.types import Solver
 from ..errors import require_number
 from ..stepping.control.stops import next_stop, same_time
-from ..stepping.timestepper import Timestepper
-from ..stepping.timestepper.interior import Interior
+from ..timestepper import Timestepper
+from ..timestepper.interior import Interior
 from .event_search import Events
 from .outputs import Outputs
 from .progress import Progress

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..stepping.saving import StateDict
+from ..stepping.records import StateDict
 
 #: Format 1 named the companions by their classes.
 _COMPANION_KEYS = {"Adaptive": "adaptive", "EulerComparison": "euler_comparison", "ModifiedEnergy": "modified_energy"}

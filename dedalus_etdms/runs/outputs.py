@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from ..stepping.control.stops import next_stop, same_time
-from ..stepping.timestepper import Timestepper
-from ..stepping.timestepper.interior import Interior
+from ..timestepper import Timestepper
+from ..timestepper.interior import Interior
 from .folder import RunFolder
 from .history_file import is_recorded
 from .recorder import Recorder

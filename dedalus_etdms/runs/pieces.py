@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
-from ..adapter.storage import Piece
-from ..machine.ranks import Ranks
+from ..adapter.files.storage import Piece
+from ..parallel.ranks import Ranks
 
 
 def write_on_root(ranks: Ranks, own: Iterable[Piece], write: Callable[[Iterator[Piece]], None]) -> None:

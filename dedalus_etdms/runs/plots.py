@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 import h5py
 import numpy as np
 
-from ..adapter.storage import snapshot_files
+from ..adapter.files.storage import snapshot_files
 from ..errors import logger
 from .figures import add_colour_bar, make_logarithmic, panels, save, set_title
 from .files import open_hdf5

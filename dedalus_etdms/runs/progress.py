@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from tqdm import tqdm
 
 from ..errors import logger
-from ..machine.terminal import fit_to_stdout
+from .terminal import fit_to_stdout
 
 _BAR_INTERVAL, _LOG_INTERVAL = 0.1, 10.0
 

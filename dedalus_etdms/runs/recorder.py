@@ -10,15 +10,15 @@ from typing import Protocol, TypeAlias, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..adapter.scalars import require_scalar
-from ..adapter.structure_factor import StructureFactor
-from ..adapter.trees import is_expression
+from ..adapter.solver.structure_factor import StructureFactor
+from ..adapter.symbolic.scalars import require_scalar
+from ..adapter.symbolic.trees import is_expression
 from ..adapter.types import Expression
 from ..errors import FileFormatError
-from ..stepping.saving import StateDict
-from ..stepping.timestepper import ModifiedEnergy, Timestepper
-from ..stepping.timestepper.interior import Interior
-from ..stepping.timestepper.probe import Probe
+from ..stepping.records import StateDict
+from ..timestepper import ModifiedEnergy, Timestepper
+from ..timestepper.interior import Interior
+from ..timestepper.probe import Probe
 from .event_search import Events
 from .history_file import FIXED_COLUMNS, STRUCTURE_FACTOR, Notes, as_series, write_history
 

@@ -9,11 +9,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..adapter.solver import SolverAdapter
+from ..adapter.solver.connection import SolverAdapter
 from ..errors import require_positive
 from ..numerics.double_double import running_sums
 from ..stepping.control.stops import approach, require_resolved
-from ..stepping.timestepper.controllers import SolverController
+from ..timestepper.controllers import SolverController
 
 #: From the present time and the time to hit: the step, and the time at its end unless a controller sees to that.
 StepRule = Callable[[float, float], tuple[float, float | None]]

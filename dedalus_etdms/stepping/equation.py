@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..machine.memory import staggered_zeros
-from ..machine.ranks import Ranks
 from ..numerics.norms import MeanSquares
 from ..numerics.spectrum import StateSpectrum
+from ..parallel.memory import staggered_zeros
+from ..parallel.ranks import Ranks
 from ..propagators import Forcing, Propagator
 
 

@@ -8,13 +8,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import NonFiniteStateError
-from ..machine.memory import staggered_zeros
+from ..parallel.memory import staggered_zeros
 from .constraints import Constraints, count_weak, is_trusted
 from .equation import Equation
 from .methods import Method
 from .past import Past
 from .projection import Projection
-from .saving import StateDict, Vector
+from .records import StateDict, Vector
 from .step import PolynomialStep, Step
 from .tolerance import Tolerance
 

@@ -8,9 +8,9 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from ..machine.memory import streaming_zeros
 from ..numerics.lagrange import combine, growing_nodes, interpolant
-from .saving import StateDict, Vector
+from ..parallel.memory import streaming_zeros
+from .records import StateDict, Vector
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8

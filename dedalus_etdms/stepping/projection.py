@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..errors import StepSizeError, UnsupportedProblemError
-from ..machine.ranks import Ranks
+from ..parallel.ranks import Ranks
 from .equation import largest_entry
 from .step import Step
 

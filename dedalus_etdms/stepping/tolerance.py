@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..machine.jit import Kernel
+from ..jit.kernels import Kernel
 from ..numerics.norms import DEVIATION, MEAN
 from ..propagators import ModeFunction
 from .equation import Equation
-from .saving import StateDict
+from .records import StateDict
 from .step import Step
 
 _ROUND_OFF = 20 * float(np.finfo(float).eps)

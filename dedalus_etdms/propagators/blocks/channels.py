@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...machine.jit import Kernel, Variants, helper, uint
-from ...machine.memory import streaming_zeros
-from ...machine.packs import lanes_for, load_pack, store_pack, times_chosen, times_entries, zero_pack
-from ...machine.simd import Vector, address, lane_sum, prefetch, times_i
+from ...jit.kernels import Kernel, Variants, helper, uint
+from ...jit.packs import lanes_for, load_pack, store_pack, times_chosen, times_entries, zero_pack
+from ...jit.simd import Vector, address, lane_sum, prefetch, times_i
 from ...numerics.lagrange import Corrections
 from ...numerics.norms import DEVIATION, MEAN
+from ...parallel.memory import streaming_zeros
 from .stacks import Stack
 
 #: A kernel reads more arrays than the processor can foresee. It asks for modes, and for factors, so many bytes ahead.

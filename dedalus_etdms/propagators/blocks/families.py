@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import UnsupportedProblemError
-from ...numerics.systems import distinct
 from ..base import DampingOperator, operator_powers
+from ..systems import distinct
 from ..tabulated import covering_growth
 from .stacks import Stack
 from .weierstrass import ROUND_OFF, Split, condition, largest, normalized

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...numerics.lagrange import Corrections
 from ...numerics.norms import MeanSquares
-from ...numerics.systems import BlockSystem
 from ..base import DampingOperator, Forcing, ModeFunction, NoiseResponse, singular_pencil
+from ..systems import BlockSystem
 from ..tabulated import TabulatedPropagator, padded_slots
 from .channels import Channels
 from .families import Family, Rates, families_of

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import coo_matrix, csgraph
 
-from ...numerics.systems import BlockSystem, Entries, distinct, real_if_possible
 from ..base import singular_pencil
+from ..systems import BlockSystem, Entries, distinct, real_if_possible
 
 _QUARTER_TURNS = np.array([1, 1j, -1, -1j])
 

@@ -7,8 +7,8 @@ from math import factorial
 import numpy as np
 
 from ...numerics.phi import matrix_phi, phi
-from ...numerics.systems import distinct, real_if_possible
 from ..base import ModeFunction, wave_frequency
+from ..systems import distinct, real_if_possible
 from .families import Rates
 
 #: The kind for F itself in the constraints. Its derivatives follow.

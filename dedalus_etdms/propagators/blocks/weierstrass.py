@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...machine.jit import Kernel
-from ...numerics.systems import distinct
+from ...jit.kernels import Kernel
+from ..systems import distinct
 
 _RANK_TOLERANCE = 1e-11
 #: In a balanced matrix, entries below this part of the largest are round-off.

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...machine.jit import uint
+from ...jit.kernels import uint
 from .channels import Channels, Packs, Sums, Wiring
 from .families import Family, Rates
 from .table import ALGEBRAIC

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...machine.jit import Kernel, helper, uint
-from ...machine.lanes import WIDTH, less_product, load_eight, product, reciprocal, zero_eight
-from ...machine.simd import Vector, store, times
+from ...jit.kernels import Kernel, helper, uint
+from ...jit.lanes import WIDTH, less_product, load_eight, product, reciprocal, zero_eight
+from ...jit.simd import Vector, store, times
 from .pivots import Pivots
 from .stack import Stack
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ...numerics.systems import Pencil, PencilSystem
 from ..base import singular_pencil
+from ..systems import Pencil, PencilSystem
 
 #: Entries that a symmetry makes equal may differ by this part, from round-off in their assembly.
 _ROUND_OFF = 1e-14

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...machine.jit import Kernel, helper
+from ...jit.kernels import Kernel, helper
 from .stack import Stack
 from .units import Units
 

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...errors import UnsupportedProblemError
-from ...machine.memory import available_bytes, streaming_zeros
-from ...machine.ranks import Ranks
 from ...numerics.lagrange import combine
-from ...numerics.systems import PencilSystem
+from ...parallel.memory import available_bytes, streaming_zeros
+from ...parallel.ranks import Ranks
 from ..base import DampingOperator, Forcing, ModeFunction, Propagator
+from ..systems import PencilSystem
 from .ordering import ordered_stack
 from .partition import partition
 from .sparse_steps import NO_STATE

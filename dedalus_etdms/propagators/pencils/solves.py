@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...machine.jit import Kernel, helper, uint
-from ...machine.lanes import LANES, WIDTH, in_lanes, less_product, load_eight, product, total, zero_eight
-from ...machine.memory import streaming_zeros
-from ...machine.simd import Vector, conjugate, is_complex, keep_loops_rolled, lane_sum, load, store, times, times_i
+from ...jit.kernels import Kernel, helper, uint
+from ...jit.lanes import LANES, WIDTH, in_lanes, less_product, load_eight, product, total, zero_eight
+from ...jit.simd import Vector, conjugate, is_complex, keep_loops_rolled, lane_sum, load, store, times, times_i
+from ...parallel.memory import streaming_zeros
 from .factors import Arrays, by_recipe, by_rows, is_narrow, lay_out, write_recipes
 from .pivots import Pivots
 from .stack import Stack

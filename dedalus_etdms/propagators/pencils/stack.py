@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ...machine.jit import Kernel, uint
+from ...jit.kernels import Kernel, uint
 from .partition import Block, Placement, entry_rows
 
 

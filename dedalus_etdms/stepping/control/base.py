@@ -12,7 +12,7 @@ import numpy as np
 from ...errors import StepSizeError
 from ..integrator import Integrator
 from ..methods import Method
-from ..saving import StateDict
+from ..records import StateDict
 from ..step import Step
 from .stops import approach
 

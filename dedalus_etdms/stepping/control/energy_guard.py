@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import EnergyRiseError
 from ..integrator import Integrator
-from ..saving import StateDict
+from ..records import StateDict
 from ..step import Step
 from ..tolerance import Tolerance
 

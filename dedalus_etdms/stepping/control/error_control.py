@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...errors import StepSizeError
+from ..diagnostics.crawl import CrawlWatch, Limit
 from ..integrator import Integrator
 from ..methods import Corrector, Method, Multistep
 from ..methods.runge_kutta import HIGHEST_ORDER
-from ..saving import Checkpointed, StateDict
+from ..records import Checkpointed, StateDict
 from ..step import Step
 from ..tolerance import Tolerance
 from .base import TrialController
-from .crawl import CrawlWatch, Limit
 from .energy_guard import EnergyGuard
 from .jumps import Jumps
 from .scales import first_size, relax, round_off_of, size_ahead

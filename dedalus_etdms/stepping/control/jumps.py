@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import UnsupportedProblemError
 from ..integrator import Integrator
-from ..saving import StateDict, Vector
+from ..records import StateDict, Vector
 from ..step import Step
 from ..tolerance import Tolerance
 

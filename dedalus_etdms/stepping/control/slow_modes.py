@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..integrator import Integrator
-from ..saving import StateDict
+from ..records import StateDict
 from ..step import Step
 from ..tolerance import Tolerance
 

@@ -13,7 +13,7 @@ from ..equation import Equation
 from ..integrator import Integrator
 from ..methods import Corrector, Method, Multistep
 from ..past import Past
-from ..saving import StateDict
+from ..records import StateDict
 from ..step import Step
 from .base import TrialController
 

@@ -6,7 +6,7 @@ import math
 
 from ..integrator import Integrator
 from ..methods import Corrector
-from ..saving import StateDict
+from ..records import StateDict
 from ..step import Step
 from ..stiffness import STIFF
 from ..tolerance import Tolerance

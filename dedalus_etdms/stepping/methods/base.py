@@ -10,7 +10,7 @@ import numpy as np
 
 from ..equation import Equation
 from ..past import Past
-from ..saving import StateDict
+from ..records import StateDict
 from ..step import Step
 
 

@@ -11,7 +11,7 @@ from ...numerics.lagrange import value_weights
 from ...numerics.norms import MeanSquares
 from ..equation import Equation, sizes_from
 from ..past import Past, Stencil
-from ..saving import StateDict
+from ..records import StateDict
 from ..step import Step
 from ..stiffness import Stiffness, StiffnessProbe
 from ..tolerance import Tolerance

@@ -6,8 +6,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...machine.memory import streaming_zeros
 from ...numerics.lagrange import interpolant, slope_weights, value_weights
+from ...parallel.memory import streaming_zeros
 from ...propagators import Forcing, TabulatedPropagator
 from ..equation import Equation
 from ..past import Past

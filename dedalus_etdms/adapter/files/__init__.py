@@ -1,0 +1,1 @@
+"""What files need to know about Dedalus's fields, handlers and equations."""

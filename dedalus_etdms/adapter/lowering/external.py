@@ -1,0 +1,71 @@
+"""What Dedalus supplies to a compiled plan: parameter fields, and subtrees that the compiler does not know."""
+
+from __future__ import annotations
+
+import numpy as np
+from dedalus.core.arithmetic import GhostBroadcaster
+from dedalus.core.field import Field
+
+from ...compiler.graph.expressions import External, ExternalGrid, ExternalModes
+from ..solver.connection import SolverAdapter
+from ..solver.evaluation import Evaluation
+from ..solver.mirrored_packing import mode_packing
+from ..solver.watch import ParameterWatch
+from ..symbolic.trees import calls_user_code, fields_in
+from ..types import Expression
+from .periodic_box import PeriodicBox
+
+
+class ExternalInput:
+    """One such expression, delivered by component as numbers, modes or grid values."""
+
+    def __init__(
+        self, expression: Expression, adapter: SolverAdapter, box: PeriodicBox, parameters: ParameterWatch
+    ) -> None:
+        self._expression, self._box, self._parameters = expression, box, parameters
+        self._fields = fields_in([expression])
+        self._evaluation = None if isinstance(expression, Field) else Evaluation(adapter.solver, [expression])
+        #: Whether it can change with no change to a parameter.
+        self.follows_state = calls_user_code([expression]) or any(field in adapter.live for field in self._fields)
+        self._versions: list[int] | None = None
+        self._packing = mode_packing([expression], box)
+        self._ghosts: GhostBroadcaster | None = None
+        self._result: Field = None  # Set by `update`.
+
+    def update(self) -> bool:
+        """Evaluate the expression again if it may have changed. Returns whether it was evaluated."""
+        versions = [self._parameters.versions.get(field, 0) for field in self._fields]
+        if versions == self._versions and not self.follows_state:
+            return False
+        self._versions = versions
+        if self._evaluation is None:
+            self._result = self._parameters.copies[self._expression]
+        else:
+            self._evaluation.settle_layouts()
+            (self._result,) = self._evaluation()
+        return True
+
+    def values(self, form: type[External]) -> np.ndarray:
+        """The latest result, indexed by component, in the form that nodes of this class stand for. Collective."""
+        return self._modes() if form is ExternalModes else self._grid() if form is ExternalGrid else self._numbers()
+
+    def _numbers(self) -> np.ndarray:
+        return self._result.allgather_data().ravel()
+
+    def _modes(self) -> np.ndarray:
+        vector = self._packing.zeros()
+        self._packing.pack(0, self._result.data, vector)
+        return vector.reshape(self._packing.components[0], self._box.size)
+
+    def _grid(self) -> np.ndarray:
+        """Values on this rank's part of the dealiased grid, indexed by component and the box's three axes."""
+        field, dist = self._result.copy(), self._box.dist
+        field.change_scales(field.domain.dealias)
+        field.change_layout("g")
+        if self._ghosts is None:
+            self._ghosts = GhostBroadcaster(field.domain, dist.grid_layout, self._box.domain.nonconstant)
+        places = [slice(None)] * 3
+        for basis in field.domain.bases:
+            place = self._box.places[dist.get_basis_axis(basis)]
+            places[place] = self._box.axes[place].points
+        return self._box.three_axes(self._ghosts.cast(field))[(slice(None), *places)]

@@ -1,0 +1,1 @@
+"""A solver's fields, clock, handlers and matrices, as flat vectors and systems."""

@@ -1,0 +1,1 @@
+"""Reading, rewriting and varying Dedalus's expression trees."""

@@ -1,0 +1,211 @@
+"""The variational derivative of a density's integral, by integration by parts.
+
+This is reverse-mode differentiation of the expression tree. A node's `weight` w says how the integral changes with the
+node: by Re ∫ conj(w) δnode, over the whole domain. Like Dedalus, this module lets a plain number stand wherever an
+`Expression` does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import dedalus.public as d3
+import numpy as np
+from dedalus.core import arithmetic, operators
+from dedalus.core.basis import ComplexFourier, RealFourier, SphereBasis
+from dedalus.core.field import Field
+
+from ...errors import UnsupportedProblemError
+from ..operators.multipliers import Multiplier
+from ..operators.pointwise import BinaryFunction
+from ..solver.other_sides import spread
+from ..types import Expression
+from .conjugation import applies, conjugate, multiplier_adjoint, real_part
+from .contractions import as_contraction, transposed
+from .notation import notation
+from .rewriting import COPIES, Keys, evaluated_once, operands_of, rebuilt, times
+from .trees import is_expression, is_zero, readers, split_number
+
+_SUPPORTED = "derivatives, integ, ave, multipliers, products, powers and NumPy's differentiable functions"
+#: Added to a modulus before dividing by it, so that z/|z| is 0 at 0.
+_TINY = 1e-150
+
+
+class _Term(NamedTuple):
+    """One term of a node's weight: a number times an expression."""
+
+    coefficient: complex
+    expression: Expression
+
+
+def require_closed_domain(field: object) -> None:
+    """Refuse anything but a field on a periodic box or a sphere."""
+    if not isinstance(field, Field) or not field.domain.bases:
+        raise ValueError(f"fields must be Dedalus fields that have bases, not {field!r}.")
+    if field.dtype not in (np.float64, np.complex128):
+        raise UnsupportedProblemError(f"{field} is of {np.dtype(field.dtype)}. Use float64 or complex128.")
+    for basis in field.domain.bases:
+        if not isinstance(basis, RealFourier | ComplexFourier | SphereBasis):
+            raise UnsupportedProblemError(
+                f"{field} lives on a {type(basis).__name__} basis, whose walls need conditions that an energy does not "
+                "state. Write the equation and its wall conditions as a d3.IVP; the ETDMS schemes step that too."
+            )
+
+
+def integral(density: Expression, like: Field) -> Expression:
+    """The integral of a density over the domain of the field `like`."""
+    density = spread(density, like)
+    if isinstance(like.domain.bases[0], SphereBasis):
+        return like.domain.volume * d3.ave(density)  # Dedalus has no integ on the sphere.
+    return d3.integ(density)
+
+
+def term_that_is_not_quadratic(density: Expression, fields: list[Field]) -> str | None:
+    """The first term of the density that is neither of degree 2 in the fields nor free of them."""
+    varying = readers(density, fields)
+
+    def search(node: Expression) -> str | None:
+        if isinstance(node, arithmetic.Add | arithmetic.MultiplyNumberField | operators.Convert):
+            return next(filter(None, map(search, node.original_args)), None)
+        return None if _degree(node, varying) in (0, 2) else notation(node)
+
+    return search(density)
+
+
+def _degree(node: Expression, varying: set[Expression]) -> float:
+    """The degree of a homogeneous polynomial in the fields, and NaN for anything else. `varying` depend on them."""
+    if node not in varying:
+        return 0
+    if isinstance(node, Field):
+        return 1
+    if isinstance(node, operators.LinearOperator):
+        return _degree(node.operand, varying)
+    degrees = [_degree(argument, varying) for argument in node.original_args]
+    if applies(np.conjugate, node):
+        return degrees[0]
+    if isinstance(node, arithmetic.Add):
+        return degrees[0] if degrees[0] == degrees[1] else np.nan
+    if isinstance(node, arithmetic.Product):
+        return sum(degrees)
+    squares = getattr(node, "func", None) is np.square or (isinstance(node, operators.Power) and node.args[1] == 2)
+    return 2 * degrees[0] if squares else np.nan
+
+
+def variational_derivatives(density: Expression, fields: list[Field]) -> list[Expression]:
+    """δ/δu of the density's integral, for each field u. One that vanishes is the number 0."""
+    if not is_expression(density):
+        return [0] * len(fields)
+    key, varying = Keys(), readers(density, fields)
+    order: dict[Hashable, Expression] = {}  # One node for each distinct subtree, operands first.
+
+    def visit(node: Expression) -> None:
+        if key(node) not in order and node in varying:
+            for operand in _operands(node):
+                visit(operand)
+            order[key(node)] = node
+
+    visit(density)
+    # Each subtree's weight is a sum of terms. They are stored by key, so that like terms can be collected.
+    weights: dict[Hashable, dict[Hashable, _Term]] = {x: {} for x in order}
+    weights[key(density)] = {1: _Term(1, 1)}
+    total = lambda node: sum(_plain(c) * term for c, term in weights.get(key(node), {}).values())
+    for node in reversed(order.values()):
+        coefficient, weight = split_number(total(node))
+        if isinstance(node, Field) or coefficient == 0:
+            continue
+        if np.imag(coefficient):  # Only a real factor passes through every adjoint.
+            coefficient, weight = 1, coefficient * weight
+        for operand, share in _adjoint(node, weight, varying):
+            number, term = split_number(share)
+            like_terms = weights[key(operand)]
+            collected = like_terms[key(term)].coefficient if key(term) in like_terms else 0
+            like_terms[key(term)] = _Term(collected + coefficient * number, term)
+    return [evaluated_once(total(field)) for field in fields]
+
+
+def _plain(number: complex) -> complex:
+    return number if number.imag else number.real
+
+
+def _operands(node: Expression) -> list[Expression]:
+    product = as_contraction(node)
+    return [product.first.tensor, product.second.tensor] if product else operands_of(node)
+
+
+def _adjoint(node: Expression, weight: Expression, varying: set[Expression]) -> Iterator[tuple[Expression, Expression]]:
+    """Each operand that depends on the fields, and what the node's weight contributes to that operand's weight."""
+    operands = _operands(node)
+    for position, operand in enumerate(operands):
+        if operand in varying:
+            if len(operands) > 1:
+                share = _binary_adjoint(node, weight, position)
+            elif isinstance(node, operators.UnaryGridFunction):
+                share = _function_adjoint(node, weight)
+            else:
+                share = _linear_adjoint(node, weight)
+            if share is None:
+                raise UnsupportedProblemError(
+                    f"GradientFlow cannot take the variation of {notation(node)}. Write the density with {_SUPPORTED}, "
+                    "or state the equation as a d3.IVP."
+                )
+            if not is_zero(share):
+                yield operand, share
+
+
+def _function_adjoint(node: Expression, weight: Expression) -> Expression | None:
+    """The adjoint of a linearized function. None if there is no rule for it."""
+    (argument,) = node.original_args
+    if applies(np.conjugate, node):
+        return conjugate(weight)
+    if node.deriv is None or node.tensorsig:
+        return None
+    if applies(np.absolute, node) and node.is_complex:
+        return times(real_part(weight), argument / (node + _TINY))
+    return times(weight, conjugate(node.deriv(argument)))
+
+
+def _linear_adjoint(node: Expression, weight: Expression) -> Expression | None:
+    """None if there is no rule for this operator."""
+    if isinstance(node, COPIES):
+        return weight
+    if isinstance(node, Multiplier):
+        return multiplier_adjoint(node, weight)
+    if isinstance(node, operators.Integrate | operators.Average):
+        if is_expression(weight) and node.input_basis in weight.domain.bases:
+            return rebuilt(node, [weight])
+        return node.input_basis.volume * weight if isinstance(node, operators.Integrate) else weight
+    if isinstance(node, operators.Trace):
+        return times(node.dist.IdentityTensor(node.coordsys, dtype=node.dtype), weight)
+    if isinstance(node, operators.TransposeComponents):
+        return transposed(weight, node.indices)
+    if isinstance(node, operators.Skew):
+        return -d3.Skew(weight, node.index)
+    derivatives = {
+        operators.Differentiate: lambda: -d3.Differentiate(weight, node.coord),
+        operators.Gradient: lambda: -d3.div(weight),
+        operators.Divergence: lambda: -d3.grad(weight, node.operand.tensorsig[0]),
+        operators.Laplacian: lambda: d3.lap(weight, node.coordsys),
+        operators.Curl: lambda: d3.curl(weight),
+    }
+    for kind, adjoint in derivatives.items():
+        if isinstance(node, kind) and not getattr(node, "index", 0):
+            return adjoint() if is_expression(weight) and weight.domain.bases else 0
+    return None
+
+
+def _binary_adjoint(node: Expression, weight: Expression, position: int) -> Expression | None:
+    """The adjoint of a sum, power or product with respect to the operand at `position`. None if there is no rule."""
+    if isinstance(node, arithmetic.Add):
+        return weight
+    if isinstance(node, BinaryFunction):
+        return times(weight, node.partials()[position])
+    if product := as_contraction(node):
+        return product.adjoint(weight, position)
+    if isinstance(node, operators.Power) and not node.tensorsig:
+        base, exponent = node.original_args
+        return times(weight, conjugate(exponent * base ** (exponent - 1)))
+    if isinstance(node, arithmetic.CrossProduct):
+        other = conjugate(node.original_args[1 - position])
+        return -(d3.cross(other, weight) if position else d3.cross(weight, other))
+    return None

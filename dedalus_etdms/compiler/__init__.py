@@ -1,0 +1,1 @@
+"""The compiler of right sides. It knows nothing of Dedalus."""

@@ -1,0 +1,1 @@
+"""Expressions, and the schedule that computes them."""

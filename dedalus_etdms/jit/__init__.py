@@ -1,0 +1,1 @@
+"""Numba kernels, their cache, and SIMD vectors."""

@@ -1,0 +1,1 @@
+"""MPI ranks, and the memory that they have and share."""

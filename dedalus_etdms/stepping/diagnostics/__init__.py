@@ -1,0 +1,1 @@
+"""Observers that warn of a run that is unstable or slow. They steer nothing."""

@@ -1,0 +1,63 @@
+"""The solution inside the step that a solver has just taken."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..stepping.step import Step
+from .timestepper import Timestepper
+
+
+class Interior:
+    """Valid from the end of a step until the state is edited or the next step is tried. Every method is collective."""
+
+    def __init__(self, timestepper: Timestepper) -> None:
+        self._timestepper, self._integrator = timestepper, timestepper.integrator
+        self._state = np.zeros(0)
+
+    @property
+    def step(self) -> Step:
+        assert self._integrator.latest
+        return self._integrator.latest
+
+    def state_at(self, time: float) -> np.ndarray:
+        """The next call overwrites it."""
+        step = self.step
+        if time >= self._integrator.time:
+            return step.result
+        if self._state.shape != step.result.shape:
+            self._state = np.zeros_like(step.result)
+        fraction = min(max((time - step.start_time) / step.size, 0.0), 1.0)
+        if self._timestepper.is_noisy:  # Only the ends of a noisy step are drawn.
+            np.add(step.start, fraction * (step.result - step.start), out=self._state)
+        else:
+            try:
+                step.at_fraction(fraction, self._state)
+            finally:
+                self._timestepper.adapter.restore(self._integrator.state)
+        return self._state
+
+    @contextmanager
+    def showing(self, state: np.ndarray, time: float) -> Iterator[None]:
+        """Let the solver's fields and its clock hold this state for a while."""
+        adapter, present = self._timestepper.adapter, self._integrator.state
+        try:
+            if state is not present:
+                adapter.lend(state, time)
+            yield
+        finally:
+            adapter.restore(present)
+
+    def stop_at(self, time: float) -> None:
+        """Give up the rest of the step. The past belongs to its end, so the scheme starts afresh."""
+        integrator = self._integrator
+        if time < integrator.time:
+            integrator.state[:], integrator.time = self.state_at(time), time
+            if integrator.projection:  # The state is the step's result.
+                self.step.end_time = time
+                integrator.projection.apply(self.step)
+            integrator.restart()
+            self._timestepper.adapter.write(integrator.state, time)
