@@ -171,6 +171,7 @@ class Model(GradientFlow):
             seed=self.seed,
         )
         self.diagnostics.update(self.observables(*fields))
+        self.problem.reseed = self._reseed
         self._fixed = frozenset(field.name for field in dataclasses.fields(self))
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,24 +30,24 @@ class NoiseSource:
     """One noise, which is independent of those with other keys."""
 
     def __init__(self, propagator: Propagator, modes: NoiseModes, key: np.uint64, amplitude: float) -> None:
-        self.amplitude, self._modes, self._key = amplitude, modes, key
+        self.amplitude, self._modes, self.key = amplitude, modes, key
         self._response_for = functools.lru_cache(_KEPT_SIZES)(
             functools.partial(propagator.noise_response, modes.components, modes.size)
         )
-        #: The latest deviates, and the number of the draw and the components that they are for.
+        #: The latest deviates, and the key, the number of the draw and the components that they are for.
         self._deviates = np.empty((0, 0))
-        self._drawn: tuple[int, list[int]] | None = None
+        self._drawn: tuple[np.uint64, int, list[int]] | None = None
 
     def add(self, number: int, size: float, out: np.ndarray) -> bool:
         """Add the increment of the draw with this number, and tell whether it is finite on this rank."""
         response, (_, modes, labels, weights) = self._response_for(size), self._modes
-        if self._drawn != (number, response.components):
+        if self._drawn != (self.key, number, response.components):
             self._drawn = None  # In case of an interrupt while the deviates are overwritten.
             if len(self._deviates) != len(response.components):
                 self._deviates = np.empty((len(response.components), modes), out.dtype)
             for component, row in zip(response.components, self._deviates):
-                draw(self._key, number, component, labels, weights, row)
-            self._drawn = number, response.components
+                draw(self.key, number, component, labels, weights, row)
+            self._drawn = self.key, number, response.components
         if response.components:
             response.add(self.amplitude, self._deviates, out)
         return response.finite
@@ -58,12 +59,12 @@ class DrivenPropagator(Propagator):
     It serves the methods whose stages lie at the end of the step.
     """
 
-    def __init__(self, inner: Propagator) -> None:
+    def __init__(self, inner: Propagator, steps: Callable[[], int]) -> None:
+        """`steps` tells how many have been taken with noise."""
         self._inner, self.description, self.constrained = inner, inner.description, inner.constrained
         self.instant, self.stagger = inner.instant, inner.stagger
         self.sources: list[NoiseSource] = []
-        #: The steps that have been taken with noise. It does not follow the clock, which a user may set back.
-        self.steps = 0
+        self._steps = steps
 
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         finite = self._inner.advance(step, damping, forcing, state, out)
@@ -76,7 +77,7 @@ class DrivenPropagator(Propagator):
     def _add_noise(self, step: float, fraction: float, out: np.ndarray) -> bool:
         """Add the increment over the first `fraction` of the step, and tell whether it is finite on this rank."""
         assert fraction == 1
-        return self._add_draw(2 * self.steps, step, out)
+        return self._add_draw(2 * self._steps(), step, out)
 
     def _add_draw(self, number: int, size: float, out: np.ndarray) -> bool:
         finite = True
@@ -97,20 +98,22 @@ class DrivenPropagator(Propagator):
 class HalvedDrivenPropagator(DrivenPropagator):
     """Draws each half of a step apart, for the methods that have stages in the middle too."""
 
-    def __init__(self, inner: Propagator, zero_state: np.ndarray, zero_forcing: np.ndarray) -> None:
-        super().__init__(inner)
+    def __init__(
+        self, inner: Propagator, steps: Callable[[], int], zero_state: np.ndarray, zero_forcing: np.ndarray
+    ) -> None:
+        super().__init__(inner, steps)
         self._unforced = Forcing.constant(zero_forcing)
         #: By the fraction of the step, the increments so far; whether they are finite; and what they were made for.
         self._increments, self._finite = {0.5: zero_state.copy(), 1.0: zero_state.copy()}, True
-        self._made_for: tuple[float, ...] = ()
+        self._made_for: tuple[object, ...] = ()
 
     def _add_noise(self, step: float, fraction: float, out: np.ndarray) -> bool:
-        if (wanted := (self.steps, step, *(source.amplitude for source in self.sources))) != self._made_for:
+        if (wanted := (self._steps(), step, *((x.key, x.amplitude) for x in self.sources))) != self._made_for:
             self._made_for, (middle, end) = (), self._increments.values()
             middle.fill(0)
-            self._add_draw(2 * self.steps, step / 2, middle)
+            self._add_draw(2 * self._steps(), step / 2, middle)
             self._finite = self._inner.advance(step / 2, 0.0, self._unforced, middle, end)
-            self._add_draw(2 * self.steps + 1, step / 2, end)
+            self._add_draw(2 * self._steps() + 1, step / 2, end)
             self._made_for = wanted
         if self._finite:
             out += self._increments[fraction]

@@ -22,7 +22,7 @@ from ..adapter.types import Expression, Solver
 from ..errors import FileFormatError
 from ..stepping.records import StateDict, Vector
 from ..timestepper import Timestepper, timestepper_of
-from ..timestepper.noise_path import NoisePath
+from ..timestepper.noise_path import NOISE
 from . import differences
 from .files import reading, writing
 from .migration import migrated
@@ -188,7 +188,7 @@ def resume_from(
     saved = record["timestepper"]
     time, iteration = solver.sim_time, solver.iteration
     own = record["identity"] in _origin(timestepper).identities and iteration == saved["solver"]["iteration"]
-    if own and time == saved["integrator"]["time"]:
+    if own and time == saved["parts"]["integrator"]["moment"]["time"]:
         return record["run"], False
     read_checkpoint(timestepper, path)
     if own or iteration > solver.iteration:
@@ -229,13 +229,13 @@ def read_checkpoint(timestepper: Timestepper, path: Path) -> None:
     if difference:
         ranks.warn(f"{path} has other equations: {difference}. The scheme starts afresh from its state.")
         # A controller's energies and the values of constraints belong to the old equations. The noise must not repeat.
-        saved["companions"] = {key: x for key, x in saved["companions"].items() if key == NoisePath.checkpoint_key}
-        saved["integrator"].pop("targets", None)
+        saved["parts"] = {key: x for key, x in saved["parts"].items() if key in ("integrator", "forcing", NOISE)}
+        saved["parts"]["integrator"].pop("projection", None)
     timestepper.load_state_dict(saved)
     if difference or differences.split_differently(equations, origin.equations):
         timestepper.reset()
     origin.identities, origin.has_written = {record["identity"]} - {None}, False
-    if (order := saved["integrator"]["order"]) != timestepper.order:
+    if (order := saved["order"]) != timestepper.order:
         ranks.warn(
             f"{path} was saved at order {order}, so the scheme starts afresh from its state, at order {timestepper.order}."
         )

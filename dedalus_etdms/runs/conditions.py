@@ -39,8 +39,8 @@ class SharedExpression:
 
     def __call__(self, time: float) -> float:
         integrator = self._timestepper.integrator
-        scalars = integrator.scalars
-        if time < integrator.time or not integrator.present_is_known or integrator.nudged:
+        scalars, validity = integrator.memory.scalars, integrator.continuity.memory
+        if time < integrator.time or not validity.known or validity.nudged:
             try:
                 scalars = integrator.scalars_at(_state_at(self._timestepper, self._interior, time), time)
             finally:

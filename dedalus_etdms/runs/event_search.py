@@ -145,13 +145,17 @@ class Events:
         with self._timestepper.computing(self._scalars):
             for search in self._searches:
                 search.start()
-            self._revision = self._timestepper.integrator.revision
+            self._revision = self._timestepper.integrator.continuity.memory.revision
             yield
 
     def search(self) -> float:
         """Note the events in the latest step, and return the time to which the run may go: its end, or a terminal event's."""
         integrator, start = self._timestepper.integrator, self._interior.step.start_time
-        edited, self._revision, end = integrator.revision != self._revision, integrator.revision, integrator.time
+        edited, self._revision, end = (
+            integrator.continuity.memory.revision != self._revision,
+            integrator.continuity.memory.revision,
+            integrator.time,
+        )
         found = []
         for search in self._searches:
             for time in search.crossings(start, integrator.time, edited):

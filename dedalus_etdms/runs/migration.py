@@ -16,9 +16,45 @@ def migrated(record: StateDict, version: int) -> StateDict:
 
 
 def _from_format_2(old: StateDict) -> StateDict:
-    """It does not tell how weakly algebraic variables feed back, so that is measured again."""
-    old["timestepper"]["integrator"]["past"]["weak_steps"] = 0
-    return old
+    """Its integrator and its controllers each had one record, with some of their parts inside."""
+    timestepper, integrator = old["timestepper"], old["timestepper"]["integrator"]
+    past, method, forcing = integrator["past"], integrator["method"], timestepper["forcing"] or {"samples": None}
+    last = {key: integrator[key] for key in ("time", "last_size", "last_order", "last_was_implicit")}
+    parts = {
+        "integrator": {
+            "moment": {**last, "vector": integrator["state"]},
+            "past": past,
+            "continuity": {"consistent": past["last_step"] is not None, "present": integrator["present"]},
+            "corrector": _corrector(method),
+            "peaks": method,
+            "projection": {"targets": integrator.get("targets", ())},
+        },
+        "forcing": {"forcing": {**forcing, "taken": forcing.get("count", 0)}},
+    }
+    for key, saved in timestepper["companions"].items():
+        parts[key] = _controller(saved) if "accepted" in saved else {key: saved}
+    return {**old, "timestepper": {"order": integrator["order"], "parts": parts, "solver": timestepper["solver"]}}
+
+
+def _corrector(old: StateDict) -> StateDict:
+    return {**old, "diagonal": old.get("shift", ())}
+
+
+def _controller(old: StateDict) -> StateDict:
+    orders, numbers = dict(old["orders"]), {key: x for key, x in old.items() if not isinstance(x, dict)}
+    parts = {
+        "plan": {**numbers, "size": old["next_step"] or 0.0, "after_rejection": not old.get("may_grow", True)},
+        "tally": {**numbers, "by_order": [orders.get(order, 0) for order in range(max(orders, default=0) + 1)]},
+        "corrector": _corrector(old.get("corrector") or {}),
+        **{key: old[key] for key in ("guard", "tolerance", "jumps", "switch") if old.get(key)},
+    }
+    if switch := old.get("switch"):
+        parts["window"] = switch
+    if slow_modes := old.get("slow_modes"):
+        parts["slow_modes"] = {**slow_modes, "longest": 4 * slow_modes["size"]}
+    if jumps := old.get("jumps"):
+        parts["changes"] = {**jumps, "previous": jumps["miss"], "previous_size": jumps["ratio"]}
+    return parts
 
 
 def _from_format_1(old: StateDict) -> StateDict:

@@ -104,9 +104,9 @@ class Recorder:
             "time": time,
             "iteration": iteration,
             "step": timestepper.adapter.last_step,
-            "order": integrator.last_order,
+            "order": integrator.memory.last_order,
         }
-        row["implicit"] = int(integrator.last_was_implicit)
+        row["implicit"] = int(integrator.memory.last_was_implicit)
         row |= self._probe.at(state, time) if self._probe else {}
         arrays = {STRUCTURE_FACTOR: self._structure(state)} if self._structure else {}
         for name, function in self._functions.items():

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import NonFiniteStateError
 from ..parallel.memory import staggered_zeros
-from .constraints import Constraints, count_weak, is_trusted
+from .algebraic import AlgebraicVariables, count_weak, is_trusted
+from .continuity import Continuity
 from .equation import Equation
 from .methods import Method
 from .past import Past
 from .projection import Projection
-from .records import StateDict, Vector
-from .step import PolynomialStep, Step
+from .records import Part, StateDict, Vector
+from .step import Orders, PolynomialStep, Step
 from .tolerance import Tolerance
 
 #: Even a method that needs fewer values of F keeps this many, whose differences show an instability.
@@ -26,99 +29,93 @@ _BLOWN_UP = 1e50
 _WEAK = 1 / 16
 
 
-class Integrator:
+class Moment(NamedTuple):
+    """Where a run stands, and the step that led there."""
+
+    state: np.ndarray
+    trial: np.ndarray  # Room for the result of the next step.
+    time: float = 0.0
+    last_size: float = 0.0
+    last_order: int = 0
+    last_was_implicit: bool = False
+    #: The right side's scalars at the state, once a step has been proposed from it.
+    scalars: Mapping[str, float] = MappingProxyType({})
+    #: The last step, if an equal one would have the same weights.
+    repeatable: Step | None = None
+
+
+class Integrator(Part[Moment]):
     """Owns the state, the time and the past values of F. Every method is collective.
 
-    Whoever writes to `state` or `time` calls `restart` afterwards. `on_projection` is called with both when the state
-    had to be changed to meet the constraints.
+    Whoever writes to `state` or `time` tells `continuity`. `on_projection` is called with both when the state had to be
+    changed to meet the algebraic equations.
     """
+
+    unsaved = ("state", "trial", "scalars", "repeatable")
 
     def __init__(
         self, equation: Equation, method: Method, on_projection: Callable[[np.ndarray, float], None] | None = None
     ) -> None:
-        self.equation, self.method = equation, method
-        self.state, self._trial = staggered_zeros(
-            2, equation.state_size, equation.dtype, equation.propagator.stagger // 3
-        )
-        self.time = 0.0
+        self.equation, self.method, self._on_projection = equation, method, on_projection
+        self.memory = Moment(*staggered_zeros(2, equation.state_size, equation.dtype, equation.propagator.stagger // 3))
         max_ratio = equation.damping.max_ratio if equation.damping else 1
         self.past = Past(max(method.order, FEWEST_VALUES), equation.zero_values, max_ratio)
-        #: The right side's scalars at the present state, once a step has been proposed from it.
-        self.scalars: dict[str, float] = {}
-        #: Counts the changes to the state, the time or F that were not steps.
-        self.revision = 0
-        #: The order and the kind of the step that led to the present state.
-        self.last_order, self.last_was_implicit = 0, False
-        self._constraints = Constraints(equation) if equation.propagator.constrained else None
-        self._on_projection = on_projection
-        #: Keeps some scalars at their first values. It moves a result before that is assessed, or else committed.
+        self.continuity = Continuity(equation, self.past)
+        self._algebraic = AlgebraicVariables(equation) if equation.propagator.constrained else None
+        #: Keeps a flow's constraints. It moves a result before that is assessed, or else committed.
         self.projection: Projection | None = None
-        #: The step that was proposed last, which may have been committed since.
-        self.latest: Step | None = None
         #: Whether even an unchecked step must come with the scalars at its result.
         self.wants_scalars = False
-        #: The step that was committed last, if an equal one would have the same weights.
-        self._repeatable: Step | None = None
-        self.present_is_known = self._consistent = False
-        #: Whether the past's present value, known or not, was evaluated at the present state when the last step was tried.
-        self._evaluated_before = False
-        #: The size of the step that led to the present state.
-        self.last_size = 0.0
-        self.holding, self.nudged, self._order_if_holding = False, False, method.order
+        #: Whether no polynomial follows F to the end of a step, so that algebraic variables must always be solved for.
+        self.always_settles = False
 
-    def restart(self, same_state: bool = False) -> None:
-        """Forget the past, because the state, the time or F has jumped."""
-        self.past.clear()
-        if self.projection:
-            self.projection.in_doubt = True
-        self._consistent, self._evaluated_before = False, self._evaluated_before and same_state
-        self.forget_present()
+    @property
+    def state(self) -> np.ndarray:
+        return self.memory.state
 
-    def hold(self, order: int, holding: bool) -> None:
-        """Say whether the next step must not extrapolate the past, and the order that is of use for it then."""
-        self.holding, self._order_if_holding = holding, order
-        if holding:
-            self._repeatable = None
+    @property
+    def time(self) -> float:
+        return self.memory.time
 
-    def nudge(self) -> None:
-        """The state is about to change by so little that F may stay as it is. Only the scalars are out of date."""
-        if self.latest:
-            self.latest.expired = True
-        if self.projection:
-            self.projection.in_doubt = True
-        self.nudged = True
+    @property
+    def parts(self) -> dict[str, Part]:
+        """All that has a memory, in the order of loading."""
+        optional = {"projection": self.projection} if self.projection else {}
+        return {"moment": self, "past": self.past, "continuity": self.continuity, **self.method.parts, **optional}
+
+    def set_time(self, time: float) -> None:
+        """Round the clock, which is no jump."""
+        self.memory = tuple.__new__(Moment, (*self.memory[:2], time, *self.memory[3:]))
+
+    def jump_to(self, state: np.ndarray, time: float) -> None:
+        self.continuity.state_jumped()
+        self.state[:] = state
+        self.set_time(time)
 
     def displace(self, state: np.ndarray) -> None:
         """Move to a state close by, and move the past along. F must be known at the present one."""
         right_side, change = self.equation.right_side, self.equation.zero_forcing()
         right_side.evaluate(state, self.time, change)
         change -= self.past.present
-        self.nudge()
+        self.continuity.state_nudged()
         self.past.displace(state - self.state, change)
-        self.state[:], self.scalars = state, right_side.scalars()
+        self.state[:] = state
+        self.remember(scalars=right_side.scalars())
 
-    def forget_present(self) -> None:
-        """Evaluate F at the present state again, because F has changed."""
-        if self.latest:
-            self.latest.expired = True
-        self.present_is_known, self._repeatable = False, None
-        self.revision += 1
-
-    def propose(self, size: float, order: int | None = None, method: Method | None = None) -> Step:
-        """Compute a step without taking it, by default with the integrator's own method. `order` is as for `Method.step`."""
-        equation, past = self.equation, self.past
-        if self.latest:
-            self.latest.expired = True
-        self._repeatable = None
-        equation.propagator.prepare(max([size, past.last_step or 0, *past.gaps]))
-        if not self.present_is_known:
-            self._evaluate_present()
+    def propose(
+        self, size: float, order: int | None = None, method: Method | None = None, stand_in: Method | None = None
+    ) -> Step:
+        """Compute a step without taking it, by default with the integrator's own method. See `Continuity.choose`."""
+        continuity, timeline = self.continuity, self.past.memory
+        continuity.expire()
+        self.equation.propagator.prepare(max(size, timeline.last_step or 0, *timeline.gaps))
+        if not continuity.memory.known:
+            self.evaluate_present()
         elif self.projection:
-            self.projection.prepare(self.state, self.time)
-        method = method or self.method
-        if self.holding:
-            method = method.without_past(self._order_if_holding)
-        step = self.latest = method.step(self.state, self.time, past, size, order, self._trial)
+            self.projection.prepare(self.state, self.time, edited=continuity.memory.nudged)
+        order, method = continuity.choose(order, method or self.method, stand_in)
+        now = self.memory
+        step = continuity.latest = method.step(now.state, now.time, self.past, size, order, now.trial)
         return step
 
     def propose_unchecked(self, size: float) -> Step:
@@ -126,104 +123,87 @@ class Integrator:
 
         One of many equal steps reuses the `Step` before it, because making a new one would slow a small problem down.
         """
-        step = self._repeatable
-        if step is None or step.size != size:
+        state, trial, time, _, _, _, _, step = self.memory
+        if step is None or step.size != size or step.expired or self.continuity.memory.rough_order:
             return self.propose(size)
-        equation = self.equation
-        state = step.start = self.state
-        time = step.start_time = self.time
-        step.result, step.end_time = self._trial, time + size
-        equation.right_side.evaluate(state, time, self.past.present)
-        step.finite = equation.ranks.all(step.repeat())
+        step.start, step.result, step.start_time, step.end_time = state, trial, time, time + size
+        self.equation.right_side.evaluate(state, time, self.past.present)
+        step.finite = self.equation.ranks.all(step.repeat())
         return step
 
-    def _evaluate_present(self) -> None:
-        right_side = self.equation.right_side
-        if not self._consistent:
+    def evaluate_present(self) -> None:
+        """Have F and the scalars known at the present state, and have that meet the algebraic equations."""
+        right_side, validity = self.equation.right_side, self.continuity.memory
+        if validity.known:
+            return
+        if not validity.consistent:
             self._require_finite_state()
         if self.projection:
-            self.projection.prepare(self.state, self.time)
+            self.projection.prepare(self.state, self.time, edited=validity.nudged or not validity.consistent)
         right_side.evaluate(self.state, self.time, self.past.present)
-        if self._constraints and not self._consistent:
-            self._constraints.project(self.state, self.time, self.past.present)
+        if self._algebraic and not validity.consistent:
+            self._algebraic.project(self.state, self.time, self.past.present)
             if self._on_projection:
                 self._on_projection(self.state, self.time)
-        self.scalars = right_side.scalars()
-        self.present_is_known = self._consistent = True
-        self._evaluated_before = self.nudged = False
+        self.remember(scalars=right_side.scalars())
+        self.continuity.present_evaluated()
 
-    def change_of_present(self) -> np.ndarray | None:
-        """Have F evaluated at the present state. If the last step had evaluated it there too, return how it changed."""
-        if self.present_is_known:
-            return None
-        before = self.past.present.copy() if self._evaluated_before else None
-        self._evaluate_present()
-        return None if before is None else self.past.present - before
-
-    def assess(self, step: Step, tolerance: Tolerance, orders: list[int]) -> None:
+    def assess(self, step: Step, tolerance: Tolerance, orders: Orders) -> None:
         """Fill in the step's scalars and its errors at these orders. If it is committed, the next step reuses F."""
         if self.projection and step.finite and step.converged and not step.projected:
             step.converged = self.projection.apply(step)
         if step.finite and step.converged:
             if step.scalars is None:
-                self._evaluate_result(step, is_assessed=True)
+                self._evaluate_result(step, may_trust=False)
             tolerance.measure(step, orders)
         else:
-            step.errors = dict.fromkeys(orders, math.inf)
+            step.error, step.lower_error = math.inf, math.inf if orders[1] else math.nan
 
-    def _evaluate_result(self, step: Step, is_assessed: bool = False) -> None:
+    def _evaluate_result(self, step: Step, may_trust: bool) -> None:
         right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]
         right_side.evaluate(step.result, step.end_time, values)
-        if self._constraints and self.equation.propagator.instant and isinstance(step, PolynomialStep):
+        if self._algebraic and self.equation.propagator.instant and isinstance(step, PolynomialStep):
+            weak_steps = self.past.memory.weak_steps
             if not right_side.reads_algebraic:
-                self._constraints.correct(step.result, values, step.forcing)
-            elif is_trusted(self.past.weak_steps) and not is_assessed:
-                step.weak_steps = self.past.weak_steps + 1
+                self._algebraic.correct(step.result, values, step.forcing)
+            elif may_trust and is_trusted(weak_steps):
+                step.weak_steps = weak_steps + 1
             else:
                 # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
-                reduction, missed = 0.5 ** (step.order + 2), self._constraints.missed(values, step.forcing)
-                gains = self._constraints.settle(step.result, step.end_time, values, missed, reduction)
-                step.weak_steps = count_weak(self.past.weak_steps, gains, _WEAK * reduction)
+                reduction = 0 if self.always_settles else 0.5 ** (step.order + 2)
+                missed = self._algebraic.missed(values, step.forcing)
+                gains = self._algebraic.settle(step.result, step.end_time, values, missed, reduction)
+                step.weak_steps = count_weak(weak_steps, gains, _WEAK * reduction)
         step.scalars = right_side.scalars()
 
     def complete(self, step: Step) -> None:
         """Do all that can still fail before the step is committed. It may turn out not to be finite."""
-        needed = (self.equation.propagator.instant and self.equation.right_side.reads_algebraic) or (
-            self.wants_scalars and not self.projection
-        )
-        if needed and step.scalars is None and step.finite:
-            self._evaluate_result(step)
-            step.finite = self.equation.ranks.all(np.isfinite(step.result).all())
+        equation = self.equation
+        settles = equation.propagator.instant and (equation.right_side.reads_algebraic or self.always_settles)
+        if (settles or (self.wants_scalars and not self.projection)) and step.scalars is None and step.finite:
+            self._evaluate_result(step, may_trust=not self.always_settles)
+            step.finite = equation.ranks.all(np.isfinite(step.result).all())
 
     def commit(self, step: Step) -> None:
-        """Take the latest proposal."""
-        if self.projection and not (step.projected or step.expired or self.projection.apply(step)):
+        """Take the latest proposal. This replaces records and writes to no array, so it is easily undone."""
+        now = self.memory
+        if step.expired or step.start is not now.state:
+            raise RuntimeError("Only the latest proposal can be committed, and only once.")
+        if self.projection and not (step.projected or self.projection.apply(step)):
             raise self.projection.failure(step)
-        if step is self._repeatable:
+        if step is now.repeatable:
             self.past.rotate()
-        else:
-            if step.expired or step.start is not self.state:
-                raise RuntimeError("Only the latest proposal can be committed, and only once.")
-            evenly_spaced = self.past.advance(step.size, evaluated=step.scalars is not None)
-            # Scalars must stay up to date, which a repeated step does not see to.
-            if (
-                evenly_spaced
-                and not (self.scalars or self.holding or self.projection)
-                and step.repeatable
-                and step.order == self.method.order
-            ):
-                self._repeatable = step
-            self.last_order, self.last_was_implicit, self.past.weak_steps = step.order, step.implicit, step.weak_steps
-            self.present_is_known = step.scalars is not None and not self.equation.right_side.volatile
-            self.scalars, self._evaluated_before = step.scalars or self.scalars, step.scalars is not None
-            self.last_size, self.holding, self.nudged = step.size, False, False
-        self.state, self._trial, self.time = step.result, step.start, step.end_time
-
-    def take_back(self, step: Step, past: tuple[tuple[int, ...], list[float], float | None, int]) -> None:
-        """Undo a commit that may have been interrupted anywhere, given these members of the past from before it."""
-        self.state, self._trial, self.time = step.start, step.result, step.start_time
-        self.past.slots, self.past.gaps, self.past.last_step, self.past.weak_steps = past
-        step.expired, self._repeatable, self.present_is_known, self._evaluated_before = True, None, False, False
+            self.memory = tuple.__new__(Moment, (step.result, step.start, step.end_time, *now[3:]))
+            return
+        evaluated, scalars = step.scalars is not None, step.scalars or now.scalars
+        repeats = self.past.advance(step.size, evaluated, step.weak_steps) and step.repeatable
+        # A repeated step keeps neither scalars nor constraints up to date.
+        repeats = repeats and step.order == self.method.order and not (scalars or self.projection)
+        repeatable = step if repeats and not self.continuity.memory.rough_order else None
+        self.continuity.stepped(evaluated)
+        self.memory = Moment(
+            step.result, step.start, step.end_time, step.size, step.order, step.implicit, scalars, repeatable
+        )
 
     def scalars_at(self, state: np.ndarray, time: float | None = None) -> dict[str, float]:
         """The right side's scalars for another state, by default at the present time."""
@@ -233,8 +213,7 @@ class Integrator:
     def is_random(self) -> bool:
         """Whether two evaluations of F at the present state differ. It costs one more."""
         right_side, again, ranks = self.equation.right_side, self.equation.zero_forcing(), self.equation.ranks
-        if not self.present_is_known:
-            self._evaluate_present()
+        self.evaluate_present()
         right_side.evaluate(self.state, self.time, again)
         change, size = (ranks.max(float(abs(x).max(initial=0))) for x in (again - self.past.present, again))
         return change > 1e-9 * size
@@ -255,14 +234,15 @@ class Integrator:
 
     def non_finite_error(self, size: float, diagnosis: str | None = None) -> NonFiniteStateError:
         """The error for a step whose result is not finite."""
-        self.present_is_known = False
         return NonFiniteStateError(
             f"The step of {size:g} from t = {self.time:.10g} gives a state that is not finite. {diagnosis or self._cause()}"
         )
 
     def _cause(self) -> str:
         ranks, kept = self.equation.ranks, "The fields hold the state from before this step"
-        peaks = [ranks.max(abs(self.state[variable.place]).max(initial=0)) for variable in self.equation.variables]
+        peaks = [
+            ranks.max(float(abs(self.state[variable.place]).max(initial=0))) for variable in self.equation.variables
+        ]
         if max(peaks) > _BLOWN_UP:
             return (
                 f"{self.equation.variables[int(np.argmax(peaks))].name} has blown up. Take smaller steps, or let Adaptive "
@@ -277,30 +257,8 @@ class Integrator:
         return f"Take smaller steps, or let Adaptive choose them. {kept}."
 
     def state_dict(self) -> StateDict:
-        return {
-            "state": Vector("variables", self.state),
-            "time": self.time,
-            "order": self.method.order,
-            "last_order": self.last_order,
-            "last_was_implicit": self.last_was_implicit,
-            "last_size": self.last_size,
-            "present": Vector("equations", self.past.present) if self._evaluated_before else None,
-            "method": self.method.state_dict(),
-            "past": self.past.state_dict(),
-            **({"targets": self.projection.targets} if self.projection else {}),
-        }
+        return {**super().state_dict(), "vector": Vector("variables", self.state)}
 
     def load_state_dict(self, saved: StateDict) -> None:
-        """A past that was saved at another order is dropped."""
-        self.restart()
-        self.state[:], self.time, self.last_order = saved["state"].values, saved["time"], saved["last_order"]
-        self.last_was_implicit = saved["last_was_implicit"]
-        self.method.load_state_dict(saved["method"])
-        if self.projection:
-            self.projection.targets = list(saved.get("targets", ()))
-        self._consistent = saved["past"]["last_step"] is not None
-        if saved["order"] == self.method.order:
-            self.past.load_state_dict(saved["past"])
-        self.last_size, self._evaluated_before = saved["last_size"], saved["present"] is not None
-        if saved["present"]:
-            self.past.present[:] = saved["present"].values
+        super().load_state_dict(saved)
+        self.state[:] = saved["vector"].values

@@ -2,56 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Mapping
 from itertools import count, takewhile
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.lagrange import combine, growing_nodes, interpolant
 from ..parallel.memory import streaming_zeros
-from .records import StateDict, Vector
+from .records import Part, StateDict, Vector
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8
 _STAMPS = count()
-_NO_STENCIL: tuple[float, list[float], tuple[int, ...], tuple[float, ...]] = (0.0, [], (), ())
+_NO_STATES: Mapping[int, int] = MappingProxyType({})
 
 
-@dataclass(slots=True)
-class Stencil:
+class Stencil(NamedTuple):
     """The values of F that one step interpolates, newest first."""
 
     slots: tuple[int, ...]
     nodes: tuple[float, ...]  # Their times, from the start of the step and in units of it.
 
 
-class Past:
-    """A fixed pool of arrays for F, and which of them hold which past time.
+class Timeline(NamedTuple):
+    """Which rows of the pool hold which times.
 
     Times are kept as the gaps between neighbours, which stay exact however large the clock is.
     """
 
+    slots: tuple[int, ...] = (0,)  # Newest first. The first is for the present.
+    gaps: tuple[float, ...] = ()
+    last_step: float | None = None
+    #: For how many steps in a row the algebraic variables that F reads have fed back too weakly to matter.
+    weak_steps: int = 0
+    #: The slots whose states are kept too, each with a number that is new whenever a state is stored there.
+    stamps: Mapping[int, int] = _NO_STATES
+
+
+class Past(Part[Timeline]):
+    """A fixed pool of arrays for F. A trial writes only to a spare row, so an earlier `Timeline` stays true."""
+
+    unsaved = ("slots", "stamps")
+
     def __init__(self, order: int, zero_values: Callable[[int], np.ndarray], max_ratio: float) -> None:
-        #: The most values that a stencil has.
-        self._order = self._depth = order
+        self.memory = Timeline()
+        self._order, self._zero_values = order, zero_values
         # Besides the values that a step needs there is one for the trial, and an older one. That is used when a very
         # short step has left two values at almost the same time.
-        self._zero_values = zero_values
         self._use(zero_values(order + 2))
-        #: The rows that are in use, newest first. The first is for the present.
-        self.slots: tuple[int, ...] = (0,)
-        self.gaps: list[float] = []
-        #: The states that go with the values, while a method keeps them, and a new stamp for each time that one is stored.
-        self.states, self.stamps = self.values[:0], dict[int, int]()
-        self.last_step: float | None = None
-        #: For how many steps in a row the algebraic variables that F reads have fed back too weakly to matter.
-        self.weak_steps = 0
+        #: The states that go with the values, once a method keeps them.
+        self.states = self.values[:0]
         # These limits never drop a value from a sequence of steps that the energy theorem covers.
         fastest_growth = growing_nodes(order, max(max_ratio, 1.5))
         self._closest = min(1e-2, 0.5 * max_ratio ** (1 - order))
         self._noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth).amplification)
-        self._recent = _NO_STENCIL
+        #: The arguments of the latest `_select`, and its result.
+        self._selected: tuple[object, tuple[tuple[int, ...], tuple[float, ...]]] = None, ((), ())
 
     def _use(self, values: np.ndarray) -> None:
         # Making a view of an array costs more than a small kernel, so they are made once.
@@ -60,26 +68,25 @@ class Past:
     @property
     def present(self) -> np.ndarray:
         """F at the present state."""
-        return self.rows[self.slots[0]]
+        return self.rows[self.memory.slots[0]]
 
     @property
     def spare_slot(self) -> int:
         """Where F at the next state goes."""
-        return _first_free(self.slots)
+        return _first_free(self.memory.slots)
 
     def clear(self) -> None:
         """Forget all but the present."""
-        self.slots, self.gaps, self.last_step = self.slots[:1], [], None
-        self.stamps, self.weak_steps = {}, 0
+        self.memory = Timeline(self.memory.slots[:1])
 
     def fill_with_zeros(self, step: float) -> None:
         """Take up a whole past of equal steps, in which F was 0."""
         self.values[:] = 0
-        self.slots, self.gaps, self.last_step = tuple(range(self._order)), [step] * (self._order - 1), step
+        self.memory = Timeline(tuple(range(self._order)), (step,) * (self._order - 1), step)
 
     def keep_states(self, present: np.ndarray) -> None:
         """Store the present state. While that is done at every step, one more time is kept, as a prediction needs."""
-        self._store_state(self.slots[0], present)
+        self._store_state(self.memory.slots[0], present)
 
     def _store_state(self, slot: int, state: np.ndarray) -> None:
         if not len(self.states):
@@ -87,16 +94,14 @@ class Past:
             values[:-1] = self.values
             self._use(values)
             self.states = streaming_zeros((len(values), state.size), state.dtype)
-        if self._depth == self._order:
-            self._depth, self._recent = self._order + 1, _NO_STENCIL
         self.states[slot] = state
-        self.stamps[slot] = next(_STAMPS)
+        self.remember(stamps={**self.memory.stamps, slot: next(_STAMPS)})
 
     def displace(self, of_state: np.ndarray, of_values: np.ndarray) -> None:
         """Add the same change at all times, which gives the past of a neighbouring solution."""
-        for slot in self.slots:
+        for slot in self.memory.slots:
             self.rows[slot] += of_values
-            if slot in self.stamps:
+            if slot in self.memory.stamps:
                 self._store_state(slot, self.states[slot] + of_state)
 
     def combine_states(self, weights: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
@@ -105,37 +110,38 @@ class Past:
 
     def state_dict(self) -> StateDict:
         """The present value is left out, because it can be evaluated again."""
-        values = [Vector("equations", self.rows[slot]) for slot in self.slots[1:]]
-        known = takewhile(self.stamps.__contains__, self.slots[1:])
-        states = [Vector("variables", self.states[slot]) for slot in known]
-        numbers = {"gaps": self.gaps, "last_step": self.last_step, "weak_steps": self.weak_steps}
-        return {"values": values, "states": states, **numbers}
+        earlier = self.memory.slots[1:]
+        values = [Vector("equations", self.rows[slot]) for slot in earlier]
+        states = [
+            Vector("variables", self.states[slot]) for slot in takewhile(self.memory.stamps.__contains__, earlier)
+        ]
+        return {**super().state_dict(), "values": values, "states": states}
 
     def load_state_dict(self, saved: StateDict) -> None:
-        self._depth, self._recent, self.weak_steps = self._order, _NO_STENCIL, saved["weak_steps"]
+        super().load_state_dict({**saved, "slots": tuple(range(len(saved["gaps"]) + 1))})
         for slot, vector in enumerate(saved["states"], start=1):
             self._store_state(slot, vector.values)
-        self.slots, self.gaps, self.last_step = tuple(range(len(saved["gaps"]) + 1)), saved["gaps"], saved["last_step"]
         for slot, vector in enumerate(saved["values"], start=1):
             self.values[slot] = vector.values
 
     def stencil(self, step: float, of_states: bool = False) -> Stencil:
         """As many values as can be extrapolated safely over `step`; if `of_states`, only those whose states are known."""
-        recent_step, recent_gaps, places, nodes = self._recent
-        if step != recent_step or self.gaps != recent_gaps:
-            places, nodes = self._select(step)
-            self._recent = (step, self.gaps, places, nodes)
-        slots = self.slots if len(places) == len(self.slots) else tuple(self.slots[place] for place in places)
+        slots, gaps, _, _, stamps = self.memory
+        if self._selected[0] != (arguments := (step, gaps, self._order + bool(stamps))):
+            self._selected = arguments, self._select(*arguments)
+        places, nodes = self._selected[1]
+        if len(places) < len(slots):
+            slots = tuple([slots[place] for place in places])
         if of_states:
-            slots = tuple(takewhile(self.stamps.__contains__, slots))
+            slots = tuple(takewhile(stamps.__contains__, slots))
             nodes = nodes[: len(slots)]
         return Stencil(slots, nodes)
 
-    def _select(self, step: float) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    def _select(self, step: float, gaps: tuple[float, ...], depth: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
         places, nodes, age = [0], [0.0], 0.0
-        for place, gap in enumerate(self.gaps, start=1):
+        for place, gap in enumerate(gaps, start=1):
             age += gap / step
-            if len(nodes) < self._depth and nodes[-1] + age >= self._closest:
+            if len(nodes) < depth and nodes[-1] + age >= self._closest:
                 places.append(place)
                 nodes.append(-age)
         while interpolant(tuple(nodes)).amplification > self._noise_limit:
@@ -143,40 +149,40 @@ class Past:
             nodes.pop()
         return tuple(places), tuple(nodes)
 
-    def advance(self, step: float, evaluated: bool) -> bool:
+    def advance(self, step: float, evaluated: bool, weak_steps: int) -> bool:
         """Move on by `step`, and drop what the next step cannot use. If `evaluated`, the spare slot holds the new F.
 
         Tell whether the next step can repeat this one: the gaps stay equal to the step, and F is yet to be evaluated.
         """
-        if step == self.last_step and self.gaps.count(step) == len(self.gaps) == self._order - 1 == self._depth - 1:
-            if not evaluated:
-                self.rotate()
-                return True
-            if not self.stamps:
-                self.slots = (_first_free(self.slots), *self.slots[:-1])
-                return False
-        if self.slots[0] not in self.stamps and self._depth > self._order:  # The run has turned explicit again.
-            self._depth, self.stamps, self._recent = self._order, {}, _NO_STENCIL
+        slots, gaps, last_step, _, stamps = self.memory
+        if step == last_step and gaps.count(step) == len(gaps) == self._order - 1 and not stamps:
+            present = _first_free(slots) if evaluated else slots[-1]
+            self.memory = Timeline((present, *slots[:-1]), gaps, step, weak_steps)
+            return not evaluated
+        if slots[0] not in stamps:  # The step was explicit.
+            stamps = _NO_STATES
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
-        room = self._depth - 1 + (bool(self.gaps) and step < 0.1 * self.gaps[0])
-        past, gaps, gap = [self.slots[0]], [step], 0.0
-        for slot, further in zip(self.slots[1:], self.gaps):
+        room = self._order - 1 + bool(stamps) + (bool(gaps) and step < 0.1 * gaps[0])
+        kept, new_gaps, gap = [slots[0]], [step], 0.0
+        for slot, further in zip(slots[1:], gaps):
             gap += further
             if gap >= self._closest * step:
-                past.append(slot)
-                gaps.append(gap)
+                kept.append(slot)
+                new_gaps.append(gap)
                 gap = 0.0
         # Reusing a dropped slot at once keeps the arrays in use few, and so in the processor's cache.
-        present = self.spare_slot if evaluated else _first_free(past[:room])
-        self.slots, self.gaps = (present, *past[:room]), gaps[:room]
-        self.stamps.pop(present, None)
-        if self.last_step is None or step > _SLIVER * self.last_step:
-            self.last_step = step
+        present = _first_free(slots if evaluated else kept[:room])
+        if present in stamps:
+            stamps = {slot: stamp for slot, stamp in stamps.items() if slot != present}
+        if last_step is None or step > _SLIVER * last_step:
+            last_step = step
+        self.memory = Timeline((present, *kept[:room]), tuple(new_gaps[:room]), last_step, weak_steps, stamps)
         return False
 
     def rotate(self) -> None:
         """Move on by one more equal step. The oldest value makes room for the present one."""
-        self.slots = self.slots[-1:] + self.slots[:-1]
+        slots, *others = self.memory
+        self.memory = tuple.__new__(Timeline, (slots[-1:] + slots[:-1], *others))
 
 
 def _first_free(slots: Container[int]) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import StepSizeError, UnsupportedProblemError
 from ..parallel.ranks import Ranks
 from .equation import largest_entry
+from .records import Part
 from .step import Step
 
 _MOST_ITERATIONS = 12
@@ -42,27 +43,29 @@ class Invariants(Protocol):
         """Whether the user has changed one of their parameters since the last call."""
 
 
-class Projection:
+class Targets(NamedTuple):
+    """The values to keep."""
+
+    targets: tuple[float, ...] = ()
+
+
+class Projection(Part[Targets]):
     """Newton's method along the gradients. The equation conserves the scalars, so it removes only a step's own error."""
 
     def __init__(self, invariants: Invariants, ranks: Ranks) -> None:
+        self.memory = Targets()
         self._invariants, self._ranks = invariants, ranks
-        #: The values to keep, and whether the state may have been edited since they were taken.
-        self.targets: list[float] = []
-        self.in_doubt = True
 
-    def prepare(self, state: np.ndarray, time: float) -> None:
-        """Before a step from this state: take its values as the targets, if it is new."""
-        self.in_doubt = self._invariants.have_changed() or self.in_doubt
-        if not self.in_doubt:
+    def prepare(self, state: np.ndarray, time: float, edited: bool) -> None:
+        """Before a step from this state: take its values as the targets, if they have been changed."""
+        if not (self._invariants.have_changed() or edited):
             return
         with np.errstate(all="ignore"):
             near = self._invariants.linearize(state, time)
         if fault := self._fault(near):
             raise UnsupportedProblemError(f"At t = {time:g} {fault}")
-        if len(self.targets) != len(near.values) or not self._is_small(self._change(near), _UNCHANGED, state):
-            self.targets = near.values.tolist()
-        self.in_doubt = False
+        if len(self.memory.targets) != len(near.values) or not self._is_small(self._change(near), _UNCHANGED, state):
+            self.memory = Targets(tuple(near.values.tolist()))
 
     def apply(self, step: Step) -> bool:
         """Move the step's result, and tell whether it has reached the targets."""
@@ -70,7 +73,7 @@ class Projection:
         for _ in range(_MOST_ITERATIONS):
             with np.errstate(all="ignore"):
                 near = self._invariants.linearize(state, step.end_time)
-            if (abs(near.values - self.targets) <= _ROUND_OFF * abs(near.values)).all():
+            if (abs(near.values - self.memory.targets) <= _ROUND_OFF * abs(near.values)).all():
                 return True
             if self._fault(near):
                 return False
@@ -89,7 +92,7 @@ class Projection:
 
     def _change(self, near: Linearization) -> np.ndarray:
         scales = np.sqrt(np.diag(near.slopes))
-        amounts = np.linalg.solve(near.slopes / np.outer(scales, scales), (self.targets - near.values) / scales)
+        amounts = np.linalg.solve(near.slopes / np.outer(scales, scales), (self.memory.targets - near.values) / scales)
         return (amounts / scales) @ near.directions
 
     def _is_small(self, change: np.ndarray, part: float, state: np.ndarray) -> bool:

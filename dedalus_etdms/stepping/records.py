@@ -1,14 +1,19 @@
-"""How a part hands its memory to a checkpoint."""
+"""What the parts of a run remember between steps.
+
+Each part keeps all of that in one record, which is never changed, only replaced. So undoing a step puts the old records
+back, a checkpoint writes them out, and starting over loads the first ones.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-#: Whatever JSON can hold, and `Vector`s. The keys are part of the file format, so they are written out and never derived.
+#: Whatever JSON can hold, and `Vector`s.
 StateDict = dict[str, Any]
+Record = TypeVar("Record", bound=NamedTuple)
 
 
 @dataclass(frozen=True)
@@ -19,9 +24,24 @@ class Vector:
     values: np.ndarray
 
 
-class Checkpointed(Protocol):
-    """Anything whose memory a restarted run needs, to go on as the unbroken run does."""
+class Part(Generic[Record]):
+    """Something with a memory. The names of the record's fields are part of the checkpoint's format."""
 
-    def state_dict(self) -> StateDict: ...
+    memory: Record
+    #: Fields that make sense only in this process. Loading gives them their defaults.
+    unsaved: ClassVar[tuple[str, ...]] = ()
 
-    def load_state_dict(self, saved: StateDict) -> None: ...
+    def remember(self, **changes: object) -> None:
+        self.memory = self.memory._replace(**changes)
+
+    def state_dict(self) -> StateDict:
+        return {name: value for name, value in self.memory._asdict().items() if name not in self.unsaved}
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        known = {name: _frozen(saved[name]) for name in self.memory._fields if name in saved}
+        self.memory = self.memory._replace(**{**self.memory._field_defaults, **known})
+
+
+def _frozen(value: object) -> object:
+    """JSON has turned the tuples into lists."""
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value

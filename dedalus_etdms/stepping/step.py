@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from ..numerics.norms import MeanSquares
 from ..propagators import Forcing, Propagator
+
+#: A step's own order, the one below and the one above. A 0 stands for one that is not wanted.
+Orders = tuple[int, int, int]
 
 
 class Step(ABC):
@@ -19,8 +23,8 @@ class Step(ABC):
 
     #: The highest order for which `measure_errors` has the values that it needs.
     highest_estimate = 0
-    #: Whether the estimate is the error of a solution of one order less, as in an embedded pair.
-    estimates_lower_order = False
+    #: The power of the step that its estimate is proportional to, less the order. It is 0 for an embedded pair.
+    excess_power = 1
     #: Whether it has `repeat`.
     repeatable = False
     #: Whether F at the result entered the step, and whether the iteration for that succeeded.
@@ -38,9 +42,9 @@ class Step(ABC):
     cost = 1
     #: The right side's scalars at the result, once F has been evaluated there.
     scalars: dict[str, float] | None = None
-    #: Once it has been assessed, in units of the tolerance: the error that each of some orders would make, and the error
-    #: that the regularization adds.
-    errors: dict[int, float]
+    #: Once it has been assessed, in units of the tolerance: its error, those that the neighbouring orders would make if
+    #: they were estimated, and the error that the regularization adds.
+    error = lower_error = higher_error = math.nan
     regularization_error = 0.0
 
     def __init__(self, start: np.ndarray, time: float, size: float, order: int, result: np.ndarray) -> None:
@@ -78,11 +82,10 @@ class Step(ABC):
     def _interpolate(self, fraction: float, out: np.ndarray) -> None: ...
 
     @abstractmethod
-    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+    def measure_errors(self, orders: Orders, norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         """Write the mean squares of the error that each order would make to the rows of `squares`.
 
-        The first of the orders is the step's own, and there are at most three. F at the result is in the past's spare
-        slot. `scratch` has room for a state.
+        F at the result is in the past's spare slot. `scratch` has room for a state.
         """
 
 

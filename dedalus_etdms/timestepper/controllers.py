@@ -4,22 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol
 
 from ..adapter.symbolic.scalars import require_scalar
 from ..adapter.types import Expression, Field, Solver
 from ..errors import one_for_each, require_number, require_positive
-from ..stepping.control import ErrorControl, EulerControl, TrialController
+from ..stepping.control import Controller, ErrorControl, EulerControl
 from ..stepping.control.energy_guard import ENERGY, EnergyGuard
-from ..stepping.control.stops import next_stop
+from ..stepping.diagnostics.crawl import CrawlWatch
 from ..stepping.integrator import Integrator
 from ..stepping.tolerance import Tolerance
 from .schemes import STAYS_EXPLICIT
 from .timestepper import timestepper_of
 
-_T = TypeVar("_T")
 _NO_ERROR_CONTROL = "no step resolves white noise, so error control has nothing to go by. Choose the steps yourself"
 
 
@@ -29,54 +27,58 @@ class HasEnergy(Protocol):
     energy: Expression
 
 
-class _Forwarded(Generic[_T]):
-    """An attribute that is read from, and written to, the controller behind a `SolverController`."""
+class _Counter:
+    """One of the counters of the controller behind a `SolverController`."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, instance: SolverController | None, owner: type) -> _T:
+    def __get__(self, instance: SolverController | None, owner: type) -> int:
+        return getattr(instance.controller.tally.memory, self._name) if instance else self  # type: ignore[return-value]
+
+    def __set__(self, instance: SolverController, value: int) -> None:
+        instance.controller.tally.remember(**{self._name: value})
+
+
+class _Bound:
+    """A bound on the step of the controller behind a `SolverController`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: SolverController | None, owner: type) -> float:
         return getattr(instance.controller, self._name) if instance else self  # type: ignore[return-value]
 
-    def __set__(self, instance: SolverController, value: _T) -> None:
-        setattr(instance.controller, self._name, value)
+    def __set__(self, instance: SolverController, value: float) -> None:
+        setattr(instance.controller, self._name, float(value))
 
 
 class SolverController:
     """Controls a solver's steps from the first call of `compute_timestep`, until `detach` or another controller's call."""
 
-    accepted, rejected, evaluations = _Forwarded[int](), _Forwarded[int](), _Forwarded[int]()
-    orders = _Forwarded[Counter[int]]()
-    min_dt, max_dt = _Forwarded[float](), _Forwarded[float]()
+    accepted, rejected = _Counter(), _Counter()
+    min_dt, max_dt = _Bound(), _Bound()
 
     def __init__(
-        self,
-        solver: Solver,
-        build: Callable[[], TrialController],
-        stops: Sequence[float] = (),
-        energy: Expression | None = None,
+        self, solver: Solver, controller: Controller, stops: Sequence[float] = (), energy: Expression | None = None
     ) -> None:
-        self.solver, self._build, self._controller = solver, build, build()
-        self._timestepper, self._stops = timestepper_of(solver, type(self).__name__), stops
+        self.solver, self.controller, self._stops = solver, controller, stops
+        self._timestepper = timestepper = timestepper_of(solver, type(self).__name__)
         self._claim()
         self._scalars = {} if energy is None else {ENERGY: energy}
-        self._timestepper.guarded_energy = energy
-        self._enroll()
-
-    def _enroll(self) -> None:
-        self._fresh_starts = self._timestepper.fresh_starts
+        timestepper.guarded_energy = energy
+        timestepper.parts.note(controller.parts)
         # A checkpoint keeps the controller that is in use, and otherwise the one that was made last.
-        if getattr(self._timestepper.controller, "checkpoint_key", None) != self._controller.checkpoint_key:
-            self._timestepper.companions.add(self._controller)
+        if getattr(timestepper.controller, "checkpoint_key", None) != controller.checkpoint_key:
+            timestepper.add_parts(controller.checkpoint_key, controller.parts)
 
     @property
-    def controller(self) -> TrialController:
-        """The one for the solver's present run. After `start_over` it is new, but for the bounds on the step."""
-        if self._fresh_starts != self._timestepper.fresh_starts:
-            old, self._controller = self._controller, self._build()
-            self._controller.min_dt, self._controller.max_dt = old.min_dt, old.max_dt
-            self._enroll()
-        return self._controller
+    def evaluations(self) -> int:
+        return self.controller.tally.evaluations
+
+    @property
+    def orders(self) -> Counter[int]:
+        return self.controller.tally.orders
 
     def _claim(self) -> None:
         self._timestepper.refuse_with_noise(type(self).__name__, _NO_ERROR_CONTROL)
@@ -123,20 +125,10 @@ class SolverController:
     def step_toward(self, end: float) -> float:
         """As `compute_timestep`, with `end` in place of the solver's stop time. The main loop calls this."""
         timestepper, controller = self._timestepper, self.controller
-        adapter, integrator = timestepper.adapter, timestepper.integrator
         if timestepper.controller is not controller:
             self._claim()
             timestepper.attach(controller, self._scalars)
-        timestepper.synchronize()
-        if timestepper.forcing.active:
-            timestepper.forcing.judge(controller.negligible, None)
-        try:
-            return controller.offer(next_stop(integrator.time, end, self._stops, adapter.output_intervals())).size
-        except KeyboardInterrupt:
-            controller.take_back()
-            raise
-        finally:
-            adapter.restore(integrator.state)
+        return timestepper.offer(controller, end, self._stops)
 
 
 class Adaptive(SolverController):
@@ -192,7 +184,7 @@ class Adaptive(SolverController):
     1.0
     """
 
-    energy_rejections, implicit_steps = _Forwarded[int](), _Forwarded[int]()
+    energy_rejections, implicit_steps = _Counter(), _Counter()
 
     def __init__(
         self,
@@ -229,25 +221,23 @@ class Adaptive(SolverController):
         if energy is not None:
             energy = require_scalar("energy", getattr(energy, "energy", energy), solver.dist)
         initial_dt = None if initial_dt is None else require_positive("initial_dt", initial_dt)
-        kind, has_parameters = _kind_of_steps(implicit, integrator), bool(timestepper.rhs.forcing_fields)
-
-        def build() -> ErrorControl:
-            tolerance = Tolerance(integrator.equation, float(rtol), atols)
-            return ErrorControl(
-                integrator,
-                tolerance,
-                initial_dt=initial_dt,
-                min_dt=min_dt,
-                max_dt=max_dt,
-                vary_order=not damping if vary_order is None else vary_order,
-                guard=None if energy is None else EnergyGuard(integrator, tolerance),
-                implicit=kind,
-                stops=stops,
-                has_parameters=has_parameters,
-                final_time=lambda: solver.stop_sim_time,
-            )
-
-        super().__init__(solver, build, stops, energy)
+        kind, tolerance = _kind_of_steps(implicit, integrator), Tolerance(integrator.equation, float(rtol), atols)
+        final_time = lambda: solver.stop_sim_time
+        controller = ErrorControl(
+            integrator,
+            tolerance,
+            initial_dt=initial_dt,
+            min_dt=min_dt,
+            max_dt=max_dt,
+            vary_order=not damping if vary_order is None else vary_order,
+            guard=None if energy is None else EnergyGuard(integrator, tolerance),
+            implicit=kind,
+            stops=stops,
+            has_parameters=bool(timestepper.rhs.forcing_fields),
+            final_time=final_time,
+            observer=CrawlWatch(integrator, tolerance, final_time, may_correct=kind is not False),
+        )
+        super().__init__(solver, controller, stops, energy)
 
 
 class EulerComparison(SolverController):
@@ -295,7 +285,7 @@ class EulerComparison(SolverController):
             raise ValueError(f"safety must be below 1, so that a rejected step shrinks, not {safety!r}.")
         if integrator.method.order < 2:
             raise ValueError("EulerComparison needs a scheme whose order is at least 2, to compare with order 1.")
-        super().__init__(solver, partial(EulerControl, integrator, tol, float(safety), rate, *bounds))
+        super().__init__(solver, EulerControl(integrator, tol, float(safety), rate, *bounds))
 
 
 def _kind_of_steps(implicit: bool | None, integrator: Integrator) -> bool | None:

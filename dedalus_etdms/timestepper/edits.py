@@ -44,12 +44,14 @@ class EditWatch:
             touched |= _LEFT_SIDE
         if touched := adapter.ranks.union(touched):
             self._read_fields(touched)
-        if adapter.solver.sim_time != integrator.time:
+        if adapter.solver.sim_time != integrator.memory.time:
             time = float(adapter.solver.sim_time)
             # Rounding the clock, or setting it to a stop time that a step was meant to reach, is no jump.
-            if not abs(time - integrator.time) <= max(4 * math.ulp(time), 1e-9 * (integrator.past.last_step or 0)):
-                integrator.restart()
-            integrator.time = time
+            if not abs(time - integrator.time) <= max(
+                4 * math.ulp(time), 1e-9 * (integrator.past.memory.last_step or 0)
+            ):
+                integrator.continuity.state_jumped()
+            integrator.set_time(time)
 
     def _read_fields(self, touched: int) -> None:
         adapter, integrator = self._adapter, self._integrator
@@ -60,14 +62,14 @@ class EditWatch:
             state, edited = adapter.read(integrator.state if self._started else None)
             size = self._size_of_edit(state - integrator.state) if edited and self._started else math.inf
             if size < _NEGLIGIBLE:
-                integrator.nudge()
-            elif size < _SMALL and integrator.present_is_known and not touched & _PARAMETERS:
+                integrator.continuity.state_nudged()
+            elif size < _SMALL and integrator.continuity.memory.known and not touched & _PARAMETERS:
                 try:
                     integrator.displace(state)
                 finally:
                     adapter.restore(integrator.state)
             elif edited:
-                integrator.restart()
+                integrator.continuity.state_jumped()
             integrator.state[:], self._started = state, True
             adapter.fingerprints.remember()
         if touched & _PARAMETERS:
@@ -79,5 +81,5 @@ class EditWatch:
             )
 
     def _note_change(self) -> None:
-        self._integrator.forget_present()
+        self._integrator.continuity.forcing_changed()
         self._forcing.note_change()

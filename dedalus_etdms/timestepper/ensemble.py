@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..adapter.symbolic.problems import QuickIVP
 from ..adapter.types import Solver
 from ..errors import require_integer, require_number
 from .timestepper import timestepper_of
@@ -39,9 +40,9 @@ def start_over(solver: Solver, *, seed: int | None = None, time: float = 0) -> N
     timestepper, time = timestepper_of(solver, "start_over"), require_number("time", time)
     if seed is not None:
         seed = require_integer("seed", seed, 0)
-        if reseed := getattr(getattr(solver.problem, "flow", None), "_reseed", None):
+        if isinstance(solver.problem, QuickIVP) and solver.problem.reseed:
             timestepper.synchronize()  # An interrupt may have left a trial state, which would replace the new one.
-            reseed(seed)
+            solver.problem.reseed(seed)
         elif not timestepper.is_noisy:
             raise ValueError(
                 "seed would change nothing, because the solver has neither a model nor noise. Leave it out, and draw "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,11 +13,11 @@ from ..adapter.solver.watch import coefficients_of
 from ..numerics.lagrange import value_weights
 from ..rhs.right_side import SolverRightSide
 from ..stepping.integrator import Integrator
-from ..stepping.records import StateDict, Vector
+from ..stepping.records import Part, StateDict, Vector
 
 #: A value is smooth if the earlier ones predict it to this part of a recent change: two of them, and three or more.
 _FIRST_MISS, _MISS = 0.7, 0.3
-#: After each jump one more good prediction is needed, up to this many. That leaves noise no chance.
+#: After each jump one more good prediction is needed, up to this many. Noise rarely passes so many by luck.
 _MOST_TRIALS = 6
 #: After this many jumps in a row the forcing is noise, which makes a high order useless.
 _NOISY, _ORDER_FOR_NOISE = 2, 3
@@ -28,69 +30,68 @@ class _Sample(NamedTuple):
     values: list[np.ndarray]
 
 
-class LoopForcing:
+class Samples(NamedTuple):
+    """The recent values of the parameters, and what they have shown."""
+
+    #: Since the last jump, newest first, and how many there have been in all.
+    samples: tuple[_Sample, ...] = ()
+    taken: int = 0
+    #: The jumps that have come in a row, and whether the values have stayed the same for some steps.
+    jumps: int = 0
+    steady: bool = False
+    #: The values that were judged for the coming step, whether they are a jump, and whether one has been set since.
+    present: _Sample | None = None
+    jumped: bool = False
+    changed: bool = False
+    #: Whether `judge` and `commit` have anything to do.
+    active: bool = False
+
+
+class LoopForcing(Part[Samples]):
     """Judges each new set of values by whether the earlier ones predict it."""
+
+    unsaved = ("present", "jumped", "changed", "active")
 
     def __init__(self, right_side: SolverRightSide, integrator: Integrator) -> None:
         self._right_side, self._integrator, self._ranks = right_side, integrator, integrator.equation.ranks
         self._fields, self._depth = right_side.forcing_fields, max(integrator.method.order + 1, 4)
         #: Whether F draws random numbers. None until that has been tried.
         self._random = None if right_side.volatile and integrator.method.order > 1 else False
-        self._clear()
-
-    def _clear(self) -> None:
-        #: Whether `judge` and `commit` have anything to do. While they have not, the one sample has held for long.
-        self.active = bool(self._fields) or self._right_side.volatile
-        #: Since the last jump, newest first, and how many there have been in all.
-        self._samples: list[_Sample] = []
-        self._count = self._jumps = 0
-        self._steady = False
-        #: The values that were judged last, and whether they are a jump.
-        self._present: _Sample | None = None
-        self._jumped = self._changed = False
-        #: The time of the latest `commit`, and the attributes before it.
-        self._before: tuple[float | None, dict[str, object]] = None, {}
-
-    def start_over(self) -> None:
-        """Take the present values as the first."""
-        self._clear()
-        self._right_side.extrapolate(self._integrator.time, None)
-        if self._right_side.parameters.fields:
-            self.note_change()
+        self.memory = Samples(active=bool(self._fields) or right_side.volatile)
 
     def note_change(self) -> None:
-        self.active = self._changed = True
+        self.remember(active=True, changed=True)
 
     def judge(self, negligible: float, size: float | None) -> None:
-        """Tell the integrator and the right side how to treat the present values. Collective.
+        """Say what the present values mean for the past, and let the right side extrapolate them. Collective.
 
         A relative miss that is `negligible` is no jump. Until the step's `size` is known, the loop may yet set a field.
         """
-        integrator, time = self._integrator, self._integrator.time
+        integrator, continuity, time = self._integrator, self._integrator.continuity, self._integrator.time
         if size and not negligible and self._is_random(size):
-            return integrator.hold(1, True)
-        if not self._changed and (not size or (self._present and self._present.time == time)):
+            return continuity.forcing_is_rough(1)
+        known = self.memory
+        if not known.changed and (not size or (known.present and known.present.time == time)):
             return
-        if not integrator.past.gaps and not self._jumped:  # The run has restarted.
-            self._samples, self._count, self._steady = [], 0, False
-        present = _Sample(time, [self._right_side.parameters.copies[field].data for field in self._fields])
-        moving = [i for i, x in enumerate(present.values) if any(x is not old.values[i] for old in self._samples)]
+        if not integrator.past.memory.gaps and not known.jumped:  # The run has restarted.
+            known = self.memory = known._replace(samples=(), taken=0, steady=False)
+        present = _Sample(time, self._present_values())
+        moving = [i for i, x in enumerate(present.values) if any(x is not old.values[i] for old in known.samples)]
         jumped = any(self._is_jump(present, index, negligible) for index in moving)
-        trusted = not jumped and self._count >= 2 + min(self._jumps, _MOST_TRIALS)
+        trusted = not jumped and known.taken >= 2 + min(known.jumps, _MOST_TRIALS)
         if jumped:
-            integrator.restart(same_state=True)
-        elif moving and not self._changed:  # F at the present state was evaluated with a prediction.
-            integrator.forget_present()
-        holding = bool(moving) and not trusted and (not jumped or not self._steady)
-        integrator.hold(
-            min(_ORDER_FOR_NOISE, integrator.method.order) if self._jumps >= _NOISY else integrator.method.order,
-            holding,
-        )
-        samples = [present, *self._samples[: self._depth - 1]]
-        self._right_side.extrapolate(
-            time, (lambda t: self._predict(samples, moving, t)) if moving and trusted else None
-        )
-        self._present, self._jumped, self._changed = present, jumped, False
+            continuity.forcing_jumped()
+        elif moving and not known.changed:  # F at the present state was evaluated with a prediction.
+            continuity.forcing_changed()
+        rough = bool(moving) and not trusted and not (jumped and known.steady)
+        useful_order = min(integrator.method.order, _ORDER_FOR_NOISE if known.jumps >= _NOISY else math.inf)
+        continuity.forcing_is_rough(rough * int(useful_order))
+        samples = present, *known.samples[: self._depth - 1]
+        self._right_side.extrapolate(time, partial(self._predict, samples, moving) if moving and trusted else None)
+        self.remember(present=present, jumped=jumped, changed=False)
+
+    def _present_values(self) -> list[np.ndarray]:
+        return [self._right_side.parameters.copies[field].data for field in self._fields]
 
     def _is_random(self, size: float) -> bool:
         if self._random is None:
@@ -104,7 +105,7 @@ class LoopForcing:
                 )
         return self._random
 
-    def _predict(self, samples: list[_Sample], indices: list[int], time: float) -> dict[int, np.ndarray]:
+    def _predict(self, samples: tuple[_Sample, ...], indices: list[int], time: float) -> dict[int, np.ndarray]:
         origin = samples[0].time
         weights = value_weights(tuple(sample.time - origin for sample in samples), time - origin)
         # Summing changes, and not values, keeps the digits of a field that hardly moves.
@@ -114,8 +115,8 @@ class LoopForcing:
         }
 
     def _is_jump(self, present: _Sample, index: int, negligible: float) -> bool:
-        samples, values = self._samples, present.values[index]
-        if len(samples) == 1 and not self._steady:
+        samples, values = self.memory.samples, present.values[index]
+        if len(samples) == 1 and not self.memory.steady:
             return False
         counts = range(min(2, len(samples)), len(samples) + 1)
         misses = [values - self._predict(samples[:count], [index], present.time)[index] for count in counts]
@@ -129,61 +130,40 @@ class LoopForcing:
 
     def commit(self) -> None:
         """The step from the values that were judged last has been taken."""
-        present = self._present
+        samples, taken, jumps, steady, present, jumped, *_ = self.memory
         if present is None:
             return
-        self._before = present.time, {name: value for name, value in vars(self).items() if name != "_before"}
-        if self._jumped:
-            self._samples, self._count, self._jumps = [], 0, 0 if self._steady else self._jumps + 1
-        # A sliver step would leave two samples at almost one time.
-        sliver = len(self._samples) > 1 and present.time - self._samples[0].time < 0.01 * (
-            self._samples[0].time - self._samples[1].time
-        )
-        self._samples, self._count = [present, *self._samples[sliver : self._depth]], self._count + 1
-        self._present, self._jumped = None, False
-        self._steady = len(self._samples) > 2 and all(
-            x is y for old in self._samples[1:3] for x, y in zip(old.values, present.values)
-        )
-        if self._steady:
-            self._samples, self.active = self._samples[:1], self._random is None
+        if jumped:
+            samples, taken, jumps = (), 0, 0 if steady else jumps + 1
+        # A very short step would leave two samples at almost one time.
+        crowded = len(samples) > 1 and present.time - samples[0].time < 0.01 * (samples[0].time - samples[1].time)
+        samples, taken = (present, *samples[crowded : self._depth]), taken + 1
+        if len(samples) > 2 and all(x is y for old in samples[1:3] for x, y in zip(old.values, present.values)):
+            self.memory = Samples(samples[:1], taken, steady=True, active=self._random is None)
             self._right_side.extrapolate(present.time, None)
-        if self._steady or self._count > 2 * _MOST_TRIALS:
-            self._jumps = 0
-
-    def take_back(self, time: float) -> None:
-        """The step from this time was interrupted, perhaps during `commit` or after it."""
-        if self._before[0] == time:
-            vars(self).update(self._before[1])
-        if self._present:
-            self._present, self._changed = None, True
+        else:
+            self.memory = Samples(samples, taken, jumps * (taken <= 2 * _MOST_TRIALS), active=True)
 
     def state_dict(self) -> StateDict:
         """The values let a resumed run notice a field that the script has set differently."""
-        samples = [
-            {
-                "time": sample.time,
-                "values": [
-                    Vector(f"parameter {i}", coefficients_of(x, y).ravel())
-                    for i, (x, y) in enumerate(zip(self._fields, sample.values))
-                ],
-            }
-            for sample in self._samples
-        ]
-        return {"samples": samples, "count": self._count, "jumps": self._jumps, "steady": self._steady}
 
-    def load_state_dict(self, saved: StateDict | None) -> None:
-        """None stands for a file that does not know its parameters, which are then taken to be as they were."""
-        parameters, time = self._right_side.parameters, self._integrator.time
-        self._samples, self._count, self._jumps, self._steady = [], 0, 0, False
-        self._present, self._jumped = None, False
+        def vectors(values: list[np.ndarray]) -> list[Vector]:
+            arrays = map(coefficients_of, self._fields, values)
+            return [Vector(f"parameter {index}", array.ravel()) for index, array in enumerate(arrays)]
+
+        samples = [{"time": time, "values": vectors(values)} for time, values in self.memory.samples]
+        return {**super().state_dict(), "samples": samples}
+
+    def load_state_dict(self, saved: StateDict) -> None:
+        """Samples of None stand for a file that does not know its parameters, which are then taken to be as they were."""
+        time, convert = self._integrator.time, self._right_side.parameters.from_coefficients
         self._right_side.extrapolate(time, None)
-        if saved is None:
-            self._samples, self._steady = [_Sample(time - 1, [parameters.copies[x].data for x in self._fields])], True
+        if saved["samples"] is None:
+            saved = {"samples": [_Sample(time - 1, self._present_values())], "steady": True}
         elif all(len(x["values"]) == len(self._fields) and None not in x["values"] for x in saved["samples"]):
-            for sample in saved["samples"]:
-                values = [parameters.from_coefficients(x, y.values) for x, y in zip(self._fields, sample["values"])]
-                self._samples.append(_Sample(sample["time"], values))
-            self._count, self._jumps, self._steady = saved["count"], saved["jumps"], saved["steady"]
+            values = lambda sample: [convert(x, y.values) for x, y in zip(self._fields, sample["values"])]
+            saved = {**saved, "samples": [_Sample(sample["time"], values(sample)) for sample in saved["samples"]]}
         else:
-            self._integrator.restart()
-        self.active, self._changed = True, self._steady
+            saved = {}
+            self._integrator.continuity.forcing_jumped()
+        super().load_state_dict({**saved, "active": True, "changed": saved.get("steady", False)})

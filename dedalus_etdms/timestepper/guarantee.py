@@ -40,7 +40,7 @@ class GuaranteeWatch:
         if self._watches_steps and (reason := self._why_uncovered(step)):
             self._watches_steps = False
             self._ranks.warn(f"The energy guarantee does not cover the step at t = {step.start_time:g}: {reason}.")
-        if self._bound and self._integrator.scalars[_EXCESS] > 0:
+        if self._bound and self._integrator.memory.scalars[_EXCESS] > 0:
             (expression, limit), self._bound = self._bound, None
             self._ranks.warn(
                 f"At t = {step.start_time:g} the size of {notation(expression)} is past its bound of {limit:g}, so the "
@@ -48,7 +48,7 @@ class GuaranteeWatch:
             )
 
     def _why_uncovered(self, step: Step) -> str | None:
-        given, previous = self._regularization, self._integrator.past.last_step
+        given, previous = self._regularization, self._integrator.past.memory.last_step
         if given.p is not None and not math.isclose(given.p, hypothesis_of(given).power(step.order)):
             return f"p = {given.p:g} is not the theorem's. Leave p out"
         if given.tau is not None and step.size > given.tau * _SLACK:

@@ -20,8 +20,8 @@ class Interior:
 
     @property
     def step(self) -> Step:
-        assert self._integrator.latest
-        return self._integrator.latest
+        assert self._integrator.continuity.latest
+        return self._integrator.continuity.latest
 
     def state_at(self, time: float) -> np.ndarray:
         """The next call overwrites it."""
@@ -55,9 +55,9 @@ class Interior:
         """Give up the rest of the step. The past belongs to its end, so the scheme starts afresh."""
         integrator = self._integrator
         if time < integrator.time:
-            integrator.state[:], integrator.time = self.state_at(time), time
+            integrator.state[:] = self.state_at(time)
             if integrator.projection:  # The state is the step's result.
                 self.step.end_time = time
                 integrator.projection.apply(self.step)
-            integrator.restart()
+            integrator.jump_to(integrator.state, time)
             self._timestepper.adapter.write(integrator.state, time)

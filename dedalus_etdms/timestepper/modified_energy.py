@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from itertools import pairwise
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,8 +14,8 @@ from ..adapter.symbolic.scalars import require_scalar
 from ..adapter.types import Expression, Solver
 from ..errors import one_for_each, require_positive
 from ..propagators import ModeFunction
-from ..stepping.records import StateDict
 from ..stepping.step import Step
+from .parts import Companion
 from .probe import Probe
 from .regularization import constants_of, hypothesis_of
 from .timestepper import timestepper_of
@@ -37,7 +36,13 @@ class Flow(Protocol):
         """The mobility of each field, and whether it is conserved."""
 
 
-class ModifiedEnergy:
+class _Reserve(NamedTuple):
+    """For each recent step, newest first: C₃ ∫‖u′‖² + C₄ τᵏ ∫‖𝓛^(p/2) u′‖²."""
+
+    terms: tuple[float, ...] = ()
+
+
+class ModifiedEnergy(Companion[_Reserve]):
     """The theorem's Ẽ: the energy, plus integrals of ‖∂u/∂t‖² over the last k − 1 steps.
 
     Make it before the steps that it should see. It costs some tens of linear solves in each step.
@@ -59,8 +64,6 @@ class ModifiedEnergy:
     >>> solver = model.problem.build_solver(etd.ETDMS(2, regularization=model.regularization()))
     >>> modified = etd.ModifiedEnergy(solver, model)
     """
-
-    checkpoint_key = "modified_energy"
 
     def __init__(
         self,
@@ -84,12 +87,8 @@ class ModifiedEnergy:
             timestepper.adapter, mobilities, one_for_each("conserved", conserved, solver.state)
         )
         self._probe = Probe(timestepper, {"energy": require_scalar("energy", energy, solver.dist)})
-        #: For each recent step, newest first: C₃ ∫‖u′‖² + C₄ τᵏ ∫‖𝓛^(p/2) u′‖².
-        self._terms: deque[float] = deque(maxlen=order - 1)
-        #: The start of the latest step, and the terms before it.
-        self._seen = math.nan, list[float]()
-        timestepper.observers.append(self)
-        timestepper.companions.add(self)
+        self.memory = _Reserve()
+        timestepper.add_companion("modified_energy", self)
 
     def value(self) -> float:
         """Ẽ after the latest step.
@@ -111,19 +110,18 @@ class ModifiedEnergy:
         True
         """
         energy = self._probe()["energy"]
-        terms = self._terms if self._integrator.past.last_step else ()
+        terms = self._terms()
         return energy + self._lipschitz * sum(weight * term for weight, term in zip(self._constants.sums[1:], terms))
 
+    def _terms(self) -> tuple[float, ...]:
+        return self.memory.terms if self._integrator.past.memory.last_step else ()
+
     def observe(self, step: Step) -> None:
-        if self._integrator.past.last_step is None:
-            self._terms.clear()
         if step.order > 1:
             plain, stiff = self._integrator.equation.ranks.sum(self._integrals(step)).tolist()
             tau = self._tau or step.size
             term = self._constants.C3 * plain + self._constants.C4 * tau**step.order * stiff
-            if step.start_time != self._seen[0] or not self._terms:  # Otherwise an interrupt has undone this step once.
-                self._seen = step.start_time, list(self._terms)
-            self._terms = deque([term, *self._seen[1]][: step.order - 1], step.order - 1)
+            self.memory = _Reserve((term, *self._terms())[: step.order - 1])
 
     def _integrals(self, step: Step) -> np.ndarray:
         """∫‖u′‖² and ∫‖𝓛^(p/2) u′‖², on panels that shrink toward the start until they resolve the stiffest mode."""
@@ -142,9 +140,3 @@ class ModifiedEnergy:
                 equation.propagator.apply_function(ModeFunction(0.0, 1.0, root=True), slope, powered)
                 integrals += weight * np.array([self._squared_norm(slope), self._squared_norm(powered)])
         return integrals
-
-    def state_dict(self) -> StateDict:
-        return {"terms": list(self._terms)}
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self._terms, self._seen = deque(saved["terms"], self._terms.maxlen), (math.nan, [])

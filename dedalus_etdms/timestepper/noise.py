@@ -77,8 +77,8 @@ class WhiteNoise:
 
     @property
     def amplitude(self) -> float:
-        return self._source().amplitude
+        return self._source.amplitude
 
     @amplitude.setter
     def amplitude(self, value: float) -> None:
-        self._source().amplitude = require_number("amplitude", value, 0)
+        self._source.amplitude = require_number("amplitude", value, 0)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from operator import attrgetter
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -22,21 +23,31 @@ from ..propagators.driven import NoiseSource
 from ..rhs import build_evaluator
 from ..rhs.recent import RecentEvaluators
 from ..rhs.right_side import SolverRightSide
+from ..stepping.control import Controller
+from ..stepping.control.stops import next_stop
 from ..stepping.diagnostics.watch import StabilityWatch
 from ..stepping.equation import Equation, Variable
 from ..stepping.integrator import Integrator
 from ..stepping.methods import MethodFactory
-from ..stepping.records import StateDict, Vector
-from .companions import Companions
+from ..stepping.records import Part, StateDict
+from ..stepping.step import Step
 from .edits import EditWatch
 from .forcing import LoopForcing
 from .guarantee import GuaranteeWatch, bound_scalars, damping_of
-from .noise_path import NoisePath, obstacle_to_noise
-from .protocols import Controller, Observer
+from .noise_path import NOISE, NoisePath, obstacle_to_noise
+from .parts import Companion, Parts
 from .regularization import DupontDouglas
 
 #: For the diagnostics, the events and a modified energy.
 _KEPT_PROBES = 4
+_memory_of = attrgetter("memory")
+
+
+class Observer(Protocol):
+    """Sees every step that is taken."""
+
+    def observe(self, step: Step) -> None:
+        """Called just before the commit, while the integrator is still at the start of the step."""
 
 
 class Scheme(NamedTuple):
@@ -76,26 +87,43 @@ class Timestepper:
             self.propagator, self.rhs, variables, places, dtype, self.ranks, norm, spectrum, damping, adapter.has_walls
         )
         self.integrator = Integrator(equation, scheme.method(equation, order), on_projection=adapter.lend)
-        self._unstarted = self.integrator.state_dict()
-        #: How often the run has started over. Whatever was made for an earlier run must renew itself.
-        self.fresh_starts = 0
-        self.stages = self.integrator.method.stages
-        self._make_method, self._watch = scheme.method, StabilityWatch(self.integrator, scheme.method)
+        self.stages, self._make_method = self.integrator.method.stages, scheme.method
         self.forcing = LoopForcing(self.rhs, self.integrator)
         #: Brings the integrator up to date with whatever the user did since the last call.
         self.synchronize = EditWatch(adapter, self.rhs, self.integrator, self.forcing, self._size_of_edit).synchronize
-        self.observers: list[Observer] = [GuaranteeWatch(regularization, self.integrator)] if regularization else []
-        self.companions = Companions()
         #: The controller that was last asked for a step, until it is detached.
         self.controller: Controller | None = None
         self._controller_scalars: list[str] = []
         #: The class of the controller that was last made or asked for a step, until it is detached.
         self.controller_name: str | None = None
-        self._noise: NoisePath | None = None
         #: The energy of the controller that was made last, which `evolve` records.
         self.guarded_energy: Expression | None = None
+        self._noise: NoisePath | None = None
+        self.parts, self._companions = Parts(), list[Companion]()
+        self._renew_watches()
         for equip in getattr(solver.problem, "equipment", {}).values():
             equip(self)
+        self.parts.add("integrator", self.integrator.parts)
+        self.add_parts("forcing", {"forcing": self.forcing})
+
+    def _renew_watches(self) -> None:
+        self._watch = StabilityWatch(self.integrator, self._make_method, noisy=self.is_noisy)
+        self._guarantee = self.regularization and GuaranteeWatch(self.regularization, self.integrator)
+        self._enlist()
+
+    def _enlist(self) -> None:
+        """List what sees each step, and what remembers it. A step then pays only for what this run has."""
+        observers = self.controller or self._watch, self._guarantee, *self._companions
+        self._observers: list[Observer] = [x for x in observers if x]
+        self._remembering = list(dict.fromkeys([*self.parts.members, *self._companions]))
+
+    def add_parts(self, key: str, group: Mapping[str, Part]) -> None:
+        self.parts.add(key, group)
+        self._enlist()
+
+    def add_companion(self, key: str, companion: Companion) -> None:
+        self._companions.append(companion)
+        self.add_parts(key, {key: companion})
 
     def reset(self) -> None:
         """Drop the past values of the right side. The next steps start the scheme afresh, at full order.
@@ -108,107 +136,102 @@ class Timestepper:
         >>> solver.step(0.01)
         >>> solver.timestepper.reset()
         """
-        self.integrator.restart()
+        self.integrator.continuity.state_jumped()
 
     def start_over(self, time: float, seed: int | None) -> None:
         """Forget the run, and keep the fields and all that is compiled. A seed gives the noise new keys. Collective."""
-        integrator = self.integrator
         self.synchronize()
         self.release_controller()
-        self.fresh_starts += 1
-        self.companions.start_over()
-        if self._noise:
-            self._noise.start_over(seed)
-        else:
-            integrator.method = self._make_method(integrator.equation, self.order)
-        method, state = integrator.method, Vector("variables", integrator.state)
-        integrator.hold(method.order, False)
-        integrator.load_state_dict({**self._unstarted, "state": state, "time": time, "order": method.order})
-        integrator.past.values.fill(0)  # A run that blew up has left NaN, which even a weight of 0 would pass on.
-        self.forcing.start_over()
-        self._watch = StabilityWatch(integrator, self._make_method, noisy=self.is_noisy)
-        if self.regularization:
-            self.observers[0] = GuaranteeWatch(self.regularization, integrator)
+        state = self.integrator.state.copy()
+        self.parts.start_over()
+        self.integrator.jump_to(state, time)
+        self.integrator.past.values.fill(0)  # A run that blew up may have left NaN where F writes nothing.
+        if self._noise and seed is not None:
+            self._noise.reseed(seed)
+        self._renew_watches()
         rewind(self.solver, time)
+
+    def offer(self, controller: Controller, end: float, stops: Sequence[float]) -> float:
+        """The size of the step that the attached controller finds. Its trials leave the fields as they are."""
+        self.synchronize()
+        before = list(map(_memory_of, self._remembering))
+        try:
+            if self.forcing.memory.active:
+                self.forcing.judge(controller.negligible, None)
+            return controller.offer(
+                next_stop(self.integrator.memory.time, end, stops, self.adapter.output_intervals())
+            ).size
+        except KeyboardInterrupt:
+            self._undo(before)
+            self.integrator.continuity.expire()
+            raise
+        finally:
+            if self.adapter.lent:
+                self.adapter.restore(self.integrator.state)
 
     def step(self, dt: float, wall_time: float) -> None:
         """Advance the solver by exactly `dt`. Dedalus calls this."""
         if type(dt) is not float or not dt > 0:
             dt = require_positive("The timestep dt", dt)
-        adapter, integrator, controller, watch = self.adapter, self.integrator, self.controller, self._watch
-        forcing, past, step = self.forcing, integrator.past, None
-        driven = self._noise.propagator if self._noise else None
-        noisy_steps = driven.steps if driven else 0
+        adapter, integrator, controller, forcing = self.adapter, self.integrator, self.controller, self.forcing
+        self.synchronize()
+        before, taken = list(map(_memory_of, self._remembering)), False
         try:
-            self.synchronize()
-            if forcing.active:
+            if forcing.memory.active:
                 forcing.judge(controller.negligible if controller else 0.0, dt)
-            proposal = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
+            step = controller.impose(dt) if controller else integrator.propose_unchecked(dt)
             if self.propagator.instant or integrator.wants_scalars:
-                if self._noise:
-                    self._noise.settle(proposal)
-                integrator.complete(proposal)
-            if not proposal.finite:
-                raise watch.explain(dt)
-            if not controller:
-                watch.countdown -= 1
-                if watch.countdown <= 0 or dt > watch.longest:
-                    watch.look(proposal)
-            adapter.fire_handlers(integrator.state, dt, wall_time)
-            before, step = (past.slots, past.gaps, past.last_step, past.weak_steps), proposal
-            for observer in self.observers:
+                integrator.complete(step)
+            if not step.finite:
+                raise self._watch.explain(dt)
+            adapter.fire_handlers(step.start, dt, wall_time)
+            for observer in self._observers:
                 observer.observe(step)
-            if controller:
-                controller.observe(step)
             integrator.commit(step)
-            if driven:
-                driven.steps += 1
+            taken = True
             adapter.write(step.result, step.end_time)
             if self.rhs.parameters.fields:
                 self.rhs.parameters.leave_at_dealias_scales()
-            if forcing.active:
+            if forcing.memory.active:
                 forcing.commit()
         except BaseException:
             # Ctrl-C can come at any moment. Whatever was begun is undone, so that the step can be taken again.
-            if step:
-                integrator.take_back(step, before)
-                adapter.write(step.start, step.start_time)
-                forcing.take_back(step.start_time)
-            if controller:
-                controller.take_back()
-            if driven:
-                driven.steps = noisy_steps
+            self._undo(before)
+            if taken:
+                adapter.write(integrator.state, integrator.time)
             adapter.restore(integrator.state)
             raise
-        if self.companions.loaded:
-            self.companions.loaded = {}
+        if self.parts.loaded:
+            self.parts.loaded = {}
+
+    def _undo(self, records: list[object]) -> None:
+        for part, record in zip(self._remembering, records):
+            part.memory = record
 
     def _size_of_edit(self, change: np.ndarray) -> float:
         return self.controller.size_of_edit(change) if self.controller else math.inf
 
     def round_clock(self, time: float) -> None:
         """Set the clock to the time that the latest step was meant to reach, of which a sum of steps falls just short."""
-        self.integrator.time = time
+        self.integrator.set_time(time)
         self.adapter.set_time(time)
 
     def attach(self, controller: Controller, scalars: dict[str, Expression]) -> None:
         """Obey this controller from now on, and compute the scalars that it needs."""
         self._replace_scalars(self._controller_scalars, scalars)
         self.controller, self._controller_scalars = controller, list(scalars)
-        self.companions.add(controller)
+        self.add_parts(controller.checkpoint_key, controller.parts)
 
     def release_controller(self) -> None:
         """Obey no controller: take every step as it is given, at full order."""
         self._replace_scalars(self._controller_scalars, {})
         self.controller, self._controller_scalars, self.controller_name = None, [], None
+        self._enlist()
 
     def add_noise(
         self, name: str, field: Field, amplitude: float, conserved: bool, spectrum: Spectrum | None, seed: int
-    ) -> Callable[[], NoiseSource]:
-        """Return a way to the noise's present source, which `start_over` replaces. Collective.
-
-        `name` is what the user calls the noise. If it is refused, nothing has changed.
-        """
+    ) -> NoiseSource:
+        """`name` is what the user calls the noise. If it is refused, nothing has changed. Collective."""
         box, integrator = self.adapter.box, self.integrator
         if box is None:
             raise UnsupportedProblemError(
@@ -220,8 +243,8 @@ class Timestepper:
         modes = noise_modes(box, self.solver.state, field, conserved, spectrum)
         if self._noise is None:
             self._noise = NoisePath(name, integrator, self._make_method)
-            self._watch = StabilityWatch(integrator, self._make_method, noisy=True)
-            self.companions.add(self._noise)
+            self._renew_watches()
+            self.add_companion(NOISE, self._noise)
         return self._noise.add_source(modes, amplitude, seed)
 
     @property
@@ -255,26 +278,20 @@ class Timestepper:
         if removed or added:
             self.synchronize()
             self.rhs.register({**{name: x for name, x in self.rhs.registered.items() if name not in removed}, **added})
-            self.integrator.forget_present()
+            self.integrator.continuity.forcing_changed()
 
     def state_dict(self) -> StateDict:
         self.synchronize()
-        return {
-            # Noise lowers the integrator's order, and a script may add it before or after a load.
-            "integrator": {**self.integrator.state_dict(), "order": self.order},
-            "forcing": self.forcing.state_dict(),
-            "companions": self.companions.state_dict(),
-            "solver": self.adapter.state_dict(),
-        }
+        return {"order": self.order, "parts": self.parts.state_dict(), "solver": self.adapter.state_dict()}
 
     def load_state_dict(self, saved: StateDict) -> None:
+        """A past that was saved at another order is dropped."""
         self.synchronize()
-        order = self.integrator.method.order if saved["integrator"]["order"] == self.order else None
-        self.integrator.load_state_dict({**saved["integrator"], "order": order})
+        if saved["order"] != self.order:
+            del saved["parts"]["integrator"]["past"]
+        self.parts.load_state_dict(saved["parts"])
         self.adapter.write(self.integrator.state, self.integrator.time)
         self.adapter.load_state_dict(saved["solver"])
-        self.forcing.load_state_dict(saved["forcing"])
-        self.companions.load_state_dict(saved["companions"])
 
 
 def timestepper_of(solver: Solver, user: str) -> Timestepper:

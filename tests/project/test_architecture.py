@@ -19,6 +19,7 @@ LAYERS = [
     "compiler stepping.diagnostics",
     "stepping.control",
     "stepping.integrator",
+    "stepping.continuity",
     "stepping.methods",
     "stepping",
     "propagators",

@@ -322,7 +322,9 @@ def test_under_mpiexec(tmp_path, warnings_logged):
     (tmp_path / "text.json").write_text(json.dumps(text_of()))
     (model, solver), (unbroken, twin) = between_walls(), between_walls()
     evolve(between_walls()[1], tmp_path / "walls", 0.5)
-    result = run_python("-c", f"from tests.runs import test_folder; test_folder.on_two_ranks({str(tmp_path)!r})", ranks=2, check=False)
+    result = run_python(
+        "-c", f"from tests.runs import test_folder; test_folder.on_two_ranks({str(tmp_path)!r})", ranks=2, check=False
+    )
     assert result.returncode and "ZeroDivisionError" in result.stderr and "Rank 1 has failed" in result.stderr, (
         result.stderr
     )

@@ -8,7 +8,6 @@ from scipy.integrate import solve_ivp
 
 from dedalus_etdms.stepping.control import ErrorControl
 from dedalus_etdms.stepping.methods import Collocation, Multistep, RungeKutta
-from dedalus_etdms.stepping.records import Vector
 from dedalus_etdms.stepping.tolerance import Tolerance
 from tests.support.arrays import integrator_for, take
 from tests.support.problems import measured_order
@@ -82,9 +81,8 @@ def test_steps_know_their_cost():
 def test_a_state_dict_is_all_that_a_restart_needs():
     integrator, restarted = coupled(Multistep, 4), coupled(Multistep, 4)
     take(integrator, [0.1, 0.05, 0.07, 0.1, 0.1])
-    saved = integrator.state_dict()
-    assert isinstance(saved["state"], Vector)
-    restarted.load_state_dict(saved)
+    for name, part in integrator.parts.items():
+        restarted.parts[name].load_state_dict(part.state_dict())
     for each in (integrator, restarted):
         take(each, [0.1] * 3)
     np.testing.assert_array_equal(restarted.state, integrator.state)

@@ -34,6 +34,8 @@ class QuickIVP(d3.InitialValueProblem):
     solver_class = LazySolver
     #: The gradient flow that this problem was derived from.
     flow: object = None
+    #: Gives the fields the initial data of another seed, if they come from a model.
+    reseed: Callable[[int], None] | None = None
     #: What a timestepper of ours must do beyond the equations, by the argument that asks for it. Each takes the timestepper.
     equipment: Mapping[str, Callable[..., None]] = MappingProxyType({})
 

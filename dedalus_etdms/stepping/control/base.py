@@ -4,60 +4,61 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
 from ...errors import StepSizeError
 from ..integrator import Integrator
-from ..methods import Method
-from ..records import StateDict
+from ..records import Part
 from ..step import Step
+from .decision import Plan
 from .stops import approach
+from .tally import Tally
 
 
-class TrialController(ABC):
+class Controller(Part[Plan], ABC):
     """Finds an acceptable step by trials."""
 
+    #: The name of its parts in a checkpoint.
     checkpoint_key: str
+    #: A relative change of a parameter that is far below the tolerance.
     negligible = 0.0
 
-    def __init__(self, integrator: Integrator, min_dt: float, max_dt: float) -> None:
-        self.min_dt, self.max_dt = min_dt, max_dt
-        self.accepted = self.rejected = 0
-        self.orders: Counter[int] = Counter()
+    def __init__(self, integrator: Integrator, min_dt: float, max_dt: float, plan: Plan) -> None:
+        self.min_dt, self.max_dt, self.memory = min_dt, max_dt, plan
         self._integrator, self._ranks = integrator, integrator.equation.ranks
+        self.tally = Tally(integrator.equation.right_side)
+        self.parts: dict[str, Part] = {"plan": self, "tally": self.tally}
+        #: The step that was offered or checked last, and the plan that follows if it is taken.
         self._offered: Step | None = None
-        #: The time of the latest trials, and the objects that decide on steps, each with its attributes from before those.
-        self._before: tuple[float, list[tuple[object, dict[str, object]]]] = math.nan, []
-        self._next_size: float | None = None
-        self._warned_at_minimum = False
+        self._sequel = plan
+        self._warnings: set[str] = set()
         self._failed_checks = 0
-        self._evaluations_before = integrator.equation.right_side.evaluations
 
-    @property
-    def evaluations(self) -> int:
-        return self._integrator.equation.right_side.evaluations - self._evaluations_before
+    def _is_on_offer(self, step: Step) -> bool:
+        return not step.expired and step.start is self._integrator.memory.state
 
     def offer(self, stop: float) -> Step:
+        """An acceptable step that ends no later than `stop`. Asking again costs nothing."""
         step = self._offered
-        if step is None or step.expired or step.end_time > stop:
-            self._remember()
+        if step is None or not self._is_on_offer(step) or step.end_time > stop:
             with np.errstate(all="ignore"):  # A trial that overflows is only a rejection.
                 step = self._offered = self._find_step(stop)
         return step
 
     def impose(self, size: float) -> Step:
+        """The step of exactly this size: the one on offer, or else a new one, with a warning if it fails its check."""
         step = self._offered
-        if step is not None and step.size == size and not step.expired:
+        if step is not None and step.size == size and self._is_on_offer(step):
             return step
-        self._remember()
         with np.errstate(all="ignore"):
-            step, fault = self._check(size)
-        if fault and step.finite:
+            step, energy_rose = self._check(size)
+        if step.finite and (step.error > 1 or energy_rose):
             self._failed_checks += 1
             if math.log10(self._failed_checks).is_integer():
+                fault = (
+                    f"fails the tolerance by a factor of {step.error:.3g}" if step.error > 1 else "raises the energy"
+                )
                 self._ranks.warn(
                     f"The step of {size:g} from t = {step.start_time:g} {fault} (failure {self._failed_checks}; the "
                     f"next warning comes at {10 * self._failed_checks}). Call compute_timestep() after any change to "
@@ -66,77 +67,50 @@ class TrialController(ABC):
                 )
         return step
 
-    def _deciders(self) -> Sequence[object]:
-        return (self,)
-
-    def _remember(self) -> None:
-        self._before = math.nan, []  # Otherwise each copy would hold the one before it.
-        self._before = self._integrator.time, [(part, vars(part).copy()) for part in self._deciders()]
-
-    def take_back(self) -> None:
-        time, parts = self._before
-        for part, attributes in parts if time == self._integrator.time else ():
-            vars(part).update(attributes)
-        self._offered = None
-
     def size_of_edit(self, change: np.ndarray) -> float:
+        """A change of the state in units of the tolerance. Collective."""
         return math.inf
 
     def observe(self, step: Step) -> None:
-        self._offered = None
-        self.accepted += 1
-        self.orders[step.order] += 1
+        """The step from `offer` or `impose` is about to be committed."""
+        self.memory = self._sequel
+        self.tally.count(step)
 
     @abstractmethod
     def _find_step(self, stop: float) -> Step:
         """Make trials until one is acceptable, going no further than `stop`."""
 
     @abstractmethod
-    def _check(self, size: float) -> tuple[Step, str | None]:
-        """Make a trial of exactly this size, and say what is wrong with it, if anything."""
+    def _check(self, size: float) -> tuple[Step, bool]:
+        """Make and assess a trial of exactly this size, and tell whether it raises the energy."""
 
-    def _propose(self, size: float, stop: float, order: int | None = None, method: Method | None = None) -> Step:
-        """A trial of at most this size, which does not pass `stop`."""
-        integrator = self._integrator
-        if size < 2 * math.ulp(integrator.time) or size < 1e-100:
+    def _approach(self, size: float, stop: float) -> tuple[float, float]:
+        """A size that is at most this one and does not pass `stop`, and the time at which it ends."""
+        time = self._integrator.memory.time
+        if size < 2 * math.ulp(time) or size < 1e-100:
             raise StepSizeError(
-                f"At t = {integrator.time:.17g} the step fell to {size:.3g}, the spacing of the clock. The solution may "
+                f"At t = {time:.17g} the step fell to {size:.3g}, the spacing of the clock. The solution may "
                 "blow up there, or its forcing jump. Loosen rtol or atol, or set min_dt to go on regardless."
             )
-        size, end_time = approach(size, integrator.time, stop)
-        self._confine(end_time)
-        step = integrator.propose(size, order, method)
+        return approach(size, time, stop)
+
+    def _ending_at(self, end_time: float, step: Step) -> Step:
+        """The trial, whose sum of time and size may have missed a stop by round-off."""
         step.end_time = end_time
-        if not step.finite and not integrator.present_is_finite():
-            raise integrator.non_finite_error(size)
+        if not step.finite and not self._integrator.present_is_finite():
+            raise self._integrator.non_finite_error(step.size)
         return step
 
-    def _confine(self, end_time: float) -> None:  # noqa: B027
-        """Called before each trial, with the time at which it ends."""
-
-    def _accept_at_minimum(self, step: Step, error: float) -> None:
-        if not math.isfinite(error):
+    def _accept_at_minimum(self, step: Step) -> None:
+        if not math.isfinite(step.error):
             raise self._integrator.non_finite_error(step.size)
-        if not self._warned_at_minimum:
-            self._warned_at_minimum = True
-            self._ranks.warn(
-                f"At t = {step.start_time:g} the error is {error:.3g} times the tolerance at min_dt = {self.min_dt:g}. "
-                "Going on, with no further warning; lower min_dt to meet the tolerance."
-            )
+        self._warn_once(
+            "min_dt",
+            f"At t = {step.start_time:g} the error is {step.error:.3g} times the tolerance at min_dt = {self.min_dt:g}. "
+            "Going on, with no further warning; lower min_dt to meet the tolerance.",
+        )
 
-    def state_dict(self) -> StateDict:
-        return {
-            "accepted": self.accepted,
-            "rejected": self.rejected,
-            "evaluations": self.evaluations,
-            "orders": sorted(self.orders.items()),
-            "next_step": self._next_size,
-            "warned_at_minimum": self._warned_at_minimum,
-            "failed_checks": self._failed_checks,
-        }
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self.accepted, self.rejected, self.orders = saved["accepted"], saved["rejected"], Counter(dict(saved["orders"]))
-        self._evaluations_before = self._integrator.equation.right_side.evaluations - saved["evaluations"]
-        self._next_size = saved["next_step"]
-        self._warned_at_minimum, self._failed_checks = saved["warned_at_minimum"], saved["failed_checks"]
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warnings:
+            self._warnings.add(topic)
+            self._ranks.warn(message)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import EnergyRiseError
 from ..integrator import Integrator
-from ..records import StateDict
+from ..records import Part
 from ..step import Step
 from ..tolerance import Tolerance
 
@@ -23,38 +24,49 @@ _RESOLVED, _MARGIN = 0.03, 3
 _UNSEEN_ERROR = 0.1
 
 
-class EnergyGuard:
-    """Compares with the lowest energy so far, so that rises within round-off cannot add up."""
+class Descent(NamedTuple):
+    """How far the energy has come down."""
 
-    def __init__(self, integrator: Integrator, tolerance: Tolerance) -> None:
-        self._integrator, self._tolerance = integrator, tolerance
-        #: For a flow under a constraint, the change of the energy with an error of one tolerance. Otherwise 0.
-        self._sensitivity = 0.0
-        self._revision = -1
-        self._lowest = self._round_off = self._first_rejected = 0.0
-        self._futile_rejections = 0
-        #: What a checkpoint held, until the energy of its state is known.
-        self._loaded: StateDict = {}
+    lowest: float = math.nan
+    #: How far round-off in the state moves the energy.
+    round_off: float = 0.0
+    #: The size of the first rejected trial since the energy last fell, and the number of futile rejections since.
+    first_rejected: float = 0.0
+    futile_rejections: int = 0
+    #: For a flow under a constraint, the change of the energy with an error of one tolerance. Otherwise 0.
+    sensitivity: float = 0.0
+    #: The integrator's revision that all this belongs to.
+    revision: int = -1
 
     @property
-    def _allowance(self) -> float:
-        return max(1e-13 * abs(self._lowest), self._round_off)
+    def allowance(self) -> float:
+        return max(1e-13 * abs(self.lowest), self.round_off)
+
+
+class EnergyGuard(Part[Descent]):
+    """Compares with the lowest energy so far, so that rises within round-off cannot add up."""
+
+    unsaved = ("revision",)
+
+    def __init__(self, integrator: Integrator, tolerance: Tolerance) -> None:
+        self.memory = Descent()
+        self._integrator, self._tolerance = integrator, tolerance
 
     def allows(self, step: Step) -> bool:
         """Whether an assessed step keeps the energy from rising."""
-        if self._revision != self._integrator.revision:
-            self._start_over()
+        integrator, validity = self._integrator, self._integrator.continuity.memory
+        if self.memory.revision != validity.revision:
+            self._measure_from(integrator.memory.scalars[ENERGY])
+        if self._rise(step) > 0 and validity.nudged:
+            self._measure_from(integrator.scalars_at(step.start)[ENERGY])
+        rise, explained = self._rise(step), max(step.error, _UNSEEN_ERROR)
+        if rise > self.memory.sensitivity * explained and step.error <= 1 and not integrator.projection:
+            self._check_for_constraint(step, rise, step.error)
+        return rise <= self.memory.sensitivity * explained
+
+    def _rise(self, step: Step) -> float:
         assert step.scalars is not None
-        rise = step.scalars[ENERGY] - self._lowest - self._allowance
-        if rise > 0 and self._integrator.nudged:
-            self._integrator.scalars, self._integrator.nudged = self._integrator.scalars_at(step.start), False
-            self._start_over()
-            return self.allows(step)
-        error = step.errors[step.order]
-        explained = max(error, _UNSEEN_ERROR)
-        if rise > self._sensitivity * explained and error <= 1 and not self._integrator.projection:
-            self._check_for_constraint(step, rise, error)
-        return rise <= self._sensitivity * explained
+        return step.scalars[ENERGY] - self.memory.lowest - self.memory.allowance
 
     def _check_for_constraint(self, step: Step, rise: float, error: float) -> None:
         """A gradient flow loses energy in any step whose error is small beside its motion, unless it has a constraint.
@@ -69,36 +81,31 @@ class EnergyGuard:
         larger, smaller = (integrator.scalars_at((1 + x) * step.start)[ENERGY] for x in (stretch, -stretch))
         sensitivity = _MARGIN * abs(larger - smaller) / 2
         if rise <= sensitivity * error:
-            if not self._sensitivity:
+            if not self.memory.sensitivity:
                 integrator.equation.ranks.inform(
                     f"At t = {step.start_time:g} the energy rises in an accurate step, as it does under a constraint. "
                     "From here on it may rise by as much as an error within the tolerance explains."
                 )
-            self._sensitivity = sensitivity
+            self.remember(sensitivity=sensitivity)
 
-    def _start_over(self) -> None:
-        """Measure from the present energy, because an edit may raise it as it likes."""
-        integrator = self._integrator
-        energy, saved, self._loaded = integrator.scalars[ENERGY], self._loaded, {}
+    def _measure_from(self, energy: float) -> None:
+        """Take this as the present energy. An edit may raise it as it likes, but one that is as before changes nothing."""
+        integrator, known = self._integrator, self.memory
         if not math.isfinite(energy):
-            self._revision = -1
             raise ValueError(f"energy is {energy} at t = {integrator.time:g}. Check its expression and the state.")
-        self._revision, self._lowest, self._round_off = integrator.revision, energy, 4 * _EPSILON * abs(energy)
-        self._first_rejected, self._futile_rejections = 0.0, 0
-        # A checkpoint's values hold unless its state, or the expression for the energy, has been changed since.
-        if saved and abs(saved["lowest"] - energy) <= 2 * max(self._allowance, saved["round_off"]):
-            self._lowest, self._round_off = saved["lowest"], saved["round_off"]
-            self._first_rejected, self._futile_rejections = saved["first_rejected"], saved["futile_rejections"]
+        if not abs(known.lowest - energy) <= 2 * known.allowance:
+            self.memory = Descent(energy, 4 * _EPSILON * abs(energy), sensitivity=known.sensitivity)
+        self.remember(revision=integrator.continuity.memory.revision)
 
     def note_rejection(self, step: Step, last_resort: bool) -> None:
         """Raise if smaller steps are out of the question, or have stopped helping."""
-        self._first_rejected = self._first_rejected or step.size
-        if step.size < _FUTILE_RATIO * self._first_rejected:
-            self._futile_rejections += 1
-            if self._futile_rejections == 1:
-                self._round_off = max(self._round_off, self._measure_round_off())
-        if self._futile_rejections > _MOST_FUTILE or last_resort:
-            self._first_rejected, self._futile_rejections = 0.0, 0
+        self.remember(first_rejected=self.memory.first_rejected or step.size)
+        if step.size < _FUTILE_RATIO * self.memory.first_rejected:
+            if not self.memory.futile_rejections:
+                self.remember(round_off=max(self.memory.round_off, self._measure_round_off()))
+            self.remember(futile_rejections=self.memory.futile_rejections + 1)
+        if self.memory.futile_rejections > _MOST_FUTILE or last_resort:
+            self.remember(first_rejected=0.0, futile_rejections=0)
             raise EnergyRiseError(
                 f"At t = {step.start_time:g} the energy rises however small the step (down to {step.size:.3g}), "
                 "so the problem is not a gradient flow of it. Check the signs and factors in energy, and leave it out "
@@ -109,26 +116,12 @@ class EnergyGuard:
         """How far round-off in the state moves the energy. An energy near 0 does not show that by its size."""
         integrator = self._integrator
         moved = [integrator.scalars_at((1 + change) * integrator.state) for change in (-64 * _EPSILON, 64 * _EPSILON)]
-        return 2 * max(abs(scalars[ENERGY] - integrator.scalars[ENERGY]) for scalars in moved)
+        return 2 * max(abs(scalars[ENERGY] - integrator.memory.scalars[ENERGY]) for scalars in moved)
 
     def observe(self, step: Step) -> None:
         assert step.scalars is not None
-        energy = step.scalars[ENERGY]
-        if energy < self._lowest - self._allowance or step.size >= self._first_rejected:
-            self._first_rejected, self._futile_rejections = 0.0, 0
-        if not self._lowest <= energy <= self._lowest + self._allowance:  # A rise was forced, or is a constraint's.
-            self._lowest = energy
-
-    def state_dict(self) -> StateDict:
-        if self._revision != self._integrator.revision:
-            return self._loaded
-        return {
-            "lowest": self._lowest,
-            "round_off": self._round_off,
-            "first_rejected": self._first_rejected,
-            "futile_rejections": self._futile_rejections,
-            "sensitivity": self._sensitivity,
-        }
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self._loaded, self._revision, self._sensitivity = saved, -1, saved.get("sensitivity", 0.0)
+        energy, known = step.scalars[ENERGY], self.memory
+        if known.first_rejected and (energy < known.lowest - known.allowance or step.size >= known.first_rejected):
+            self.remember(first_rejected=0.0, futile_rejections=0)
+        if not known.lowest <= energy <= known.lowest + known.allowance:  # A rise was forced, or is a constraint's.
+            self.memory = Descent(energy, *self.memory[1:])

@@ -1,38 +1,45 @@
-"""Error control: the first step, every later step, its order, and whether it is implicit."""
+"""Error control: makes trials until `decide` accepts one, and consults the parts that this run has."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from ...errors import StepSizeError
-from ..diagnostics.crawl import CrawlWatch, Limit
 from ..integrator import Integrator
 from ..methods import Corrector, Method, Multistep
-from ..methods.runge_kutta import HIGHEST_ORDER
-from ..records import Checkpointed, StateDict
+from ..records import Part
 from ..step import Step
 from ..tolerance import Tolerance
-from .base import TrialController
+from .base import Controller
+from .changes import Changes
+from .decision import Limits, Plan, Trial, decide, on_lattice
 from .energy_guard import EnergyGuard
 from .jumps import Jumps
 from .scales import first_size, relax, round_off_of, size_ahead
 from .slow_modes import SlowModeCheck
 from .subdivision import ControllerFactory, Subdivision
 from .switching import Switch
+from .tally import Window, Windows
 
-_SAFETY, _GROWTH = 0.8, 1.5
-#: From the tiny default start, steps grow up to this fast while they stay so many times shorter than accuracy allows.
-_OPENING_GROWTH, _OPENING_MARGIN = 4.0, 8.0
+_LARGEST_GROWTH, _FEWEST_SIZES_PER_OCTAVE = 1.5, 8
 #: A change of a parameter by this part of the tolerance is no jump.
 _NEGLIGIBLE = 0.01
+#: The steps in a window, over which progress is measured.
+_EXPLICIT_WINDOW, _IMPLICIT_WINDOW = 16, 8
 
 
-def _factor(step: Step, order: int) -> float:
-    """By how much the step could change at this order."""
-    return _SAFETY * max(step.errors[order], 1e-30) ** (-1 / (order + 1 - step.estimates_lower_order))
+class ProgressObserver(Protocol):
+    """Sees how a controller gets on, and steers nothing."""
+
+    def note_rejection(self, step: Step, energy_rose: bool) -> None: ...
+
+    def review(self, step: Step, window: Window) -> None: ...
+
+    def note_first_implicit_phase(self, step: Step) -> None: ...
 
 
 def controller_for_parts(tolerance: Tolerance) -> ControllerFactory:
@@ -40,11 +47,10 @@ def controller_for_parts(tolerance: Tolerance) -> ControllerFactory:
     return lambda integrator, first, longest: ErrorControl(integrator, tolerance, initial_dt=first, max_dt=longest)
 
 
-class ErrorControl(TrialController):
+class ErrorControl(Controller):
     """Keeps each step's error within the tolerance and, with a guard, the energy from rising.
 
-    `implicit` is True or False to fix the kind of step, and None to choose it by cost. Only a controller that has a
-    `final_time` writes to the log.
+    `implicit` is True or False to fix the kind of step, and None to choose it by cost.
     """
 
     checkpoint_key = "adaptive"
@@ -61,286 +67,195 @@ class ErrorControl(TrialController):
         implicit: bool | None = None,
         guard: EnergyGuard | None = None,
         stops: Sequence[float] = (),
-        final_time: Callable[[], float] | None = None,
+        final_time: Callable[[], float] = lambda: math.inf,
         has_parameters: bool = False,
+        observer: ProgressObserver | None = None,
     ) -> None:
-        super().__init__(integrator, min_dt, max_dt)
-        self.energy_rejections = self.implicit_steps = 0
         equation, method = integrator.equation, integrator.method
-        self._tolerance, self._vary_order, self._guard, self._damping = tolerance, vary_order, guard, equation.damping
-        self._explicit = Multistep(equation, method.order) if method.implicit else method
-        self._corrector = Corrector(equation, method.order, tolerance)
-        self._switch = Switch(integrator, self._corrector, tolerance) if implicit is None else None
-        self._use(self._corrector if implicit else self._explicit)
-        # The regularization slows modes down on purpose, and has an error estimate of its own.
-        self._slow_modes = None if self._damping else SlowModeCheck(integrator, tolerance)
-        self._crawl = (
-            CrawlWatch(integrator, tolerance, final_time, may_correct=implicit is not False) if final_time else None
-        )
-        self._jumps, self._final_time = Jumps(integrator, tolerance, stops, final_time, has_parameters), final_time
-        self.negligible = _NEGLIGIBLE * tolerance.rtol
-        self._growth = min(_GROWTH, self._damping.max_ratio) if self._damping else _GROWTH
-        self._sizes_per_octave = max(8, math.ceil(2 / math.log2(self._growth)))
-        self._next_size = initial_dt
-        self._order, self._steps_at_order = 1, 0
-        #: The size that was accepted, before a stop shortened the step.
-        self._planned: float | None = None
-        self._may_grow, self._opening = True, initial_dt is None and not self._damping
-        self._warned_about_tau = False
-        self._decision_makers = [
-            self,
-            self._jumps,
-            self._corrector,
-            *filter(None, (self._switch, self._slow_modes, guard)),
-        ]
+        self._damping = damping = equation.damping
+        super().__init__(integrator, min_dt, max_dt, Plan(initial_dt or 0.0, opening=not (initial_dt or damping)))
+        self._tolerance, self._guard, self._observer, self._final_time = tolerance, guard, observer, final_time
+        self.negligible, self._vary_order = _NEGLIGIBLE * tolerance.rtol, vary_order
+        growth = float(min(_LARGEST_GROWTH, damping.max_ratio) if damping else _LARGEST_GROWTH)
+        self._limits = Limits(growth, max(_FEWEST_SIZES_PER_OCTAVE, math.ceil(2 / math.log2(growth))))
+        self._decide = decide.variants(self._limits)
 
-    def _deciders(self) -> Sequence[object]:
-        return self._decision_makers
+        self._explicit = Multistep(equation, method.order) if method.implicit else method
+        self._corrector, self._windows = Corrector(equation, method.order, tolerance), Windows()
+        self._switch = Switch(integrator, self._corrector, tolerance) if implicit is None else None
+        self._always_implicit = bool(implicit)
+        # The regularization slows modes down on purpose, and has an error estimate of its own.
+        self._slow_modes = None if damping else SlowModeCheck(integrator, tolerance)
+        self._jumps = self._changes = None
+        if equation.right_side.depends_on_time or has_parameters:
+            self._jumps = Jumps(integrator, stops, final_time)
+            self._changes = Changes(integrator, tolerance, self._jumps, final_time, has_parameters)
+        optional: dict[str, Part | None] = {"guard": guard, "switch": self._switch, "slow_modes": self._slow_modes}
+        optional |= {"jumps": self._jumps, "changes": self._changes}
+        self.parts |= {"tolerance": tolerance, "corrector": self._corrector, "window": self._windows}
+        self.parts |= {name: part for name, part in optional.items() if part}
 
     def size_of_edit(self, change: np.ndarray) -> float:
         return self._tolerance.ratio(change, self._integrator.state)
 
-    def _use(self, method: Method) -> None:
-        self._method, self._varies = method, self._vary_order and method.varies_order
+    @property
+    def _method(self) -> Method:
+        implicit = self._switch.memory.implicit if self._switch else self._always_implicit
+        return self._corrector if implicit else self._explicit
 
     def _find_step(self, stop: float) -> Step:
-        try:
-            return self._try_sizes(self._opening_size(stop), stop)
-        finally:
-            self._jumps.release()
-
-    def _opening_size(self, stop: float) -> float:
-        integrator = self._integrator
-        if integrator.past.last_step is None:
+        if self._integrator.past.memory.last_step is None:
             self._tolerance.forget()
-        if self._next_size is None:
-            end = self._final_time() if self._final_time else math.inf
-            duration = (end if end > integrator.time else stop) - integrator.time
+        try:
+            size = self.memory.size or self._first_size(stop)
+            if self._changes:
+                size = self._bounded(min(size, self._changes.longest_unseen()))
+                if (longest := self._changes.longest_step(size, self.memory.order)) < size:
+                    size = on_lattice(self._limits, longest)
+            return self._try_sizes(self._bounded(size), stop)
+        finally:
+            if self._jumps:
+                self._jumps.release()
+
+    def _first_size(self, stop: float) -> float:
+        integrator, end = self._integrator, self._final_time()
+        duration = (end if end > integrator.time else stop) - integrator.time
+        if self._jumps:
             self._jumps.confine(stop)
-            self._next_size = self._rounded(first_size(integrator, duration))
-            self._tolerance.expect(size_ahead(integrator, duration))
-        size = self._bounded(min(self._next_size, self._jumps.longest_unseen()))
-        if self._jumps.has_landed():  # F was evaluated on the near side of a stop.
-            integrator.forget_present()
-        if not integrator.present_is_known:
-            integrator.equation.propagator.prepare(max(size, integrator.last_size))
-            if (longest := self._jumps.longest_step(size, self._order)) < size:
-                size = self._bounded(self._rounded(longest))
-        return size
-
-    def _confine(self, end_time: float) -> None:
-        self._jumps.confine(end_time)
-
-    def _choice(self) -> tuple[int | None, Method]:
-        """The order and the method of the next trial."""
-        method, known = self._method, len(self._integrator.past.gaps) + 1
-        if known < method.order and self._integrator.last_size and not self._damping:
-            # The past was lost to an edit or a jump. Climbing from order 1 again would never end if that recurs.
-            if self._varies and (known == 1 or known < self._order):
-                return None, self._explicit.without_past(min(method.order, HIGHEST_ORDER))
-            if not self._varies:
-                return None, self._explicit.without_past(method.order)
-        return self._order if self._varies else None, method
+        self.remember(size=on_lattice(self._limits, first_size(integrator, duration)))
+        self._tolerance.expect(size_ahead(integrator, duration))
+        return self.memory.size
 
     def _try_sizes(self, size: float, stop: float) -> Step:
-        integrator, tolerance, failures = self._integrator, self._tolerance, 0
+        integrator, tolerance, jumps, failures = self._integrator, self._tolerance, self._jumps, 0
         while True:
-            step = self._propose(size, self._jumps.target(stop), *self._choice())
-            if tolerance.round_off_size and not 0.25 < step.size / tolerance.round_off_size < 2:
+            step = self._trial(*self._approach(size, jumps.target(stop) if jumps else stop))
+            if (measured := tolerance.memory.round_off_size) and not 0.25 < step.size / measured < 2:
                 tolerance.set_round_off(round_off_of(integrator, step), step.size)
             energy_rose = self._assess(step)
-            error, at_minimum = step.errors[step.order], min(size, step.size) <= self.min_dt
-            if error <= 1 and not energy_rose:
-                break
-            if at_minimum and step.finite and not step.converged:
-                raise StepSizeError(
-                    f"At t = {step.start_time:g} the implicit step does not converge at min_dt = {self.min_dt:g}. "
-                    "Lower min_dt."
-                )
-            if at_minimum and not energy_rose:
-                self._accept_at_minimum(step, error)
-                break
-            factor, failures = self._reject(step, energy_rose, at_minimum), failures + (error > 1)
-            # If a shorter step has not helped, its length may not be the cause. A jump at the stop fails each step only once.
-            futile = failures % 8 == 2 and error > 1
-            if (futile or (failures == 1 and error > 1 and step.end_time == stop)) and self._jumps.search(step):
-                continue
-            if futile:
+            at_minimum = size <= self.min_dt or step.size <= self.min_dt
+            accepted, self._sequel = self._decision(step, size, energy_rose, forced=at_minimum and not energy_rose)
+            if at_minimum and step.error > 1 and not energy_rose:
+                self._accept_at_minimum(step)
+            if accepted:
+                return step
+            self._count_rejection(step, energy_rose, at_minimum)
+            self.memory, failures = self._sequel, failures + (step.error > 1)
+            # If a shorter step has not helped, its length may not be the cause. A jump at the stop fails only once.
+            futile = failures % 8 == 2 and step.error > 1
+            if (
+                jumps
+                and (futile or (failures == 1 and step.error > 1 and step.end_time == stop))
+                and jumps.search(step)
+            ):
+                self.remember(size=size)
+            elif futile:
                 relax(integrator, tolerance, step)
-            size = self._bounded(self._rounded(step.size * factor))
-        self._planned = self._next_size = size
-        return step
+            size = self._bounded(self.memory.size)
 
-    def _reject(self, step: Step, energy_rose: bool, at_minimum: bool) -> float:
-        """Count a rejection, lower the order if that helps, and return the factor for the step."""
-        self.rejected += 1
-        self._may_grow = self._opening = False
-        order, error = step.order, step.errors[step.order]
-        if self._switch:
-            self._switch.note_rejection(step)
-        if self._crawl:
-            self._crawl.note_rejection(step, energy_rose)
+    def _trial(self, size: float, end_time: float) -> Step:
+        method, integrator = self._method, self._integrator
+        order = min(self.memory.order, method.order) if self._vary_order and method.varies_order else None
+        # The theorem covers none of the one-step methods, and at the start of a run the order climbs from 1.
+        stand_in = self._explicit if integrator.memory.last_size and not self._damping else None
+        if self._jumps:
+            self._jumps.confine(end_time)
+        return self._ending_at(end_time, integrator.propose(size, order, method, stand_in))
+
+    def _assess(self, step: Step) -> bool:
+        """Have the errors estimated for the order in use and its neighbours. Tell whether the energy rose."""
+        order, lower, higher = step.order, 0, 0
+        if self._vary_order and step.highest_estimate:
+            lower = order - 1
+            higher = order + 1 if self.memory.steps_at_order >= order < step.highest_estimate else 0
+        self._integrator.assess(step, self._tolerance, (order, lower, higher))
+        if self._slow_modes and self._slow_modes.memory.caution > 1 and not step.implicit:
+            self._slow_modes.raise_errors(step)
+        if self._damping:
+            self._count_regularization(step, fixed_tau=self._damping.tau is not None)
+        return self._guard is not None and math.isfinite(step.error) and not self._guard.allows(step)
+
+    def _decision(self, step: Step, intended_size: float, energy_rose: bool, forced: bool) -> tuple[bool, Plan]:
+        gaps, diverged = self._integrator.past.memory.gaps, step.finite and not step.converged
+        errors = step.error, step.lower_error, step.higher_error, step.excess_power
+        trial = Trial(step.size, step.order, *errors, diverged, energy_rose, intended_size, gaps[0] if gaps else 0.0)
+        return self._decide[None](self.memory, trial, forced)
+
+    def _count_rejection(self, step: Step, energy_rose: bool, at_minimum: bool) -> None:
+        for_energy = energy_rose and (step.error <= 1 or at_minimum)
+        self.tally.count_rejection(for_energy)
+        self._windows.add_rejection(step)
+        if self._observer:
+            self._observer.note_rejection(step, energy_rose)
+        if self._guard and for_energy:
+            exhausted = at_minimum and math.isnan(step.lower_error)
+            self._guard.note_rejection(step, exhausted or step.size < 8 * math.ulp(step.end_time))
+
+    def _accept_at_minimum(self, step: Step) -> None:
         if step.finite and not step.converged:
-            return 0.5
-        factor = min(max(_factor(step, order), 0.2), 0.9)
-        if order - 1 in step.errors and (energy_rose or step.errors[order - 1] <= error):
-            self._order, self._steps_at_order = order - 1, 0
-        if self._guard and energy_rose:
-            if error <= 1 or at_minimum:
-                self.energy_rejections += 1
-                exhausted = at_minimum and order - 1 not in step.errors
-                self._guard.note_rejection(step, exhausted or step.size < 8 * math.ulp(step.end_time))
-            factor = min(factor, 0.5)
-        return factor
+            raise StepSizeError(
+                f"At t = {step.start_time:g} the implicit step does not converge at min_dt = {self.min_dt:g}. "
+                "Lower min_dt."
+            )
+        super()._accept_at_minimum(step)
 
-    def _check(self, size: float) -> tuple[Step, str | None]:
+    def _check(self, size: float) -> tuple[Step, bool]:
         integrator = self._integrator
         try:
-            self._confine(integrator.time + size)
-            step = integrator.propose(size, *self._choice())
+            step = self._trial(size, integrator.time + size)
             if not step.converged:
                 parts = Subdivision(integrator.equation, self._method.order, controller_for_parts(self._tolerance))
                 step = integrator.propose(size, None, parts)
             energy_rose = self._assess(step)
         finally:
-            self._jumps.release()
-        if (error := step.errors[step.order]) > 1:
-            self._planned = None
-            return step, f"fails the tolerance by a factor of {error:.3g}"
-        return step, "raises the energy" if energy_rose else None
-
-    def _assess(self, step: Step) -> bool:
-        """Have the errors estimated for the order in use and its neighbours. Tell whether the energy rose."""
-        order = step.order
-        orders = [order]
-        if self._varies and not step.estimates_lower_order:
-            if order > 1:
-                orders.append(order - 1)
-            if self._steps_at_order >= order and step.highest_estimate > order:
-                orders.append(order + 1)
-        self._integrator.assess(step, self._tolerance, orders)
-        if self._slow_modes and self._slow_modes.caution > 1 and not step.implicit:
-            step.errors = {order: self._slow_modes.caution * error for order, error in step.errors.items()}
-        if self._damping:
-            self._count_regularization(step, fixed_tau=self._damping.tau is not None)
-        return self._guard is not None and math.isfinite(step.errors[order]) and not self._guard.allows(step)
+            if self._jumps:
+                self._jumps.release()
+        _, self._sequel = self._decision(step, min(self.memory.size, self.max_dt), energy_rose, forced=True)
+        return step, energy_rose
 
     def _count_regularization(self, step: Step, fixed_tau: bool) -> None:
         if not fixed_tau:
-            step.errors[step.order] += step.regularization_error
-        elif step.regularization_error > 1 >= step.errors[step.order] and not self._warned_about_tau:
-            self._warned_about_tau = True
-            self._ranks.warn(
+            step.error += step.regularization_error
+        elif step.regularization_error > 1 >= step.error:
+            self._warn_once(
+                "tau",
                 f"With a fixed tau the regularization errs by {step.regularization_error:.3g} times the tolerance in one "
-                "step, and smaller steps cannot help. Leave tau out, or lower it."
+                "step, and smaller steps cannot help. Leave tau out, or lower it.",
             )
 
     def observe(self, step: Step) -> None:
+        method, held = self._method, step.size >= self.max_dt or 2 * step.size < min(self.memory.size, self.max_dt)
+        # Where accuracy is the limit the highest order wins, and where stability is, a lower one.
+        accurate = self._damping or (self._vary_order and method.varies_order and step.order == method.order > 2)
         super().observe(step)
-        self.implicit_steps += step.implicit
         if self._guard:
             self._guard.observe(step)
-        limit = self._plan(step)
-        self._jumps.observe(step)
-        if self._slow_modes and not step.implicit:
-            self._slow_modes.observe(step)
-        if self._crawl:
-            self._crawl.observe(step, limit)
-        if self._switch:
-            self._switch.observe(step, suspect=limit is Limit.STABILITY)
-            if self._switch.implicit != self._method.implicit:
-                self._turn(step, self._switch)
+        if self._changes:
+            self._changes.observe(step)
+        length = _IMPLICIT_WINDOW if method.implicit else _EXPLICIT_WINDOW
+        window = self._windows.add(step, held, not (held or accurate), length)
+        if self._slow_modes and (window or step.size > self._slow_modes.memory.longest) and not step.implicit:
+            self._slow_modes.check(step)
+        if window and self._observer:
+            self._observer.review(step, window)
+        if window and self._switch:
+            self._review_kind(step, window, self._switch)
 
-    def _plan(self, step: Step) -> Limit:
-        """Choose the next step, at the order that allows the longest one. Tell what seems to have limited this one."""
-        best, factor, size = step.order, -1.0, step.size
-        for order in step.errors:
-            if (candidate := _factor(step, order)) > factor:
-                best, factor = order, candidate
-        wanted = size * max(factor, 0.2)
-        planned = max(size, self._planned or 0)
-        cut_short = size < planned / 2 and step.errors[step.order] <= 1
-        if cut_short:
-            # A step that a stop cut this short says little about the next. Go on as planned, as far as the past reaches.
-            wanted = min(planned, self._growth * max([size, *self._integrator.past.gaps[:1]]))
-        self._steps_at_order = self._steps_at_order + 1 if best == step.order else 0
-        self._order = best
-        growth = self._growth if self._may_grow else 1
-        if self._opening:
-            self._opening = factor > _OPENING_MARGIN * growth
-            growth = max(growth, min(factor / _OPENING_MARGIN, _OPENING_GROWTH))
-        self._next_size = self._rounded(min(wanted, planned * growth))
-        self._planned, self._may_grow = None, True
-        if cut_short or size >= self.max_dt:
-            return Limit.USER
-        # Where accuracy is the limit a higher order wins, and where stability is, a lower one.
-        highest = self._method.order
-        return Limit.ACCURACY if self._damping or (self._varies and step.order == highest > 2) else Limit.STABILITY
-
-    def _turn(self, step: Step, switch: Switch) -> None:
-        """Change to the kind of step that the switch has chosen."""
-        assert self._next_size
-        self._use(self._corrector if switch.implicit else self._explicit)
-        self._steps_at_order = 0
-        if not switch.implicit:
-            self._order, self._next_size = (
-                min(self._order, 2),
-                self._rounded(min(self._next_size, switch.explicit_size)),
-            )
-            return
-        self._order = 1
-        if self._crawl and not self.implicit_steps:
-            self._ranks.inform(
-                f"At t = {step.end_time:g} stability holds the explicit steps at {step.size:.3g}, so Adaptive turns to "
-                "implicit ones. From here on it takes whichever kind is cheaper."
-            )
-
-    def _rounded(self, size: float) -> float:
-        """Round down to a lattice. Then round-off cannot change a step, and its weights can be used again."""
-        return 2.0 ** (math.floor(math.log2(size) * self._sizes_per_octave + 1e-6) / self._sizes_per_octave)
+    def _review_kind(self, step: Step, window: Window, switch: Switch) -> None:
+        if not switch.memory.implicit:
+            if switch.turns_implicit(step, window):
+                self.remember(order=1, steps_at_order=0)
+                if self._observer and not self.tally.memory.implicit_steps:
+                    self._observer.note_first_implicit_phase(step)
+        elif stable_size := switch.turns_explicit(window):
+            size = on_lattice(self._limits, min(self.memory.size, stable_size))
+            self.remember(size=size, order=min(self.memory.order, 2), steps_at_order=0)
 
     def _bounded(self, size: float) -> float:
         size = max(min(size, self.max_dt, 1e100), self.min_dt)
         if damping := self._damping:
-            previous = self._integrator.past.last_step
+            previous = self._integrator.past.memory.last_step
             if previous and size > damping.max_ratio * previous:
-                size = self._rounded(damping.max_ratio * previous * (1 - 1e-6))
+                size = on_lattice(self._limits, damping.max_ratio * previous * (1 - 1e-6))
             size = min(size, damping.tau or math.inf)
         return size
-
-    def state_dict(self) -> StateDict:
-        return {
-            **super().state_dict(),
-            "energy_rejections": self.energy_rejections,
-            "implicit_steps": self.implicit_steps,
-            "order": self._order,
-            "steps_at_order": self._steps_at_order,
-            "may_grow": self._may_grow,
-            "opening": self._opening,
-            "warned_about_tau": self._warned_about_tau,
-            **{key: part and part.state_dict() for key, part in self._parts().items()},
-        }
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        super().load_state_dict(saved)
-        self.energy_rejections, self.implicit_steps = saved["energy_rejections"], saved["implicit_steps"]
-        self._order, self._steps_at_order = min(saved["order"], self._method.order), saved["steps_at_order"]
-        self._may_grow, self._warned_about_tau = saved["may_grow"], saved["warned_about_tau"]
-        self._opening = saved.get("opening", False)
-        for key, part in self._parts().items():
-            if part and saved.get(key) is not None:
-                part.load_state_dict(saved[key])
-        if self._switch:
-            self._use(self._corrector if self._switch.implicit else self._explicit)
-
-    def _parts(self) -> dict[str, Checkpointed | None]:
-        """By their keys in a checkpoint. A run may be resumed with other options, and so with other parts."""
-        return {
-            "guard": self._guard,
-            "tolerance": self._tolerance,
-            "jumps": self._jumps,
-            "corrector": self._corrector,
-            "switch": self._switch,
-            "slow_modes": self._slow_modes,
-            "crawl": self._crawl,
-        }

@@ -28,7 +28,7 @@ def first_size(integrator: Integrator, duration: float) -> float:
     size = min(_OF_RUN * duration, _OF_LEFT_SIDE / rate if rate else math.inf)
     trial = max(size if size < math.inf else _LAST_RESORT, least)
     equation.propagator.prepare(trial)
-    integrator.change_of_present()
+    integrator.evaluate_present()
     # The difference of two responses leaves out the jump with which constraints answer F.
     near, far = (equation.response(n * trial, integrator.past.present) for n in (1, 2))
     sizes, speeds = equation.root_mean_squares(integrator.state, (far - near) / trial)

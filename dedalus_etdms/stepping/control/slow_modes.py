@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..integrator import Integrator
-from ..records import StateDict
+from ..records import Part
 from ..step import Step
 from ..tolerance import Tolerance
 
-#: The check is repeated after this many steps, or once the step has grown by this factor.
-_STEPS_BETWEEN_CHECKS, _GROWTH_BETWEEN_CHECKS = 16, 4
+#: The check is repeated after each window of steps, or once the step has grown by this factor.
+_GROWTH_BETWEEN_CHECKS = 4
 _ROUND_OFF = 1e-13
 
 
-class SlowModeCheck:
+class Caution(NamedTuple):
+    """The result of the latest check."""
+
+    caution: float = 1.0  # The factor for the estimates.
+    longest: float = 0.0  # The longest step for which it holds.
+
+
+class SlowModeCheck(Part[Caution]):
     """Finds by how much an explicit step's error estimate must be raised.
 
     That estimate is the first of the corrections that would lead to the implicit step. Each is ρ times the one before,
@@ -25,24 +33,25 @@ class SlowModeCheck:
     """
 
     def __init__(self, integrator: Integrator, tolerance: Tolerance) -> None:
-        #: The factor for the estimates.
-        self.caution = 1.0
+        self.memory = Caution()
         self._integrator, self._tolerance = integrator, tolerance
         #: The part of its motion that a slow mode may miss.
         self._lag = min(0.1, 10 * math.sqrt(tolerance.rtol)) or 0.01
-        self._steps, self._size = 0, 0.0
 
-    def observe(self, step: Step) -> None:
-        self._steps += 1
-        if self._steps >= _STEPS_BETWEEN_CHECKS or step.size > _GROWTH_BETWEEN_CHECKS * self._size:
-            self._steps, self._size = 0, step.size
-            equation, past = self._integrator.equation, self._integrator.past
-            self.caution = self._measure(step, past.present)
-            if self.caution > 1 and not equation.right_side.volatile:
-                # F may have changed with the time alone, which is no feedback.
-                values = equation.zero_forcing()
-                equation.right_side.evaluate(step.start, step.end_time, values)
-                self.caution = self._measure(step, values)
+    def raise_errors(self, step: Step) -> None:
+        caution = self.memory.caution
+        step.error, step.lower_error, step.higher_error = (
+            caution * error for error in (step.error, step.lower_error, step.higher_error)
+        )
+
+    def check(self, step: Step) -> None:
+        equation = self._integrator.equation
+        caution = self._measure(step, self._integrator.past.present)
+        if caution > 1 and not equation.right_side.volatile:
+            # F may have changed with the time alone, which is no feedback.
+            equation.right_side.evaluate(step.start, step.end_time, values := equation.zero_forcing())
+            caution = self._measure(step, values)
+        self.memory = Caution(caution, _GROWTH_BETWEEN_CHECKS * step.size)
 
     def _measure(self, step: Step, at_start: np.ndarray) -> float:
         equation, past = self._integrator.equation, self._integrator.past
@@ -55,9 +64,3 @@ class SlowModeCheck:
                 hidden = moved / max(remaining, _ROUND_OFF * moved) - 1
                 caution = max(caution, hidden * float(self._tolerance.allowed(of_result)[index]) / (self._lag * moved))
         return caution
-
-    def state_dict(self) -> StateDict:
-        return {"caution": self.caution, "steps": self._steps, "size": self._size}
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self.caution, self._steps, self._size = saved["caution"], saved["steps"], saved["size"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,12 @@ from ..equation import Equation
 from ..integrator import Integrator
 from ..methods import Corrector, Method, Multistep
 from ..past import Past
-from ..records import StateDict
-from ..step import Step
-from .base import TrialController
+from ..records import Part
+from ..step import Orders, Step
+from .base import Controller
 
 #: Makes the controller for the parts, from their integrator, their first size and their largest.
-ControllerFactory = Callable[[Integrator, float, float], TrialController]
+ControllerFactory = Callable[[Integrator, float, float], Controller]
 #: The order starts at 1, so the first part is very short. No part is so long that its error rivals a whole step's.
 _FIRST_PART, _LONGEST_PART = 2.0**-13, 0.25
 _MOST_PARTS = 20000
@@ -43,24 +44,25 @@ class Subdivision(Method):
     def cross(self, step: Step, distance: float, out: np.ndarray) -> None:
         """Write the solution at this distance from the start of the step."""
         integrator = Integrator(self._equation, Multistep(self._equation, self.order))
-        integrator.state[:], integrator.time = step.start, step.start_time
+        integrator.jump_to(step.start, step.start_time)
         end = step.start_time + distance
         first = max(_FIRST_PART * distance, 8 * np.spacing(abs(end)))
         controller = self._controller_for(integrator, first, max(_LONGEST_PART * distance, first))
         try:
-            while integrator.time < end and controller.accepted < _MOST_PARTS:
+            while integrator.time < end and controller.tally.memory.accepted < _MOST_PARTS:
                 part = controller.offer(end)
                 controller.observe(part)
                 integrator.commit(part)
         except StepSizeError:
             pass
         except NonFiniteStateError:
-            if not controller.accepted:
+            if not controller.tally.memory.accepted:
                 raise
         if integrator.time < end:
+            parts = controller.tally.memory.accepted
             raise StepSizeError(
                 f"The implicit step of {step.size:g} from t = {step.start_time:.10g} does not converge, and "
-                f"{controller.accepted} smaller steps inside it reach only t = {integrator.time:.10g}. Take shorter steps, "
+                f"{parts} smaller steps inside it reach only t = {integrator.time:.10g}. Take shorter steps, "
                 "or let Adaptive choose them. If those stop at the same time, the solution blows up there or leaves the "
                 "domain of a function. The fields hold the state from before this step."
             )
@@ -73,21 +75,28 @@ class SubdividedStep(Step):
     implicit, is_smooth = True, False
     method: Subdivision
 
-    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+    def measure_errors(self, orders: Orders, norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         squares.fill(0)
 
     def _interpolate(self, fraction: float, out: np.ndarray) -> None:
         self.method.cross(self, fraction * self.size, out)
 
 
-class ImplicitSteps(Method):
+class Peaks(NamedTuple):
+    """The largest size of each variable so far."""
+
+    peaks: tuple[float, ...] | float = 0.0
+
+
+class ImplicitSteps(Part[Peaks], Method):
     """The corrector at full order. A step is subdivided if its past is too short, or its iteration fails or strays."""
 
     implicit = True
 
     def __init__(self, equation: Equation, order: int, controller_for: ControllerFactory) -> None:
-        self.order, self._equation, self._peaks = order, equation, np.zeros(len(equation.variables))
+        self.order, self._equation, self.memory = order, equation, Peaks()
         self._corrector, self._subdivision = Corrector(equation, order), Subdivision(equation, order, controller_for)
+        self.parts = {"corrector": self._corrector, "peaks": self}
 
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         past.keep_states(state)
@@ -104,15 +113,9 @@ class ImplicitSteps(Method):
         past.combine_states(weights, stencil.slots, miss := equation.zero_state())
         miss -= step.result
         misses, sizes = equation.root_mean_squares(miss, step.start)
-        self._peaks = np.maximum(self._peaks, sizes)
-        return bool((misses <= _FURTHEST * np.maximum(sizes, _OF_PEAK * self._peaks))[equation.differential].all())
+        peaks = np.maximum(self.memory.peaks, sizes)
+        self.memory = Peaks(tuple(peaks.tolist()))
+        return bool((misses <= _FURTHEST * np.maximum(sizes, _OF_PEAK * peaks))[equation.differential].all())
 
     def without_past(self, order: int) -> Method:
         return self._subdivision
-
-    def state_dict(self) -> StateDict:
-        return {**self._corrector.state_dict(), "peaks": self._peaks.tolist()}
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self._corrector.load_state_dict({key: value for key, value in saved.items() if key != "peaks"})
-        self._peaks[:] = saved.get("peaks", 0)

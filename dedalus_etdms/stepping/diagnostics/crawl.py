@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-import enum
 import math
 from collections import Counter
 from collections.abc import Callable
 
+from ..control.tally import Limit, Window
 from ..integrator import Integrator
 from ..methods import Multistep
-from ..records import StateDict
 from ..step import Step
 from ..stiffness import STIFF, StiffnessProbe
 from ..tolerance import Tolerance
 
-#: Progress is judged in windows of this many evaluations of F, in each of which the pace is sampled a few times.
-_WINDOW, _SAMPLES = 2000, 8
-#: A run crawls if most samples are below this pace, and it gains no speed, in so many windows in a row.
-_CRAWLING_PACE, _WINDOWS = 0.1, 2
+#: Progress is judged in periods of this many evaluations of F, in each of which the pace is sampled a few times.
+_PERIOD, _SAMPLES = 2000, 8
+#: A run crawls if most samples are below this pace, and it gains no speed, in so many periods in a row.
+_CRAWLING_PACE, _PERIODS = 0.1, 2
 #: Waves hold a multistep scheme back if the left side turns a mode by this angle in a step, the pace is not high, and
 #: the step times F's stiffness is so small that ETDRK4 would be stable at more than twice its cost in steps.
 _TURN, _HELD_PACE, _MILD = 0.1, 20, 0.25
 #: A run will never finish if it needs more evaluations than this, which are hours for the smallest problem.
 _NEVER = 1e9
-
-
-class Limit(enum.Enum):
-    """What seems to have limited a step."""
-
-    USER = enum.auto()
-    ACCURACY = enum.auto()
-    STABILITY = enum.auto()
 
 
 class CrawlWatch:
@@ -42,24 +33,28 @@ class CrawlWatch:
         self._integrator, self._tolerance = integrator, tolerance
         self._final_time, self._may_correct = final_time, may_correct
         self._warned = False
-        #: In the present window: the cost, the time gained, and the samples of the pace where stability was the limit.
+        #: In the present period: the cost, the time gained, and the samples of the pace where stability was the limit.
         self._cost, self._time, self._paces = 0, 0.0, list[float]()
-        #: The time gained in the window before, and the windows in a row that gained no more, and that crawled.
-        self._previous_time, self._stagnant_windows, self._slow_windows = math.inf, 0, 0
+        #: The time gained in the period before, and the periods in a row that gained no more, and that crawled.
+        self._previous_time, self._stagnant_periods, self._slow_periods = math.inf, 0, 0
         #: The trials of each sort since the run last made good progress.
         self._trials = Counter[str]()
 
     def note_rejection(self, step: Step, energy_rose: bool) -> None:
-        self._cost += step.cost
-        if energy_rose or not step.converged or not step.finite or step.errors[step.order] == math.inf:
+        if energy_rose or step.error == math.inf:
             self._trials[
                 "energy" if energy_rose else "diverged" if step.finite and step.implicit else "not finite"
             ] += 1
 
-    def observe(self, step: Step, limit: Limit) -> None:
-        self._cost += step.cost
-        self._time += step.size
-        if self._cost * _SAMPLES < _WINDOW * (len(self._paces) + 1) or self._warned:
+    def note_first_implicit_phase(self, step: Step) -> None:
+        self._integrator.equation.ranks.inform(
+            f"At t = {step.end_time:g} stability holds the explicit steps at {step.size:.3g}, so Adaptive turns to "
+            "implicit ones. From here on it takes whichever kind is cheaper."
+        )
+
+    def review(self, step: Step, window: Window) -> None:
+        self._cost, self._time, limit = self._cost + window.cost, self._time + window.time, window.limit
+        if self._cost * _SAMPLES < _PERIOD * (len(self._paces) + 1) or self._warned:
             return
         self._paces.append(self._tolerance.pace(step) if limit is Limit.STABILITY else math.inf)
         if len(self._paces) == _SAMPLES:
@@ -69,12 +64,12 @@ class CrawlWatch:
 
     def _judge(self, step: Step, limit: Limit) -> None:
         stagnant, pace = self._time < 1.3 * self._previous_time, sorted(self._paces)[_SAMPLES // 2]
-        self._stagnant_windows = self._stagnant_windows + 1 if stagnant else 0
-        self._slow_windows = self._slow_windows + 1 if stagnant and pace < _CRAWLING_PACE else 0
+        self._stagnant_periods = self._stagnant_periods + 1 if stagnant else 0
+        self._slow_periods = self._slow_periods + 1 if stagnant and pace < _CRAWLING_PACE else 0
         needed = (self._final_time() - step.end_time) * self._cost / self._time
-        endless = _NEVER < needed < math.inf and self._stagnant_windows > 2 * _WINDOWS
+        endless = _NEVER < needed < math.inf and self._stagnant_periods > 2 * _PERIODS
         cause = self._waves(step) if stagnant and pace < _HELD_PACE else None
-        if not cause and self._slow_windows in (_WINDOWS, 3 * _WINDOWS):
+        if not cause and self._slow_periods in (_PERIODS, 3 * _PERIODS):
             cause = self._cause(step)
         if cause or endless:
             self._warned = True
@@ -88,7 +83,7 @@ class CrawlWatch:
             self._integrator.equation.ranks.warn(
                 f"At t = {step.end_time:g} the steps of about {step.size:.2g} {finding}"
             )
-        if not self._slow_windows:
+        if not self._slow_periods:
             self._trials.clear()
 
     def _waves(self, step: Step) -> str | None:
@@ -111,14 +106,14 @@ class CrawlWatch:
                 "Longer ones make the right side NaN or infinite, so the solution is at the edge of a function's domain, "
                 "such as 0 for a logarithm. Raise the resolution until it stays well inside, or smooth the function there."
             )
-        if self._trials["energy"] > _WINDOW / 50:
+        if self._trials["energy"] > _PERIOD / 50:
             return (
                 "Longer ones raise the energy. Check that the equation is the gradient flow of exactly that energy, raise "
                 "the resolution, or leave energy out."
             )
         if not self._stiffness(step) > STIFF:
             return None
-        if self._may_correct and self._slow_windows == _WINDOWS:
+        if self._may_correct and self._slow_periods == _PERIODS:
             return None  # Close to an equilibrium the iteration is slow for a while, until the last modes have settled.
         if self._may_correct:
             return (
@@ -131,10 +126,3 @@ class CrawlWatch:
                 "Dedalus's operators, or move the stiff linear terms to the left side."
             )
         return "The right side is stiff, which limits explicit steps. Leave out implicit=False."
-
-    def state_dict(self) -> StateDict:
-        """A resumed run starts to watch afresh, which changes none of its steps."""
-        return {"warned": self._warned}
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self._warned = saved["warned"]

@@ -40,7 +40,7 @@ class StabilityWatch:
     """An unstable mode makes F rough in time, and grows. So does a cascade, which a `Diagnosis` tells apart."""
 
     def __init__(self, integrator: Integrator, make_method: MethodFactory, noisy: bool = False) -> None:
-        #: The timestepper calls `look` after this many steps, or at a step that is longer than this.
+        #: It looks again after this many steps, or at a step that is longer than this.
         self.countdown, self.longest = 0, 0.0
         self._integrator, self._make_method, equation = integrator, make_method, integrator.equation
         #: Whether there is noise, and how many diagnoses in a row have blamed the scheme.
@@ -64,8 +64,12 @@ class StabilityWatch:
         #: Once the run has gone unstable: when, in which variable, and the remedy.
         self._finding: tuple[float, str, str] | None = None
 
-    def look(self, step: Step) -> None:
-        """Call it before the step is committed. Collective."""
+    def observe(self, step: Step) -> None:
+        self.countdown -= 1
+        if self.countdown <= 0 or step.size > self.longest:
+            self._look(step)
+
+    def _look(self, step: Step) -> None:
         if step.size > self.longest:
             self.longest, self._steps, self._motion = 1.2 * step.size, 0, None
             self._equations["least"], self._equations["harmless"] = math.inf, 0
@@ -86,9 +90,9 @@ class StabilityWatch:
     def _samples(self, step: Step) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
         """F at three times, newest first, and the ratio of their two gaps. None if the past is too short or uneven."""
         past = self._integrator.past
-        if self._integrator.holding:  # The forcing itself is rough.
+        if self._integrator.continuity.memory.rough_order:  # The forcing itself is rough.
             return None
-        rows, slots, gaps, least = past.real_rows, past.slots, past.gaps, 0.01 * step.size
+        rows, slots, gaps, least = past.real_rows, past.memory.slots, past.memory.gaps, 0.01 * step.size
         # An unstable Runge-Kutta step can settle on a false steady state, in which only its stages show the fault.
         if step.end_stage is not None and gaps and gaps[0] > least:
             return step.end_stage, rows[slots[0]], rows[slots[1]], step.size / gaps[0]

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Protocol
 
 import numpy as np
 
 from ..equation import Equation
 from ..past import Past
-from ..records import StateDict
+from ..records import Part
 from ..step import Step
 
 
@@ -25,6 +26,8 @@ class Method(Protocol):
     implicit: bool = False
     #: Whether it can take a step of a lower order, and estimate the errors of the neighbouring orders.
     varies_order: bool = True
+    #: Whatever it remembers between steps. Most methods remember nothing.
+    parts: Mapping[str, Part] = MappingProxyType({})
 
     @abstractmethod
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
@@ -37,13 +40,6 @@ class Method(Protocol):
     def without_past(self, order: int) -> Method:
         """A method of at most this order that extrapolates nothing, for a step whose past says nothing about it."""
         return self
-
-    def state_dict(self) -> StateDict:
-        """Most methods remember nothing."""
-        return {}
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        return
 
 
 #: Makes a method of some order for an equation.

@@ -12,7 +12,7 @@ from ...numerics.norms import MeanSquares
 from ...propagators import Forcing
 from ..equation import Equation
 from ..past import Past
-from ..step import PolynomialStep, Step
+from ..step import Orders, PolynomialStep, Step
 from .base import Method
 
 
@@ -53,11 +53,10 @@ class CollocationStep(PolynomialStep):
 
     lower: Forcing
 
-    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+    def measure_errors(self, orders: Orders, norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         self.propagator.advance(self.size, self.damping, self.lower, self.start, scratch)
         scratch -= self.result
-        for row in squares[: len(orders)]:
-            norm(scratch, row)
+        norm(scratch, squares[0])
 
 
 class _Sweep(NamedTuple):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,9 +13,9 @@ from ...numerics.lagrange import value_weights
 from ...numerics.norms import MeanSquares
 from ..equation import Equation, sizes_from
 from ..past import Past, Stencil
-from ..records import StateDict
-from ..step import Step
-from ..stiffness import Stiffness, StiffnessProbe
+from ..records import Part
+from ..step import Orders, Step
+from ..stiffness import StiffnessProbe
 from ..tolerance import Tolerance
 from .base import Method
 from .implicit_formulas import ImplicitFormula, formula_for
@@ -29,7 +31,17 @@ _NEGLIGIBLE = 0.01
 _ROUND_OFF, _AMPLIFIED_ROUND_OFF, _A_FEW = 1e-14, 1e-11, 4
 
 
-class Corrector(Method):
+class Shift(NamedTuple):
+    """The latest measurement of F′, as in `Stiffness`. The diagonal is empty before the first."""
+
+    diagonal: Sequence[Sequence[float]] = ()
+    stiffness: float = 0.0
+    #: The steps since, and the time at which the latest of them started.
+    age: int = 0
+    time: float = 0.0
+
+
+class Corrector(Part[Shift], Method):
     """Predicts by extrapolating the past states, and solves the implicit formula by Anderson mixing.
 
     A step of order k uses F at k past times and at the new one. With a `tolerance` the iteration stops well inside it,
@@ -40,18 +52,17 @@ class Corrector(Method):
 
     def __init__(self, equation: Equation, order: int, tolerance: Tolerance | None = None) -> None:
         self.order, self._equation, self._tolerance = order, equation, tolerance
-        #: The latest measurement, the steps since, and the time at which the latest step started.
-        self.stiffness: Stiffness | None = None
-        self._age, self._time = 0, 0.0
+        self.memory = Shift()
         self._probe: StiffnessProbe | None = None
         self._workspace: tuple[ImplicitFormula, Anderson] | None = None
-        self._shifted_for: Stiffness | None = None
+        self._shifted_for: Sequence[Sequence[float]] = ()
 
-    def measure_stiffness(self, state: np.ndarray, time: float, values: np.ndarray, size: float) -> Stiffness:
-        """Renew the shift at a state where F has these values."""
+    def measure_stiffness(self, state: np.ndarray, time: float, values: np.ndarray, size: float) -> float:
+        """Renew the shift at a state where F has these values, and return the largest rate of F′."""
         self._probe = self._probe or StiffnessProbe(self._equation)
-        self.stiffness, self._age, self._time = self._probe.measure(state, time, values, size), 0, time
-        return self.stiffness
+        diagonal, rate = self._probe.measure(state, time, values, size)
+        self.memory = Shift(diagonal.tolist(), rate, 0, time)
+        return rate
 
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         """The order is limited by the past states, of which it needs one more than its order, except at order 1."""
@@ -60,33 +71,31 @@ class Corrector(Method):
         stencil = past.stencil(size, of_states=True)
         step = CorrectorStep(state, time, size, max(1, min(order or self.order, len(stencil.slots) - 1)), out)
         step.past, step.stencil, step.highest_estimate = past, stencil, min(len(stencil.slots) - 1, self.order)
-        self._age, self._time = self._age + (time != self._time), time
-        stiffness = self.stiffness
-        if stiffness is None or self._age >= _RENEWAL:
-            stiffness = self.measure_stiffness(state, time, past.present, size)
+        self.remember(age=self.memory.age + (time != self.memory.time), time=time)
+        if not self.memory.diagonal or self.memory.age >= _RENEWAL:
+            self.measure_stiffness(state, time, past.present, size)
         if self._workspace is None:
             places = [variable.place for variable in equation.variables]
             formula = formula_for(equation)
             self._workspace = formula, Anderson(places, equation.dtype, formula.window, equation.ranks)
         step.formula, mixer = self._workspace
-        if self._shifted_for is not stiffness:
+        if self._shifted_for is not (diagonal := self.memory.diagonal):
             self._probe = self._probe or StiffnessProbe(equation)
-            step.formula.set_shift(self._probe.shift(stiffness.diagonal))
-            self._shifted_for = stiffness
+            step.formula.set_shift(self._probe.shift(np.array(diagonal)))
+            self._shifted_for = diagonal
         with np.errstate(all="ignore"):  # An iteration that overflows has only failed.
             step.formula.prepare(past, size, stencil.nodes[: step.order], stencil.slots[: step.order])
             past.combine_states(value_weights(stencil.nodes[: step.order + 1], 1.0), stencil.slots, out)
             step.converged = self._iterate(step, mixer, past.rows[past.spare_slot])
         if step.converged:
             step.scalars = equation.right_side.scalars()
-        elif self._age:
-            self._age = _RENEWAL
+        elif self.memory.age:
+            self.remember(age=_RENEWAL)
         return step
 
     def _iterate(self, step: CorrectorStep, mixer: Anderson, values: np.ndarray) -> bool:
         """Leave the last iterate in the step's result, and F at it in `values`. Tell whether it is good enough."""
         equation, iterate = self._equation, step.result
-        assert self.stiffness
         (squares,) = equation.mean_squares(iterate)
         sizes = sizes_from(squares)
         allowed = self._tolerance.allowed(squares) if self._tolerance else sizes
@@ -95,7 +104,7 @@ class Corrector(Method):
         mixer.start(scales)
         size = float(np.linalg.norm(sizes * scales))
         # In a slow mode the error is larger than the residual, by up to this factor.
-        amplification = 1 + step.size * self.stiffness.rate
+        amplification = 1 + step.size * self.memory.stiffness
         first = 0.0
         for count in range(_MOST_ITERATIONS):
             equation.right_side.evaluate(iterate, step.end_time, values)
@@ -119,16 +128,6 @@ class Corrector(Method):
             mixer.mix(iterate)
         return False
 
-    def state_dict(self) -> StateDict:
-        if self.stiffness is None:
-            return {}
-        diagonal, rate = self.stiffness
-        return {"shift": diagonal.tolist(), "stiffness": rate, "age": self._age, "time": self._time}
-
-    def load_state_dict(self, saved: StateDict) -> None:
-        self.stiffness = Stiffness(np.array(saved["shift"]), saved["stiffness"]) if saved else None
-        self._age, self._time = saved.get("age", 0), saved.get("time", 0.0)
-
 
 class CorrectorStep(Step):
     """Its error is judged by its distance from the prediction, which no left side filters. So slow modes count in full."""
@@ -138,7 +137,7 @@ class CorrectorStep(Step):
     stencil: Stencil
     formula: ImplicitFormula
 
-    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+    def measure_errors(self, orders: Orders, norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         past, nodes = self.past, self.stencil.nodes
         counts = [min(order + 1, len(nodes)) for order in orders]
         weights = np.zeros((len(squares), max(counts) + 1))

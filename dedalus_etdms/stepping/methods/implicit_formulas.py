@@ -61,9 +61,9 @@ class AdamsMoulton:
         if self._values.shape != past.values.shape:
             self._values, self._stamps = self._zero_values(len(past.values)), {}
         for slot in slots:
-            if self._stamps.get(slot) != past.stamps[slot]:
+            if self._stamps.get(slot) != past.memory.stamps[slot]:
                 self._propagator.add_shift(past.states[slot], past.rows[slot], self._values[slot])
-                self._stamps[slot] = past.stamps[slot]
+                self._stamps[slot] = past.memory.stamps[slot]
         taylor = interpolant((1.0, *nodes)).taylor
         of_past = Forcing(taylor[:, 1:].copy(), self._values, slots)
         self._propagator.advance(size, 0.0, of_past, past.states[slots[0]], self._of_past)
@@ -94,7 +94,7 @@ class BackwardDifferences:
         self._values = equation.zero_forcing()
 
     def set_shift(self, rates: np.ndarray) -> None:
-        """Only a shift that is about the same for all modes, as a reaction's is, can be used. It shortens the while."""
+        """Only a shift that is about the same for all modes, as a reaction's is, can be used. It makes g's time shorter."""
         ranks = self._equation.ranks
         rates = np.concatenate(
             [rates[variable.place] for variable in self._equation.variables if variable.differential]

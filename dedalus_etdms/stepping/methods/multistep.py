@@ -9,7 +9,7 @@ from ...numerics.norms import MeanSquares
 from ...propagators import Forcing
 from ..equation import Equation
 from ..past import Past, Stencil
-from ..step import PolynomialStep, Step
+from ..step import Orders, PolynomialStep, Step
 from .base import Method
 from .collocation import Collocation
 from .runge_kutta import HIGHEST_ORDER, RungeKutta
@@ -57,10 +57,10 @@ class MultistepStep(PolynomialStep):
 
     def repeat(self) -> bool:
         forcing = self.forcing
-        forcing.slots = self.past.slots[: self.order]
+        forcing.slots = self.past.memory.slots[: self.order]
         return self.propagator.advance(self.size, self.damping, forcing, self.start, self.result)
 
-    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+    def measure_errors(self, orders: Orders, norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         slots = (self.past.spare_slot, *self.stencil.slots[: max(orders)])
         self.corrections.update(self.stencil.nodes[: self.highest_estimate], *orders)
         self.propagator.measure_corrections(

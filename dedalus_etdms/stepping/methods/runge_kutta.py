@@ -9,10 +9,10 @@ import numpy as np
 from ...numerics.lagrange import interpolant
 from ...numerics.norms import MeanSquares
 from ...propagators import Forcing, Solution
-from ..constraints import Constraints, count_weak, is_trusted
+from ..algebraic import AlgebraicVariables, count_weak, is_trusted
 from ..equation import Equation
 from ..past import Past
-from ..step import PolynomialStep, Step
+from ..step import Orders, PolynomialStep, Step
 from .base import Method
 from .tableaux import tableau_for
 
@@ -34,8 +34,8 @@ class RungeKutta(Method):
         self.forcing = Forcing(self.tableau.result.taylor, self.values, tuple(range(stages)))
         row = max(i for i, responses in enumerate(self.tableau.stages, start=1) if responses[0].length == 1)
         self._end_stage = self.values[row].view(float)
-        reads_constraints = equation.propagator.instant and equation.right_side.reads_algebraic
-        self._constraints = Constraints(equation) if reads_constraints else None
+        reads_algebraic = equation.propagator.instant and equation.right_side.reads_algebraic
+        self._algebraic = AlgebraicVariables(equation) if reads_algebraic else None
         #: By stage, the weights of the rows of F in what its solve took for F at its end.
         self._used = np.zeros((stages - 1, stages))
         for weights, responses in zip(self._used, self.tableau.stages):
@@ -50,13 +50,13 @@ class RungeKutta(Method):
         step.method, step.past, step.cost = self, past, self.stages
         step.propagator, step.forcing, step.end_stage = self.equation.propagator, self.forcing, self._end_stage
         step.finite = self.equation.ranks.all(self.run_stages(step))
-        if self._constraints and step.finite and not is_trusted(past.weak_steps):
+        if self._algebraic and step.finite and not is_trusted(past.memory.weak_steps):
             values = past.rows[past.spare_slot]
             self.equation.right_side.evaluate(out, step.end_time, values)
-            harmless = self._harmless(missed := self._constraints.missed(values, self.forcing))
-            gains = self._constraints.settle(out, step.end_time, values, missed, harmless)
+            harmless = self._harmless(missed := self._algebraic.missed(values, self.forcing))
+            gains = self._algebraic.settle(out, step.end_time, values, missed, harmless)
             # A short step leaves nothing to correct in its result, but its stages still show the gains.
-            step.weak_steps = count_weak(past.weak_steps, step.gains if gains is None else gains, harmless)
+            step.weak_steps = count_weak(past.memory.weak_steps, step.gains if gains is None else gains, harmless)
             step.scalars = self.equation.right_side.scalars()
         return step
 
@@ -66,13 +66,13 @@ class RungeKutta(Method):
             self._prepare(step.size)
         state, time, out, evaluate = step.start, step.start_time, step.result, self.equation.right_side.evaluate
         self.values[0] = step.past.present
-        for (solve, offset, values), used in zip(self._stages, self._used):
+        for count, (solve, offset, values) in enumerate(self._stages, start=1):
             solve(state, out)
             evaluate(out, time + offset, values)
             # The algebraic variables of a stage are only of low order. If F feels that, they must be solved for.
-            if self._constraints and not step.past.weak_steps:
-                missed = values - used @ self.values[: self.stages]
-                gains = self._constraints.settle(out, time + offset, values, missed, 0)
+            if self._algebraic and not step.past.memory.weak_steps:
+                missed = values - self._used[count - 1, :count] @ self.values[:count]
+                gains = self._algebraic.settle(out, time + offset, values, missed, 0)
                 step.gains = gains if step.gains is None else step.gains
         return self._finish(state, out)
 
@@ -86,10 +86,10 @@ class RungeKutta(Method):
 
     def _harmless(self, missed: np.ndarray) -> np.ndarray:
         """For each equation, the gain up to which stages need not be settled, given what the step's polynomial `missed`."""
-        assert self._constraints
+        assert self._algebraic
         mismatches = np.eye(self.stages)[1:] - self._used
         of_stages = _integrals(self.tableau.result.taylor, 1)[1:] @ mismatches @ self.values[: self.stages]
-        allowed, of_stages = _OF_ERROR * self._constraints.sizes(missed), self._constraints.sizes(of_stages)
+        allowed, of_stages = _OF_ERROR * self._algebraic.sizes(missed), self._algebraic.sizes(of_stages)
         gains = np.full_like(allowed, _LARGEST_GAIN)
         return np.divide(allowed, of_stages, out=gains, where=allowed < _LARGEST_GAIN * of_stages)
 
@@ -102,7 +102,7 @@ def _integrals(taylor: np.ndarray, times: int) -> np.ndarray:
 class RungeKuttaStep(PolynomialStep):
     """Its error is taken as the distance to a solution of one order less, from F at the ends of this step and the last."""
 
-    repeatable = estimates_lower_order = True
+    repeatable, excess_power = True, 0
     method: RungeKutta
     past: Past
     #: Those of the first stage whose algebraic variables had to be corrected.
@@ -111,7 +111,7 @@ class RungeKuttaStep(PolynomialStep):
     def repeat(self) -> bool:
         return self.method.run_stages(self)
 
-    def measure_errors(self, orders: list[int], norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
+    def measure_errors(self, orders: Orders, norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         stencil, values, stages = self.past.stencil(self.size), self.method.values, self.method.stages
         values[stages] = self.past.rows[self.past.spare_slot]
         if self.order < HIGHEST_ORDER:  # Euler's rule, or the trapezoidal one.

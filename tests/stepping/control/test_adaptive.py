@@ -327,7 +327,7 @@ def test_the_estimate_is_the_error_when_the_forcing_is_one_degree_too_high(shape
     offset = grid(u) - grid(exact)
     control = etd.Adaptive(solver, rtol=0, atol=1, vary_order=False, initial_dt=0.125)
     assert control.compute_timestep() == 0.125
-    estimate = control.controller.offer(np.inf).errors[3]
+    estimate = control.controller.offer(np.inf).error
     for each in (solver, exact_solver):
         each.step(0.125)
     k = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in shape), indexing="ij")
@@ -372,7 +372,9 @@ def test_any_number_of_clients_register_scalars():
     run_to(1e-3, control)
     solver.timestepper.register_scalar("fourth", expressions["fourth"])
     run_to(2e-3, control)
-    assert solver.timestepper.integrator.scalars == pytest.approx({name: scalar(x) for name, x in expressions.items()})
+    assert solver.timestepper.integrator.memory.scalars == pytest.approx(
+        {name: scalar(x) for name, x in expressions.items()}
+    )
     control.detach()
     solver.step(1e-5)
-    assert set(solver.timestepper.integrator.scalars) == {"mean square", "fourth"}
+    assert set(solver.timestepper.integrator.memory.scalars) == {"mean square", "fourth"}

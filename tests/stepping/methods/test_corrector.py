@@ -363,7 +363,7 @@ def carry_on(name, count, load=None, save=None):
             etd.save_checkpoint(solver, save)
             count, save = len(steps) + 19, None
         solver.step(steps[-1])
-        kinds.append(solver.timestepper.integrator.last_was_implicit)
+        kinds.append(solver.timestepper.integrator.memory.last_was_implicit)
     return steps, kinds, grid(solver.state[0])
 
 

@@ -24,8 +24,8 @@ def count_weak(weak_steps: int, gains: np.ndarray | None, harmless: float | np.n
     return weak_steps + 1 if is_weak else 0
 
 
-class Constraints:
-    """A step of length 0 solves the constraints for a given F. Where F reads the result, that is repeated."""
+class AlgebraicVariables:
+    """A step of length 0 solves the algebraic equations for a given F. Where F reads the result, that is repeated."""
 
     def __init__(self, equation: Equation) -> None:
         self._propagator, self._right_side, self._ranks = equation.propagator, equation.right_side, equation.ranks
@@ -35,7 +35,7 @@ class Constraints:
         self._missed = equation.zero_forcing()
 
     def project(self, state: np.ndarray, time: float, values: np.ndarray) -> None:
-        """Make any `state` meet the constraints, and keep F at it in `values`."""
+        """Make any `state` meet the algebraic equations, and keep F at it in `values`."""
         previous = np.inf
         for _ in range(_MOST_ROUNDS):
             if not self._ranks.all(self._solve(values, state)):
