@@ -24,6 +24,7 @@ from .timestepper import (
     WhiteNoise,
     start_over,
 )
+from .timestepper.schemes import ETDRK
 
 __version__ = "0.2.0"
 
@@ -35,6 +36,7 @@ __all__ = [
     "ETDMS4",
     "ETDMS5",
     "ETDMS6",
+    "ETDRK",
     "ETDRK2",
     "ETDRK3",
     "ETDRK4",

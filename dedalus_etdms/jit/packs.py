@@ -35,7 +35,7 @@ def _parts(array: types.Array) -> int:
 def _entries(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value], count: int
 ) -> ir.Value:
-    """A pointer to so many entries from array[index] on, as one vector."""
+    """A pointer to `count` entries from array[index] on, as one vector."""
     return pointer_to(context, builder, signature, arguments, ir.VectorType(_DOUBLE, count * _parts(signature.args[0])))
 
 

@@ -1,18 +1,30 @@
 """Numba's compiler, without the work that kernels do not need. A first run spends most of its time here.
 
 Numba turns each helper into machine code, with a wrapper for Python. Here helpers are only inlined into kernels.
+All of this relies on Numba's internals. `missing_member` tells whether they are still there.
 """
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import NoReturn
 
 from llvmlite.binding import Linkage, ModuleRef
+from numba import types
+from numba.core import serialize
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import CompilerBase, DefaultPassBuilder
+from numba.core.compiler import CompilerBase, CompileResult, DefaultPassBuilder
+from numba.core.compiler_lock import global_compiler_lock as global_compiler_lock
 from numba.core.compiler_machinery import PassManager
-from numba.core.registry import CPUDispatcher
+from numba.core.dispatcher import Dispatcher
+from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.runtime import rtsys
+
+#: Without Numba's runtime (_nrt) arrays are not reference counted, which halves the cost of a call.
+_KERNEL_OPTIONS = {"nopython": True, "_nrt": False, "no_cfunc_wrapper": True}
+_HELPER_OPTIONS = {**_KERNEL_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 
 #: These serve `with`, `raise`, `isinstance`, closures and `prange`, which kernels do not use.
 _IDLE_PASSES = {
@@ -26,9 +38,9 @@ _IDLE_PASSES = {
 
 
 class _KernelLibrary(JITCodeLibrary):
-    """The LLVM code of a kernel. Its wrapper for Python needs only the passes over the whole module.
+    """The LLVM code of a kernel. The passes over single functions are skipped for its Python wrapper.
 
-    The kernel itself needs those over each function too: without them its loops over slots are far slower.
+    The kernel itself needs them: without them its loops over slots are far slower.
     """
 
     def _optimize_functions(self, ll_module: ModuleRef) -> None:
@@ -81,9 +93,45 @@ class _Helper(CPUDispatcher):
 
 
 def kernel_dispatcher(function: Callable[..., object], options: Mapping[str, object]) -> CPUDispatcher:
-    return CPUDispatcher(function, {}, {**options, "nopython": True}, pipeline_class=_KernelCompiler)
+    return CPUDispatcher(function, {}, {**options, **_KERNEL_OPTIONS}, pipeline_class=_KernelCompiler)
 
 
 def helper_dispatcher(function: Callable[..., object], options: Mapping[str, object]) -> CPUDispatcher:
-    options = {**options, "nopython": True, "forceinline": True, "no_cpython_wrapper": True}
-    return _Helper(function, {}, options, pipeline_class=_HelperCompiler)
+    return _Helper(function, {}, {**options, **_HELPER_OPTIONS}, pipeline_class=_HelperCompiler)
+
+
+def compile_to_machine_code(dispatcher: Dispatcher, signature: tuple[types.Type, ...]) -> bytes | None:
+    """Compile one signature. Returns what `add_machine_code` takes, or None if only this process can use the code."""
+    dispatcher.disable_compile(False)
+    dispatcher.compile(signature)
+    # The annotation holds all of Numba's intermediate code.
+    compiled = dispatcher.overloads[signature]._replace(type_annotation=None)  # type: ignore[call-arg]
+    dispatcher.overloads[signature] = compiled
+    # Dynamic globals are addresses in this process.
+    if compiled.library.has_dynamic_globals:  # type: ignore[attr-defined]
+        return None
+    return serialize.dumps(compiled._reduce())  # noqa: SLF001
+
+
+def add_machine_code(dispatcher: Dispatcher, content: bytes) -> None:
+    """Unlike Numba's own loading, this does not import the rest of the compiler, which takes longer than all loads."""
+    rtsys.initialize(dispatcher.targetctx)
+    dispatcher.add_overload(CompileResult._rebuild(dispatcher.targetctx, *pickle.loads(content)))  # noqa: SLF001
+
+
+def missing_member() -> str:
+    """Says which of the members that we use Numba lacks. It is empty if Numba has them all."""
+    try:
+        attrgetter("_reduce", "_rebuild", "_replace", "library", "type_annotation")(CompileResult)
+        attrgetter("add_overload", "get_overload", "disable_compile")(CPUDispatcher)
+        attrgetter("_optimize_functions", "_optimize_final_module", "has_dynamic_globals")(JITCodeLibrary)
+        library = JITCodeLibrary(cpu_target.target_context.codegen(), "probe")
+        attrgetter("_final_module", "_shared_module", "enable_object_caching", "codegen.target_data")(library)
+        attrgetter("passes", "finalize")(PassManager("probe"))
+        attrgetter("define_nopython_pipeline")(DefaultPassBuilder)
+        attrgetter(*_HELPER_OPTIONS)(cpu_target.options)
+        attrgetter("initialize")(rtsys)
+        attrgetter("dumps")(serialize)
+    except (AttributeError, TypeError) as error:
+        return str(error)
+    return ""

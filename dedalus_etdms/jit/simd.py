@@ -12,13 +12,18 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 from llvmlite import ir
-from numba import extending, types
+from numba import config, extending, types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.datamodel import DataModelManager
 from numba.core.typing import Signature
 from numba.core.typing.context import BaseContext as TypingContext
 from numba.extending import lower_builtin, models, register_model, type_callable
+
+from .interpreter import INTRINSICS
+
+#: Whether `NUMBA_DISABLE_JIT` is set, so that kernels run as plain Python.
+JIT_DISABLED = bool(vars(config)["DISABLE_JIT"])
 
 #: Emits the LLVM instructions of an intrinsic, and returns its value.
 _Emitter = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], "ir.Value | None"]
@@ -34,6 +39,8 @@ ORDER_OF_FOUR = [0, 2, 1, 3]
 
 def intrinsic(definition: Callable[..., Definition]) -> Callable[..., Any]:
     """Numba's decorator. A kernel calls the result with values, and the type that it returns depends on theirs."""
+    if JIT_DISABLED and definition.__name__ in INTRINSICS:
+        return INTRINSICS[definition.__name__]
     return extending.intrinsic(definition)
 
 
@@ -143,7 +150,7 @@ def numbers(_: object, array: types.Array, index: types.Type) -> Definition:
 
 @intrinsic
 def prefetch(_: object, array: types.Array, index: types.Type, distance: types.Type) -> Definition:
-    """Ask for the memory so many bytes after array[index], which need not exist. It is wanted soon."""
+    """Start to load the memory `distance` bytes after array[index] into the cache. It may lie outside the array."""
 
     def generate(
         context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
@@ -228,17 +235,21 @@ def for_two(_: object, first: types.Type, second: types.Type) -> Definition:
     return _TWO(types.float64, types.float64), generate
 
 
-def _rearrangement(part: int) -> Callable[..., Vector]:
-    @intrinsic
-    def rearrange(_: object, first: VectorType, second: VectorType) -> Definition:
-        picks = [lane + part + vector * first.count for lane in range(0, first.count, 2) for vector in (0, 1)]
-        return first(first, second), lambda _, builder, signature, arguments: shuffle(builder, arguments, picks)
-
-    return rearrange
+def _rearrangement(part: int, first: VectorType, second: VectorType) -> Definition:
+    picks = [lane + part + vector * first.count for lane in range(0, first.count, 2) for vector in (0, 1)]
+    return first(first, second), lambda _, builder, signature, arguments: shuffle(builder, arguments, picks)
 
 
-#: Of two complex numbers a and b: a.real + i b.real, and a.imag + i b.imag. Vectors of two go number by number.
-real_parts, imaginary_parts = _rearrangement(0), _rearrangement(1)
+@intrinsic
+def real_parts(_: object, first: VectorType, second: VectorType) -> Definition:
+    """first.real + i second.real, for each number of the vectors."""
+    return _rearrangement(0, first, second)
+
+
+@intrinsic
+def imaginary_parts(_: object, first: VectorType, second: VectorType) -> Definition:
+    """first.imag + i second.imag, for each number of the vectors."""
+    return _rearrangement(1, first, second)
 
 
 @intrinsic
@@ -263,7 +274,7 @@ def is_complex(_: object, array: types.Array) -> Definition:
 
 @intrinsic
 def keep_loops_rolled(_: object) -> Definition:
-    """For a kernel whose inner loops make only a few turns. Entering an unrolled loop would cost more than those do."""
+    """Stop LLVM from unrolling this kernel's loops. For loops of a few iterations, unrolling costs more than it saves."""
     return types.void(), lambda _, builder, *__: builder.function.attributes.add("optsize")
 
 

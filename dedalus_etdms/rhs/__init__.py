@@ -8,7 +8,7 @@ from ..adapter.lowering.symmetry import require_symmetry
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.types import Expression
 from .base import Evaluator
-from .compiled import CompiledEvaluator, TooLargeError
+from .compiled import TOO_LARGE, CompiledEvaluator
 from .stock import StockEvaluator
 
 __all__ = ["Evaluator", "build_evaluator"]
@@ -28,8 +28,8 @@ def build_evaluator(
     else:
         try:
             return CompiledEvaluator(adapter, box, list(scalars), with_equations)
-        except (TooLargeError, RecursionError):
-            reason = "the expressions are too large to compile"
+        except RecursionError:  # There is no schedule, so NumPy cannot run it either.
+            reason = TOO_LARGE
             warning = "The expressions are too large to compile. Falling back to Dedalus's evaluator, which is slower."
             adapter.ranks.warn_once("too large", warning)
     return StockEvaluator(adapter, list(scalars), with_equations, reason)

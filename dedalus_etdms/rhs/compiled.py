@@ -14,17 +14,22 @@ from ..adapter.lowering.periodic_box import PeriodicBox
 from ..adapter.lowering.rules import Lowering
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.solver.evaluation import disturb, preserving
+from ..adapter.solver.mirrored_packing import mode_packing
+from ..adapter.solver.packing import Packing
 from ..adapter.solver.watch import ParameterWatch
 from ..adapter.symbolic.trees import fields_in, user_calls
 from ..adapter.types import Expression
 from ..compiler.cpu.plan import Plan
+from ..compiler.executor import Executor
 from ..compiler.graph.expressions import External
 from ..compiler.graph.recursion import deep_recursion
 from ..compiler.graph.schedule import build_schedule
+from ..compiler.numpy_executor import NumpyExecutor
 from ..errors import logger
+from ..jit.kernels import JIT_DISABLED, CompilationError
 from ..stepping.equation import largest_entry
 from .base import Evaluator
-from .layer_plan import LayerPlan
+from .layer_executor import LayerExecutor
 from .stock import StockEvaluator
 
 #: The largest relative difference from Dedalus that passes the check.
@@ -33,17 +38,16 @@ _AGREEMENT = 1e-9
 _TIME_OFFSETS = (6.1e-7, 0.61, 613.0)
 #: Beyond these Numba would take minutes. Each level of nested functions is a kernel of its own.
 _MOST_OPERATIONS, _DEEPEST_FUNCTIONS = 10000, 40
+TOO_LARGE = "the expressions are too large to compile"
 
 #: For each external expression, the nodes that read it, grouped by their class.
 _Readers = dict[type[External], list[External]]
 
 
-class TooLargeError(Exception):
-    """The expressions would take too long to compile."""
-
-
 class CompiledEvaluator(Evaluator):
     """Evaluates with generated kernels. `print(evaluator.schedule)` shows what they compute.
+
+    If they cannot be compiled, NumPy runs the same schedule.
 
     The first evaluation is compared with Dedalus's. If the two differ, Dedalus's evaluator is used from then on.
     """
@@ -60,16 +64,8 @@ class CompiledEvaluator(Evaluator):
         ]
         scalar_spectra = [lowering.spectra(x, x)[0] for x in scalars]
         self.schedule = build_schedule(lowering.graph, outputs, scalar_spectra, [axis.name for axis in box.axes])
-        operations, depth = self.schedule.size
-        if operations > _MOST_OPERATIONS or depth > _DEEPEST_FUNCTIONS:
-            raise TooLargeError
-        self._plan = (
-            LayerPlan(box, self.schedule, self.scalars, adapter)
-            if isinstance(box, Layer)
-            else Plan(box, self.schedule, self.scalars)
-        )
 
-        #: This leaves out the unit vectors with which Dedalus builds a curl.
+        #: The fields that the schedule's inputs depend on. The unit vectors inside Dedalus's curl are not among them.
         self._supplied_fields = fields_in(lowering.external)
         self._readers: list[tuple[Expression, _Readers]] = []
         left_to_dedalus = []
@@ -84,15 +80,58 @@ class CompiledEvaluator(Evaluator):
                     left_to_dedalus.append(str(expression))
         self._external = self._inputs(self.parameters)
         self._follows_state = any(external.follows_state for external in self._external)
-        self.description = f"compiled right side with {self.schedule.transform_count} transforms"
-        if left_to_dedalus:
-            self.description += f" (Dedalus's evaluator does {', '.join(left_to_dedalus)})"
+        self._left_to_dedalus = left_to_dedalus
+        operations, depth = self.schedule.size
+        if JIT_DISABLED:
+            self._use_numpy("NUMBA_DISABLE_JIT is set")
+        elif operations > _MOST_OPERATIONS or depth > _DEEPEST_FUNCTIONS:
+            self._use_numpy(TOO_LARGE)
+        else:
+            self._use(Plan(box, self.schedule, self.scalars, box.planning_flag), "compiled right side")
         # The check waits for the first evaluation, because the user may set the parameters until then.
         self._evaluate: Callable[[np.ndarray, float, np.ndarray], None] = self._check_then_evaluate
 
     def evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         self.evaluations += 1
         self._evaluate(state, time, out)
+
+    def _use(self, executor: Executor, name: str) -> None:
+        box = self._box
+        self._executor = (
+            LayerExecutor(executor, box, self.schedule, self.adapter) if isinstance(box, Layer) else executor
+        )
+        self.description = f"{name} with {self.schedule.transform_count} transforms"
+        if self._left_to_dedalus:
+            self.description += f" (Dedalus's evaluator does {', '.join(self._left_to_dedalus)})"
+
+    def _use_numpy(self, reason: str) -> None:
+        self._use(NumpyExecutor(self._box, self.schedule, self.scalars), "NumPy right side")
+        self.description += f", because {reason}"
+        self.adapter.ranks.warn_once(
+            reason, f"Falling back to NumPy for the right side, which is slower, because {reason}."
+        )
+
+    def _prepare(self, state: np.ndarray) -> None:
+        """Compile the kernels. If that fails on any rank, all ranks change to NumPy."""
+        reason = ""
+        try:
+            with deep_recursion():  # Numba recurses over the kernels that it compiles.
+                self._executor.prepare(state, self.adapter.equations.zeros())
+        except CompilationError as error:
+            reason = f"Numba could not compile a kernel ({error})"
+        except RecursionError:
+            reason = TOO_LARGE
+        if self.adapter.ranks.any(reason):
+            self._use_numpy(max(self.adapter.ranks.comm.allgather(reason)))
+
+    def _carried(self, packing: Packing, vector: np.ndarray) -> np.ndarray:
+        """A state or a right side, without the modes that no transform carries."""
+        box = self._box
+        masked = lambda modes: (modes.reshape(-1, *box.shape) * box.carried()).ravel() if modes.size else modes
+        if not isinstance(box, Layer):
+            return masked(vector)
+        as_modes = mode_packing(packing.operands, box)
+        return as_modes.convert(packing, masked(packing.convert(as_modes, vector)))
 
     def _inputs(self, parameters: ParameterWatch) -> dict[ExternalInput, _Readers]:
         return {ExternalInput(x, self.adapter, self._box, parameters): readers for x, readers in self._readers}
@@ -105,15 +144,15 @@ class CompiledEvaluator(Evaluator):
                 for form, nodes in readers.items():
                     values = external.values(form)
                     for node in nodes:
-                        self._plan.supply(node, values[node.component])
-        self._plan.run(state, time, out)
+                        self._executor.supply(node, values[node.component])
+        self._executor.run(state, time, out)
 
     def _check_then_evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         stock = StockEvaluator(
             self.adapter, self.scalar_expressions, bool(self.sides), "the compiled plan failed its check"
         )
         stock.scalars = self.scalars
-        if not self.adapter.ranks.all(np.isfinite(state).all()):  # The fault is in the data, so the check can wait.
+        if not self.adapter.ranks.all(np.isfinite(state).all()):  # Put the check off until the state is finite.
             with preserving(stock.parameters.fields), np.errstate(all="ignore"):
                 return stock.evaluate(state, time, out)
         with preserving(stock.parameters.fields), np.errstate(all="ignore"):
@@ -126,7 +165,7 @@ class CompiledEvaluator(Evaluator):
         stock.parameters = self.parameters
         if complaint is None:
             stock.evaluation.release_memory()
-            self._evaluate = partial(self._run_plan, self._external) if self._external else self._plan.run
+            self._evaluate = partial(self._run_plan, self._external) if self._external else self._executor.run
         else:
             self._evaluate, self.description = stock.evaluate, stock.description
             if complaint:
@@ -149,7 +188,7 @@ class CompiledEvaluator(Evaluator):
         def results(evaluate: Callable[..., None], time: float) -> list[np.ndarray]:
             out = self.adapter.equations.zeros()
             evaluate(probe, time, out)
-            out = self._plan.carried(self.adapter.equations, out)
+            out = self._carried(self.adapter.equations, out)
             return [out[part] for part in self.adapter.equations.slices] + [
                 ranks.sum(self.scalars / max(1, self._box.domain.volume))
             ]
@@ -171,8 +210,7 @@ class CompiledEvaluator(Evaluator):
                 break
         else:
             return "The right side is not finite at the initial state, so the compiled plan cannot be checked."
-        with deep_recursion():  # Numba recurses over the kernels that it compiles.
-            self._plan.bind_kernels(state, self.adapter.equations.zeros())
+        self._prepare(state)
         differs = "The compiled right side differs from Dedalus's by {:.1e}, relative to its size."
         if (error := mismatch(results(run_plan, time), expected)) > _AGREEMENT:
             random = self.volatile and mismatch(results(stock.evaluate, time), expected) > _AGREEMENT
@@ -181,15 +219,16 @@ class CompiledEvaluator(Evaluator):
         for other in self._other_conditions(stock.parameters, time):
             if finite(expected := results(stock.evaluate, other)):
                 error = mismatch(results(run_plan, other), expected)
-                # A difference shows nothing if round-off in the time makes as much, as in sin(ωt) after many periods.
+                # Ignore a difference that round-off in the time could explain, as in sin(ωt) after many periods.
                 if error > _AGREEMENT and error > mismatch(results(stock.evaluate, other * (1 + 1e-14)), expected):
                     return differs.format(error)
         return None
 
     def _other_conditions(self, parameters: ParameterWatch, time: float) -> Iterator[float]:
-        """Times to check at, first with the parameters as they are and then disturbed, to wake terms that start as zero.
+        """More times to check at, first with the parameters as they are and then with noise added to them.
 
-        A user's function may hold a table or a memory, so it is shown no made-up time or parameter.
+        A term that is zero at the start would hide a fault otherwise. A user's function may look values up in a table or
+        remember its calls, so it is never given a made-up time or parameter.
         """
         adapter, expressions = self.adapter, [*self.sides, *self.scalar_expressions]
         reads_time = adapter.solver.problem.time in fields_in(expressions) and not self.volatile
@@ -212,4 +251,4 @@ class CompiledEvaluator(Evaluator):
             variables.pack_valid(index, data[0] if self._box.real else data[0] + 1j * data[1], noise)
             part = variables.slices[index]
             noise[part] *= 0.1 * (ranks.max(np.abs(state[part]).max(initial=0)) or 1) / np.sqrt(self._box.grid_points)
-        return state + self._plan.carried(variables, noise)
+        return state + self._carried(variables, noise)

@@ -13,11 +13,11 @@ class RecentEvaluators:
 
     def __init__(self, build: Callable[[Sequence[Expression]], Evaluator], count: int) -> None:
         self._build, self._count = build, count
-        #: Oldest first. An evaluator keeps its expressions alive, so their ids stay theirs.
+        #: Oldest first. An evaluator keeps its expressions alive, so no other object can get their ids.
         self._kept: dict[frozenset[int], Evaluator] = {}
 
     def get(self, scalars: Sequence[Expression]) -> tuple[Evaluator, list[int]]:
-        """An evaluator of these very objects, and the place of each among its scalars. Collective."""
+        """An evaluator for these expressions, compared by identity, and the index of each among its scalars. Collective."""
         distinct = {id(x): x for x in scalars}
         key = frozenset(distinct)
         evaluator = self._kept.pop(key, None) or self._build(list(distinct.values()))

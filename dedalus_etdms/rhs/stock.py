@@ -35,10 +35,10 @@ class StockEvaluator(Evaluator):
                 self._require_symmetry(index, data)
             self.adapter.equations.pack(index, data, out)
         self.scalars[:] = [field["g"].real.sum() for field in results[len(self._forced) :]]
-        self.parameters.remember()  # Dedalus moved them between layouts, which must not count as an edit.
+        self.parameters.remember()  # Dedalus changed the parameters' layouts, which must not count as an edit.
 
     def _require_symmetry(self, index: int, data: np.ndarray) -> None:
-        """Only its values show whether a user's function keeps the symmetry. The peak keeps round-off from counting."""
+        """Raise if a user's function breaks the symmetry. Comparing with the largest value so far ignores round-off."""
         stray, largest = asymmetry(self.sides[index], data, self.adapter.ranks)
         self._peaks[index] = max(self._peaks[index], largest)
         if stray > 1e-6 * self._peaks[index]:

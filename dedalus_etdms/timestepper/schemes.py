@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ..adapter.solver.connection import register_scheme
 from ..adapter.types import Solver
-from ..errors import UnsupportedProblemError, logger, require_order
+from ..errors import UnsupportedProblemError, logger, require_integer, require_order
 from ..stepping.control.error_control import controller_for_parts
 from ..stepping.control.subdivision import ImplicitSteps
 from ..stepping.equation import Equation
@@ -16,6 +16,7 @@ from .regularization import DupontDouglas
 from .timestepper import Scheme, Timestepper
 
 _HIGHEST_USEFUL_ORDER = 9
+_RUNGE_KUTTA_ORDERS = (2, 3, 4)
 #: The tolerance inside an implicit step that is subdivided. The parts are short, so they are mostly far more accurate.
 _RTOL_OF_PARTS = 1e-5
 STAYS_EXPLICIT = (
@@ -55,9 +56,7 @@ class ETDMS:
             if not isinstance(regularization, DupontDouglas):
                 raise ValueError(f"regularization must be a DupontDouglas or None, not {regularization!r}.")
             regularization.coefficient(order)
-        for name, flag in (("compile", compile), ("implicit", implicit)):
-            if flag not in (True, False):
-                raise ValueError(f"{name} must be True or False, not {flag!r}.")
+        _require_flags(compile=compile, implicit=implicit)
         if implicit and regularization:
             raise ValueError(
                 "implicit=True does not go with regularization, whose energy theorem is for explicit steps. Leave one "
@@ -72,6 +71,39 @@ class ETDMS:
     def __call__(self, solver: Solver) -> Timestepper:
         method = _implicit_steps if self.implicit else Multistep
         return Timestepper(solver, Scheme("ETD-MS", self.order, method, self.regularization, self.compile))
+
+
+class ETDRK:
+    """The exponential Runge-Kutta scheme of order 2, 3 or 4, with options.
+
+    Parameters
+    ----------
+    order : int
+        The order of accuracy. `ETDRK(4)` is the same scheme as `ETDRK4`.
+    compile : bool
+        Whether to compile the right side where that is possible. False uses Dedalus's own evaluator.
+
+    Examples
+    --------
+    >>> solver = etd.models.NSS(shape=(8, 8)).problem.build_solver(etd.ETDRK(4, compile=False))
+    >>> solver.step(0.01)
+    """
+
+    def __init__(self, order: int, *, compile: bool = True) -> None:
+        self.order = require_integer("order", order, 1)
+        if self.order not in _RUNGE_KUTTA_ORDERS:
+            raise ValueError(f"order must be 2, 3 or 4, not {order}. ETDMS(order) has the other orders.")
+        _require_flags(compile=compile)
+        self.compile = bool(compile)
+
+    def __call__(self, solver: Solver) -> Timestepper:
+        return Timestepper(solver, Scheme("ETD-RK", self.order, RungeKutta, compile=self.compile))
+
+
+def _require_flags(**flags: bool) -> None:
+    for name, flag in flags.items():
+        if flag not in (True, False):
+            raise ValueError(f"{name} must be True or False, not {flag!r}.")
 
 
 def _implicit_steps(equation: Equation, order: int) -> Method:
@@ -133,4 +165,4 @@ def _runge_kutta(order: int) -> type[Timestepper]:
 
 
 ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6 = map(_multistep, range(1, 7))
-ETDRK2, ETDRK3, ETDRK4 = map(_runge_kutta, range(2, 5))
+ETDRK2, ETDRK3, ETDRK4 = map(_runge_kutta, _RUNGE_KUTTA_ORDERS)

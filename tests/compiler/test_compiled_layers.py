@@ -10,15 +10,9 @@ from hypothesis import strategies as st
 
 import dedalus_etdms as etd
 from dedalus_etdms.rhs import build_evaluator
-from tests.compiler.test_compiled import locked_mask, parameters, stock_and_compiled
-from tests.support.problems import box, solver_for
+from tests.support.problems import solver_for
 from tests.support.random_trees import build, trees, unlocked
-
-
-def layer(shape, kind=d3.Chebyshev, dtype=float, dealias=1.5, **distribution):
-    space = box(shape, length=9, dtype=dtype, dealias=dealias, **distribution)
-    space.bases[-1] = kind(space.coords.coords[-1], shape[-1], bounds=(1, 10), dealias=dealias)
-    return space
+from tests.support.right_sides import difference_from_numpy, layer, locked_mask, parameters, stock_and_compiled
 
 
 def jacobi(*arguments, **options):
@@ -41,7 +35,7 @@ def test_random_trees(shape, kind, dtype, dealias, data):
 
 
 def walls_and_integrals(shapes):
-    """Wall data that reads the state, nested derivatives, profiles and integrals. The errors, relative to Dedalus's."""
+    """Wall data that reads the state, nested derivatives, profiles and integrals. The largest relative error."""
     errors = []
     for shape in shapes:
         space = layer(shape)
@@ -70,6 +64,8 @@ def walls_and_integrals(shapes):
             evaluator.evaluate(solver.timestepper.integrator.state, 0.3, out)
             assert ("Dedalus" in evaluator.description) != compile, evaluator.description
             results.append(np.append(out, adapter.ranks.sum(evaluator.scalars.copy())))
+            if compile:
+                errors.append(difference_from_numpy(evaluator, solver.timestepper.integrator.state))
         errors.append(abs(results[0] - results[1]).max() / abs(results[1]).max())
     return max(errors)
 

@@ -13,7 +13,8 @@ import pytest
 import dedalus_etdms as etd
 from dedalus_etdms.jit import cache
 from dedalus_etdms.jit import kernels as jit
-from tests.conftest import TESTS, environment
+from tests.conftest import environment
+from tests.support.kernel_runs import WITHOUT_DEDALUS
 from tests.support.problems import film, march
 
 HELPERS = """
@@ -109,18 +110,16 @@ def test_python_cannot_call_a_helper():
 @pytest.mark.parametrize("shapes", [[(64, 32), (96, 20), (160, 8), (36, 12)], [(1100,), (100,)]], ids=str)
 def test_another_size_needs_no_other_kernel(shapes, monkeypatch):
     march(film(etd.ETDMS2, shapes[0])[0], [1e-3] * 3)
-    asked = []
-    monkeypatch.setattr(jit, "Entry", lambda *arguments: asked.append(arguments) or cache.Entry(*arguments))
+    asked, entry = [], cache.Entry
+    monkeypatch.setattr(cache, "Entry", lambda *arguments: asked.append(arguments) or entry(*arguments))
     for shape in shapes[1:]:
         march(solver := film(etd.ETDMS2, shape)[0], [1e-3] * 3)
         assert solver.timestepper.rhs.description.startswith("compiled") and not asked
 
 
-# The package's own __init__ is left out, because importing Dedalus takes most of the time.
 USE_KERNELS = f"""
-import sys, types, numpy as np
-sys.modules["dedalus_etdms"] = package = types.ModuleType("dedalus_etdms")
-package.__path__ = [{str(TESTS.parent / "dedalus_etdms")!r}]
+{WITHOUT_DEDALUS}
+import numpy as np
 from dedalus_etdms.jit import checksum
 from dedalus_etdms.jit import kernels as jit
 kernel = jit.kernel_from_source("def kernel(x):\\n    return 2 * x[0]\\n")

@@ -13,8 +13,13 @@ from mpi4py import MPI
 import dedalus_etdms as etd
 from dedalus_etdms.parallel import memory, windows
 from tests.support.problems import NSS, box, film, grid, march, nss_stabilizer, random_steps, relative_error, solver_for
+from tests.support.right_sides import difference_from_numpy
 
 STEPS = random_steps(4, 0.04, spread=0.1)
+
+
+def against_numpy(solver):
+    assert difference_from_numpy(solver.timestepper.rhs.evaluator, solver.timestepper.integrator.state) < 1e-12
 
 
 def solutions():
@@ -49,7 +54,7 @@ def solutions():
     for name, options in cases.items():
         solver, u = film(etd.ETDMS(2, regularization=nss_stabilizer(0.1)), **options)
         march(solver, STEPS)
-        assert solver.timestepper.rhs.description.startswith("compiled")
+        against_numpy(solver)
         results[name] = grid(u)
 
     for shape in ((12, 12), (24, 32)):
@@ -62,7 +67,7 @@ def solutions():
         march(solver, STEPS)
         u["c"][: 1 if MPI.COMM_WORLD.rank == 0 else 0, 0] += 1  # An edit that only one rank sees.
         march(solver, STEPS)
-        assert solver.timestepper.rhs.description.startswith("compiled")
+        against_numpy(solver)
         results[f"blocks and parameters, {shape}"] = grid(v)
 
     coords = d3.S2Coordinates("phi", "theta")

@@ -87,7 +87,7 @@ class _Writer:
         return self._labels[thing]
 
     def note(self, name: str, like: Expression, coefficients: np.ndarray) -> None:
-        """Keep sums with weights that depend only on a coefficient's global index, and follow no pattern."""
+        """Record weighted sums of the values. The weights look random, and are the same on any number of ranks."""
         starts = [place.start or 0 for place in local_part(like)]
         indices = np.ix_(*(start + np.arange(size) for start, size in zip(starts, coefficients.shape)))
         phases = sum(np.sqrt(axis + 2.5) * index for axis, index in enumerate(indices)) ** 2
@@ -133,14 +133,14 @@ class _Writer:
         name = self.label((node.symbol, node.domain), "symbol")
         if name not in self.values:
             values = node.symbol.table(node.domain).at(local_indices(node.domain))
-            # Without the arcsinh, a steep symbol's shortest waves would hide a change at its longest.
+            # The arcsinh shrinks a steep symbol's large values, which would hide a change in its small ones.
             values = np.arcsinh(values.real) + 1j * np.arcsinh(values.imag)
             self.note(name, node, np.broadcast_to(values, tensor_shape(node) + values.shape))
         return name
 
 
 def _plain(value: object) -> str:
-    """Anything but an expression, without an address."""
+    """The text of a value that is not an expression. It contains no memory address."""
     if isinstance(value, Number):
         number = complex(value)  # type: ignore[call-overload]
         return repr(number) if number.imag else repr(number.real).removesuffix(".0")

@@ -1,4 +1,4 @@
-"""The user's own file handlers: how far they have written, and taking them back there."""
+"""Records how much the user's file handlers have written, and rewinds them to such a record."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _CLOCKS = ("sim_time", "wall_time", "timestep", "iteration", "write_number")
 
 
 class Position(TypedDict):
-    """The set that a handler is at, its writes to that set, and its writes to all."""
+    """A handler's current set, its number of writes to that set, and its number of writes in total."""
 
     set: int
     writes: int

@@ -54,7 +54,7 @@ def stored_shape(operand: Expression) -> tuple[int, ...]:
 
 
 def stored_part(operand: Expression) -> tuple[slice, ...]:
-    """This rank's part of that."""
+    """This rank's part of the operand's coefficients in a file."""
     rank, places = len(operand.tensorsig), local_part(operand)
     return places[:rank] + tuple(slice(x.start // n, x.stop // n) for x, n in zip(places[rank:], _images(operand)))
 
@@ -70,7 +70,7 @@ def chunk_shape(shape: tuple[int, ...], block: tuple[int, ...]) -> tuple[int, ..
         if 0 < own < size:
             length = max(n for n in range(1, min(own, room) + 1) if own % n == 0)
         else:
-            length = -(-size // -(-size // room))  # It wastes next to nothing at the end of the axis.
+            length = -(-size // -(-size // room))  # Equal chunks leave the least padding at the end of the axis.
         chunk.append(int(length))
         room //= length
     return tuple(reversed(chunk))

@@ -10,9 +10,11 @@ import numpy as np
 from dedalus.core.basis import ComplexFourier, Jacobi, RealFourier
 
 from ...compiler.geometry.axes import Axis, JacobiAxis
+from ...compiler.graph.builder import Graph
+from ...compiler.graph.values import Value
 from ..types import Basis, Distributor, Expression
 from .periodic_box import PeriodicBox
-from .polynomials import Polynomials
+from .polynomials import Polynomials, map_profiles
 
 
 class Layer(PeriodicBox):
@@ -23,7 +25,6 @@ class Layer(PeriodicBox):
         self._points = int(self._across.grid_shape(self._across.dealias)[0])
         self.polynomials = Polynomials(dist, self._across, self._points)
         super().__init__(dist, bases, real)
-        self.grid_points //= self._points  # Only the Fourier transforms need a normalization.
 
     @classmethod
     def around(cls, operands: list[Expression], dtype: type) -> Layer | None:
@@ -48,6 +49,11 @@ class Layer(PeriodicBox):
     def _places(count: int) -> tuple[int, ...]:
         return {1: (2,), 2: (0, 2), 3: (0, 1, 2)}[count]
 
+    def derivative(self, value: Value, place: int, graph: Graph) -> Value:
+        if place < 2:
+            return super().derivative(value, place, graph)
+        return map_profiles(graph, value, self.polynomials.derivative, keeps_constants=False)
+
     def basis_across(self, operand: Expression) -> Basis | None:
         return operand.domain.get_basis(self._across.coord)
 
@@ -64,7 +70,7 @@ class Layer(PeriodicBox):
             name=self._across.coord.name,
             grid_size=self._points,
             grid_range=(int(mine.start), int(mine.stop)),
-            polynomials=self.polynomials,
+            coefficient_count=self.polynomials.count,
         )
 
 

@@ -35,7 +35,7 @@ class LayerLowering(Lowering):
             self._done[variable] = Tensor(self._seen(variable, self._done[variable].values), 0)
 
     def spectra(self, expression: Expression, like: Expression) -> list[Spectrum]:
-        """An equation's own transform to coefficients truncates it, so that is not done before."""
+        """The last truncation is left out, because the transform to the equation's coefficients truncates anyway."""
         spectra = super().spectra(expression, like)
         if self._layer.basis_across(like) is None:
             return spectra

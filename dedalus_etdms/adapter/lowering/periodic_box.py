@@ -11,11 +11,14 @@ from dedalus.core.domain import Domain
 from dedalus.tools.config import config
 
 from ...compiler.geometry.axes import Axis, CosineAxis, RealFourierAxis
+from ...compiler.geometry.base import Geometry
+from ...compiler.graph.builder import Graph
+from ...compiler.graph.values import Value, differentiate
 from ..operators.mirror import MirroredFourier, is_odd, walls_of
 from ..types import Basis, Distributor, Expression, Field
 
 
-class PeriodicBox:
+class PeriodicBox(Geometry):
     """A product of one to three Fourier bases, some of which may be mirrored.
 
     Arrays of modes always have three axes. A 2D box uses the first and the last, a 1D box the first.
@@ -35,22 +38,13 @@ class PeriodicBox:
         local = dist.coeff_layout.local_shape(self.domain, 1)
         if any(size == 0 for axis, size in enumerate(local) if axis not in self.places):
             self.axes[0] = Axis(np.zeros(0, int), np.zeros(0, bool))
-        self.shape = tuple(len(axis.indices) for axis in self.axes)
-        self.size = prod(self.shape)
         mirrored = [isinstance(basis, MirroredFourier) for basis in self.domain.bases]
-        #: Bit a is set if axis a has no-flux walls.
         self.walls = sum(1 << place for place, wall in zip(places, mirrored) if wall)
-        #: Whether the first axis is halved. Its modes with kx > 0 then stand for two; any other halved axis scales them.
+        #: Whether the first axis holds only kx ≥ 0. Each mode with kx > 0 then also stands for its conjugate.
         self.halved = real and not mirrored[0]
-        #: The type of the modes.
-        self.dtype: type = float if real and all(mirrored) else complex
+        self.dtype = float if real and all(mirrored) else complex
         #: The components of constant tensors that are taken to stay zero, because the symmetry depends on that.
         self.zero_components: dict[Field, np.ndarray] = {}
-        self.origin = tuple(bool(axis.indices.size and axis.indices[0] == 0) for axis in self.axes)
-        self.grid_points = prod(axis.grid_size for axis in self.axes)
-        self.local_grid = tuple(axis.grid_range[1] - axis.grid_range[0] for axis in self.axes)
-        #: The lines of grid points along the first axis that this rank holds.
-        self.columns = prod(self.local_grid[1:])
         self.planning_flag = "FFTW_" + config["transforms-fftw"]["PLANNING_RIGOR"].upper()
 
     @classmethod
@@ -75,10 +69,8 @@ class PeriodicBox:
     def _places(count: int) -> tuple[int, ...]:
         return {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[count]
 
-    def carried(self) -> np.ndarray:
-        """A mask of the modes that are transformed. The others are always zero in a product."""
-        x, y, z = (axis.carried for axis in self.axes)
-        return x[:, None, None] & y[:, None] & z
+    def derivative(self, value: Value, place: int, graph: Graph) -> Value:
+        return differentiate(value, place)
 
     def squared_wavenumbers(self) -> np.ndarray:
         """|k|² of each mode."""

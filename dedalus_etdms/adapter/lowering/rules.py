@@ -121,7 +121,7 @@ class Lowering:
         return {
             operators.Convert: self._copy,
             operators.Copy: self._copy,
-            operators.TimeDerivative: self._copy,  # Only the check of the symmetry meets one.
+            operators.TimeDerivative: self._copy,  # It occurs only when a left side's symmetry is checked.
             # Dedalus builds these two as sums of derivatives, and makes that sum their argument.
             operators.CartesianDivergence: self._copy,
             operators.CartesianLaplacian: self._copy,
@@ -274,7 +274,7 @@ class Lowering:
 
     def _differentiate(self, value: Value, coordinate: Coordinate) -> Value:
         place = self._box.places.get(self._box.dist.get_axis(coordinate))
-        return Value() if place is None else self._box.axes[place].derivative(value, place, self.graph)
+        return Value() if place is None else self._box.derivative(value, place, self.graph)
 
     def _derivative(self, node: Expression, operand: Expression) -> Tensor:
         (values,), sweep = self._meet([operand], COEFFICIENTS)

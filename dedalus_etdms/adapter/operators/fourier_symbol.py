@@ -29,7 +29,7 @@ class Symbol:
         self.weights: dict[tuple[Domain, bool], dict[tuple[int, ...], np.ndarray]] = {}
 
     def table(self, domain: Domain) -> SymbolTable:
-        """The function is called as seldom as can be, because it may read variables that have changed since."""
+        """Tables are reused, because the function may read variables that have changed since its first call."""
         if domain not in self._tables:
             larger = [table for known, table in self._tables.items() if set(domain.bases) <= set(known.bases)]
             # ComplexFourier never transforms its Nyquist entry, but solves for it. So it needs a value too.
@@ -106,7 +106,7 @@ class Symbol:
         names = [f"k{coord.name}" for coord in domain.dist.coords]
         try:
             if isinstance(self.function, np.ufunc) and self.function.nin != len(names):
-                raise TypeError  # It would take the next wavenumber for its output.
+                raise TypeError  # A ufunc would take the extra wavenumber as its output array.
             signature(self.function).bind(*names)
         except TypeError:
             raise ValueError(

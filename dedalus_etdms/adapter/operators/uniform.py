@@ -1,4 +1,4 @@
-"""Averages over the sphere as plain numbers. Dedalus leaves them a basis of one point, which goes with no other."""
+"""Averages over the sphere as plain numbers. Dedalus gives them a one-point basis that combines with no other."""
 
 from __future__ import annotations
 

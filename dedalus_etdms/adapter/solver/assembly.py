@@ -1,4 +1,4 @@
-"""Sparing Dedalus the assembly of M and L, which our propagators on a periodic box do not use."""
+"""Lets Dedalus skip the assembly of M and L, which our propagators on a periodic box do not use."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..types import Solver
 
 #: What Dedalus's assembly adds to a subproblem.
 _ASSEMBLED = ("pre_", "M_", "L_", "LHS", "update_rank")
-#: So many subproblems take Dedalus some seconds.
+#: From this many subproblems on, Dedalus takes some seconds to assemble their matrices.
 _MANY_SUBPROBLEMS = 200
 
 
@@ -47,7 +47,7 @@ class LazySolver(InitialValueSolver):
 
 
 def advise_on_assembly(solver: Solver) -> None:
-    """Dedalus assembles a plain problem's matrices before it looks at the scheme, so only the script can shorten that."""
+    """Tell the user how to shorten a slow assembly. Dedalus does it before it builds the scheme, so we cannot."""
     coupling = [False, *map(bool, solver.dist.coeff_layout.local[1:])]
     if len(solver.subproblems) >= _MANY_SUBPROBLEMS and sum(coupling) > solver.matrix_coupling.sum():
         logger.info(

@@ -46,7 +46,7 @@ class _Reader:
         self._announce_at = time.monotonic() + 1
 
     def pencils(self) -> list[Pencil]:
-        """Subproblems of one kind have the same terms and have lost the same entries, so two of them speak for all."""
+        """Subproblems of one kind have the same terms and lose the same entries, so only two of each kind are checked."""
         subproblems = [subproblem for subproblem in self._solver.subproblems if subproblem.size]
         pencils, kinds = [self._read(subproblem) for subproblem in subproblems], defaultdict(list)
         for index, (subproblem, pencil) in enumerate(zip(subproblems, pencils)):

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiler.geometry.axes import SparseMap, Transform
+from ...compiler.geometry.axes import Transform
 from ...jit.kernels import Kernel, uint
 from ...jit.simd import as_entry
 from ..lowering.periodic_box import PeriodicBox
 from ..symbolic.trees import tensor_shape
 from ..types import Expression
+from .coefficient_maps import SparseMap, coefficient_maps, constant_maps
 from .packing import ModePacking
 
 
@@ -47,7 +48,7 @@ class MirroredPacking(ModePacking):
         for place, axis in enumerate(self.box.axes):
             odd = parity >> place & 1
             places.append(slice(odd, None, 2) if axis.mirrored and place not in missing else slice(None))
-            maps.append(axis.constant_maps() if place in missing else axis.maps(place, bool(odd)))
+            maps.append(constant_maps(axis) if place in missing else coefficient_maps(axis, place, bool(odd)))
         return _Component(tuple(places), *zip(*maps))
 
     def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
@@ -128,7 +129,7 @@ def _apply_three(
 
 @Kernel
 def _symmetrize(modes: np.ndarray, lines: np.ndarray, columns: np.ndarray) -> None:
-    """Make each mode the conjugate of the one that the opposite lines and columns name."""
+    """Make the modes k and −k conjugates. `lines` and `columns` give the place of −k for each k."""
     for i in range(len(modes)):
         for j in range(len(lines)):
             here, there = modes[i, j], modes[i, lines[j]]

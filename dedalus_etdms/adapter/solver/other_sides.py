@@ -12,7 +12,7 @@ from .connection import SolverAdapter
 
 
 class _View:
-    """The adapter itself in all but its right sides."""
+    """Behaves like the adapter, but has other right sides."""
 
     def __init__(self, adapter: SolverAdapter, right_sides: list[Expression]) -> None:
         self._adapter, self.right_sides = adapter, right_sides

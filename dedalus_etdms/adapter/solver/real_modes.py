@@ -71,7 +71,7 @@ def _to_modes_3d(data: np.ndarray, modes: np.ndarray, origin: Origin) -> None:
 
 
 def _dimension(shape: tuple[int, ...]) -> int:
-    """Each has kernels of its own, so that a run compiles only what it needs."""
+    """The box's dimension. Each dimension has its own kernels, so that a run compiles only what it needs."""
     return 1 if shape[3] == 1 else 2 if shape[2] == 1 else 3
 
 

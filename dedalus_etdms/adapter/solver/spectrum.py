@@ -21,7 +21,7 @@ def spectrum_of(adapter: SolverAdapter) -> StateSpectrum:
             of_component = box.squared_wavenumbers().ravel()
         else:
             orders = np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1), 0).astype(float)
-            # On the sphere the degree says all.
+            # On the sphere a mode's wavenumber depends only on its degree.
             on_sphere = any(isinstance(basis, SphereBasis) for basis in field.domain.bases)
             of_component = (orders[-1] ** 2 if on_sphere else (orders**2).sum(axis=0)).ravel()
         for _ in range(prod(tensor_shape(field))):

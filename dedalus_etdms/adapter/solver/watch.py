@@ -53,7 +53,7 @@ class ParameterWatch(Fingerprints):
     """Detects changes to parameter fields, and keeps a copy and a version number of each for the compiled plan."""
 
     def __init__(self, fields: list[Field], ranks: Ranks, admit: Callable[[Field], None] | None = None) -> None:
-        """`admit` may refuse or mend each field that was touched, before it is copied."""
+        """`admit` is called with each touched field before it is copied. It may raise an error or correct the field."""
         super().__init__(fields)
         self._ranks, self._admit = ranks, admit
         self.copies: dict[Field, Field] = {}
@@ -85,7 +85,7 @@ class ParameterWatch(Fingerprints):
 
     @contextmanager
     def standing_in(self, values: dict[Field, np.ndarray]) -> Iterator[None]:
-        """Let some fields and their copies hold other values for a while, given in the layout of the copies."""
+        """Give some fields and their copies other values inside a `with`. The values have the layout of the copies."""
         copies, locked = dict(self.copies), {field: field.data.copy() for field in values if is_locked(field)}
         try:
             with preserving(field for field in values if field not in locked):

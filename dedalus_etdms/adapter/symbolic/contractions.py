@@ -1,4 +1,4 @@
-"""Products of two tensors in index notation, where their adjoints are one rule."""
+"""Products of two tensors in index notation, in which one rule gives the adjoints of all of them."""
 
 from __future__ import annotations
 

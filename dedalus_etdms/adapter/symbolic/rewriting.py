@@ -1,4 +1,4 @@
-"""Taking Dedalus expressions apart, telling equal ones, and putting them together again."""
+"""Takes Dedalus expressions apart, recognizes equal ones, and puts them together again."""
 
 from __future__ import annotations
 

@@ -31,7 +31,7 @@ def _is_one_number(expression: Expression) -> bool:
 
 
 def shares_transforms(expression: Expression) -> bool:
-    """Whether it can be computed with each F at little cost. Dedalus's evaluator would have to do the rest every time."""
+    """Whether the compiled right side can compute it cheaply with each F, without calling Dedalus's evaluator."""
     return not calls_user_code([expression]) and not any(
         isinstance(x, operators.Interpolate) for x in subtrees([expression])
     )

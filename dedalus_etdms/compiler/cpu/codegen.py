@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...adapter.lowering.periodic_box import PeriodicBox
 from ...jit import simd
+from ..geometry.base import Geometry
 from ..graph.expressions import (
     GRID_LEAVES,
     MEAN,
@@ -151,7 +151,7 @@ class Constants:
         return value.real if self._dtype is float else value
 
 
-def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: PeriodicBox) -> tuple[str, Constants]:
+def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: Geometry) -> tuple[str, Constants]:
     """A loop over modes that assigns a spectrum to each target. `locate` tells where a source is."""
     real, (zero, one) = box.real, ("0.0", "1.0") if box.dtype is float else ("parts(0.0, 0.0)", "parts(1.0, 0.0)")
     constants = Constants(float)
@@ -180,7 +180,7 @@ def mode_kernel(targets: Assignments, locate: Callable[[Node], Address], box: Pe
             times_i += [f"({' + '.join(imaginary_part)}) * {names[source]}"] if imaginary_part else []
         plain += [f"times_i({' + '.join(times_i)})"] if times_i else []
         stores.append(f"store({target}, {' + '.join(plain) or zero})")
-    loop, indent = (_MODE_LOOP_1D, 8) if list(box.places.values()) == [0] else (_MODE_LOOP, 12)
+    loop, indent = (_MODE_LOOP_1D, 8) if box.only_first_axis else (_MODE_LOOP, 12)
     body = "\n".join(" " * indent + statement for statement in constants.table_loads() + loads + stores)
     return _HEADER + loop.format(constants=constants.declarations(), body=body), constants
 

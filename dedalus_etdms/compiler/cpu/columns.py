@@ -20,7 +20,7 @@ from .butterflies import pass_in_frequency, pass_in_time
 
 #: Below this length the time saved is not worth the time to compile.
 _SHORTEST = 32
-#: Rows are too many for the processor to foresee, so each is asked for this many bytes ahead.
+#: The processor cannot prefetch so many rows by itself, so the kernels prefetch each this many bytes ahead.
 _AHEAD = 128
 
 
@@ -65,7 +65,7 @@ class ColumnTransforms:
 
 
 def _roots_of_unity(count: int) -> np.ndarray:
-    """Whole quarter turns are taken out exactly, because the round-off in an angle grows with it."""
+    """Multiples of π/2 are removed from each angle exactly, because larger angles have more round-off."""
     quarters = np.rint(4 * np.arange(count) / count).astype(int)
     rest = (4 * np.arange(count) - quarters * count) / count
     return np.array([1, 1j, -1, -1j])[quarters % 4] * np.exp(0.5j * np.pi * rest)

@@ -54,7 +54,7 @@ class RowExchange:
                 )
 
     def cut(self, lines: np.ndarray, piece: Band, to_grid: bool) -> list[Action]:
-        """Hand out the rows of `piece`, which are the first of `lines`. From the grid, collect them."""
+        """Copy the rows of `piece` from the start of `lines` into the messages, or back if not `to_grid`."""
         rows, (first, last) = piece.stop - piece.start, self._columns
         own = self._spectra[: len(lines), piece.padded_start : piece.padded_stop, : last - first]
         part = lines[:, :rows, first:last]
@@ -62,7 +62,7 @@ class RowExchange:
         return [partial(np.copyto, *((own, part) if to_grid else (part, own))), partial(_copy_parcels, *arguments)]
 
     def transfer(self, slots: int, to_grid: bool) -> Action:
-        """The collective call that carries the first slots."""
+        """The collective call that sends and receives the messages of the first slots."""
         pairs = [pair if to_grid else pair[::-1] for messages in self._messages[:slots] for pair in messages]
         return lambda: MPI.Request.Waitall([self._comm.Ialltoallv(*pair) for pair in pairs])
 

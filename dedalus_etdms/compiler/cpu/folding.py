@@ -17,10 +17,10 @@ from math import sqrt
 
 import numpy as np
 
-from ...adapter.lowering.periodic_box import PeriodicBox
 from ...jit.kernels import Kernel, uint
 from ...jit.simd import conjugate, imaginary_parts, load, load_two, real_parts, store, times, times_i
 from ..geometry.axes import Axis, Band
+from ..geometry.base import Geometry
 
 Action = Callable[[], object]
 #: Where a buffer holds a mode and the mode of the opposite wavenumber, and a factor for both.
@@ -85,7 +85,7 @@ def _unfold(array: np.ndarray, twiddles: np.ndarray, signs: np.ndarray, count: i
 class RowPairs:
     """Pairs the first half of each rank's rows with the second half. The pairs of all ranks are numbered in a row."""
 
-    def __init__(self, box: PeriodicBox) -> None:
+    def __init__(self, box: Geometry) -> None:
         self._box, x = box, box.axes[0]
         counts = np.array(x.comm.allgather(box.shape[0]) if x.comm else [box.shape[0]])
         halves = (counts + 1) // 2
@@ -217,7 +217,7 @@ def _mix_rows(
     rows: np.ndarray,
     weights: np.ndarray,
 ) -> None:
-    """Each row of the target is a weighted sum of the real and imaginary parts of two rows. Each weight stands twice."""
+    """Each row of the target is a weighted sum of the real and imaginary parts of two rows. Each weight is stored twice."""
     for slot in range(len(weights)):
         for row in range(len(rows)):
             a, b = rows[row, 0], rows[row, 1]

@@ -8,12 +8,12 @@ from math import prod
 
 import numpy as np
 
-from ...adapter.lowering.periodic_box import PeriodicBox
-from ...adapter.solver.packing import Packing
 from ...jit.kernels import Kernel, kernel_from_source, summing_kernel, uint
 from ...parallel.memory import streaming_zeros
 from ...parallel.ranks import Ranks
+from ..geometry.across import Across
 from ..geometry.axes import Transform
+from ..geometry.base import Geometry
 from ..graph.expressions import (
     External,
     ExternalGrid,
@@ -36,10 +36,10 @@ from .transforms import Action, Chunk, Transforms, in_batch_order
 
 
 class Plan:
-    """The executable form of a schedule on one rank. `run` writes this rank's share of the scalars to `results`."""
+    """The `Executor` with compiled kernels. `planning_flag` tells FFTW how long to search for fast transforms."""
 
-    def __init__(self, box: PeriodicBox, schedule: Schedule, results: np.ndarray) -> None:
-        self._box, self._results = box, results
+    def __init__(self, box: Geometry, schedule: Schedule, results: np.ndarray, planning_flag: str) -> None:
+        self._box, self._results, self._planning_flag = box, results, planning_flag
         stages = schedule.stages
         self._scalars = [list(spectrum.items()) for spectrum in schedule.scalars]
         self._means = [node for stage in stages for node in stage.means]
@@ -70,7 +70,6 @@ class Plan:
             self._add_stage(stage, schedule.outputs if stage is stages[-1] else [])
 
     def supply(self, node: External, values: np.ndarray) -> None:
-        """Set one of the schedule's inputs."""
         if isinstance(node, ExternalScalar):
             self._numbers[node] = values.flat[0]
         elif isinstance(node, ExternalModes):
@@ -80,7 +79,7 @@ class Plan:
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         if not self._bound:
-            self.bind_kernels(state, out)
+            self.prepare(state, out)
         self._time = time
         for call, takes_vectors in self._program:
             if takes_vectors:
@@ -92,7 +91,7 @@ class Plan:
                 sum(c * self._scalar_term(term, state) for term, c in terms).real for terms in self._scalars
             ]
 
-    def bind_kernels(self, state: np.ndarray, out: np.ndarray) -> None:
+    def prepare(self, state: np.ndarray, out: np.ndarray) -> None:
         """Compile the kernels. This waits for the first run, because a controller may replace the plan before that."""
         for index, (call, takes_vectors) in enumerate(self._program):
             if isinstance(call, partial) and isinstance(call.func, Kernel):
@@ -100,9 +99,8 @@ class Plan:
                 self._program[index] = bound, takes_vectors
         self._bound = True
 
-    def carried(self, packing: Packing, vector: np.ndarray) -> np.ndarray:
-        """A state or a right side, without the modes that no transform carries."""
-        return (vector.reshape(-1, *self._box.shape) * self._box.carried()).ravel() if vector.size else vector
+    def map_across(self, across: Across, source: np.ndarray, target: np.ndarray) -> None:
+        self._across(across, source, target)
 
     def _apply_profile(self, node: Mapped, state: np.ndarray, out: np.ndarray) -> None:
         modes = lambda vector, slot: vector[slot * self._box.size : (slot + 1) * self._box.size]
@@ -147,7 +145,7 @@ class Plan:
             self._program.append((partial(self._apply_profile, node), True))
         self._add_sharing(stage.mapped_means)
         backward = [term_parity(node.terms[0][0], self._box.walls) for node in stage.backward]
-        transforms = Transforms(self._box, backward, [node.parity for node in stage.forward])
+        transforms = Transforms(self._box, backward, [node.parity for node in stage.forward], self._planning_flag)
         if stage.backward:
             spectra = [(_in_buffer(slot), node.terms) for slot, node in enumerate(stage.backward)]
             self._add_mode_loop(spectra, {}, transforms.chunks(to_grid=True), transform_first=False)
@@ -214,7 +212,7 @@ class Plan:
             self._add(batch.from_grid)
 
     def _compile(self, source: str, constants: Constants) -> Kernel[None]:
-        """The kernel. Its constants are brought up to date at this point of the program, because they may read means."""
+        """Make a kernel. Constants that vary are updated just before it runs, because they may depend on means."""
         if constants.varies:
             self._add([lambda: constants.update(self._time, self._numbers)])
         return kernel_from_source(source)

@@ -12,7 +12,7 @@ from ...jit.simd import load, store, times
 from ...parallel.memory import streaming_zeros
 from ..geometry.across import Across, ChebyshevMap
 
-#: So many complex numbers are transformed at once, and stay in the processor's first cache meanwhile.
+#: This many complex numbers are transformed at once, so that they stay in the processor's L1 cache.
 _BATCH_POINTS = 1536
 
 
@@ -37,7 +37,7 @@ class AcrossLayer:
         return np.zeros((2, 2 * self._lines * self._points))
 
     def _multiply(self, matrix: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
-        """Taking the real and the imaginary parts apart halves the arithmetic."""
+        """The matrix is real, so multiplying the real and the imaginary parts separately halves the arithmetic."""
         (rows, columns), lines = matrix.shape, self._lines
         parts = self._room[0, : 2 * lines * columns].reshape(2, lines, columns)
         results = self._room[1, : 2 * lines * rows].reshape(2, lines, rows)
@@ -52,7 +52,7 @@ class AcrossLayer:
         return _CosineTransform(max(1, min(self._lines, _BATCH_POINTS // self._points)), self._points)
 
     def _transform(self, across: ChebyshevMap, source: np.ndarray, target: np.ndarray) -> None:
-        if id(across) not in self._tables:  # The plan keeps its maps alive.
+        if id(across) not in self._tables:  # The id stays valid, because the plan keeps its maps alive.
             shifts = np.array([x.shift for x in across.recurrences], uint)
             factors = np.reshape([x[1:] for x in across.recurrences], (len(shifts), 3, across.size))
             self._tables[id(across)] = shifts, np.ascontiguousarray(factors.swapaxes(1, 2))
@@ -69,7 +69,7 @@ class _CosineTransform:
         self._fft = pyfftw.FFTW(before, after, direction="FFTW_BACKWARD", flags=["FFTW_ESTIMATE"]).execute
         # The polynomials are orthonormal, and the grid runs from −1 to 1.
         twiddles = np.sqrt(np.where(n, 2, 1) / np.pi) * (-1.0) ** n * np.exp(0.5j * np.pi * n / points) / 2
-        series = np.zeros((2, 2 * points + 4), complex)  # Zeros follow the coefficients, as far as any shift reads.
+        series = np.zeros((2, 2 * points + 4), complex)  # Padded with zeros, which shifted recurrences read.
         self._first = _reorder.bind(before, then=(before, 0, True))
         self._last = _reorder.bind(after, then=(before, 0, False))
         examples = np.zeros(0, uint), np.zeros((0, 0, 3)), before, before, 0, True, True

@@ -3,8 +3,8 @@
 Modes go to the grid in two passes. The first takes a *chunk* of wavenumbers of the first axis, and transforms the other
 axes. The second takes a *batch* of the resulting columns, and transforms the first axis. A batch is worked on and
 transformed back at once, so no whole field is ever on the grid. Rows that hold only zero padding are never transformed.
-Modes and grid points are divided among the ranks as Dedalus divides them. Along a no-flux axis the same
-transforms serve, with the steps of `folding.py` around them.
+The geometry says how modes and grid points are divided among the ranks. A no-flux axis uses the same
+transforms, with the steps of `folding.py` around them.
 """
 
 from __future__ import annotations
@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 import pyfftw
 
-from ...adapter.lowering.periodic_box import PeriodicBox
 from ...parallel.memory import streaming_zeros
 from ...parallel.windows import SharedArray
 from ..geometry.axes import Axis, Band, Transform
+from ..geometry.base import Geometry
 from .columns import ColumnTransforms
 from .exchange import Exchange, Region, RowExchange
 from .folding import Action, RowPairs, clear, fold
@@ -27,8 +27,8 @@ from .folding import Action, RowPairs, clear, fold
 _CHUNK_MODES = 4096
 _BATCH_POINTS = 8192
 
-#: Modes that follow one another along the last axis, both in the vector and in a chunk's buffer. A table of these spares
-#: a mode kernel three nested loops, which would double the time to compile it.
+#: Modes that follow one another along the last axis, both in the vector and in a chunk's buffer. A mode kernel loops over
+#: a table of these runs. Three nested loops would take twice as long to compile.
 _RUN = np.dtype(
     [
         ("mode", np.uint64),  # The first one's place in a component of the vector,
@@ -60,7 +60,8 @@ class ColumnBatch(NamedTuple):
 class Transforms:
     """The buffers and plans for transforms to the grid and from it. `backward` and `forward` list their parities."""
 
-    def __init__(self, box: PeriodicBox, backward: list[int], forward: list[int]) -> None:
+    def __init__(self, box: Geometry, backward: list[int], forward: list[int], planning_flag: str) -> None:
+        self._planning_flag = planning_flag
         self._box, self._parities = box, {True: backward, False: forward}
         self._counts = {True: len(backward), False: len(forward)}
         # Paired rows are complex, so their transforms need both signs of every periodic wavenumber.
@@ -83,7 +84,7 @@ class Transforms:
         if self._pairs:
             self._folded, rows = self._allocate(slots, rows, _pitch(self._width)), self._pairs.count
         # Between the passes the data is indexed by slot, wavenumber and column. The first pass sees it as `_rows`, the
-        # second as `_spectra`. They are one array. If messages must carry the data, the first pass writes those instead.
+        # second as `_spectra`. They are one array, unless the ranks exchange messages, which the first pass then fills.
         self._shared = SharedArray.if_possible(x.comm, (slots, rows, _pitch(self._all_columns))) if x.comm else None
         if self._shared:
             self._rows, self._spectra = self._shared.array, self._shared.array[:, :, slice(*self._my_columns)]
@@ -112,7 +113,7 @@ class Transforms:
         if not grid.size:
             return []
         source, target = (modes, grid) if to_grid else (grid, modes)
-        flags = [self._box.planning_flag] + ([] if keep_input else ["FFTW_DESTROY_INPUT"])
+        flags = [self._planning_flag] + ([] if keep_input else ["FFTW_DESTROY_INPUT"])
         direction = "FFTW_BACKWARD" if to_grid else "FFTW_FORWARD"
         plan = pyfftw.FFTW(source, target, axes=(axis,), direction=direction, flags=flags)
         source[...] = target[...] = 0  # Planning writes to both.
@@ -166,7 +167,7 @@ class Transforms:
         return chunks
 
     def _room(self, buffer: np.ndarray) -> np.ndarray:
-        """For the two rows of each pair in the buffer."""
+        """Two arrays like the buffer, which hold the first and the second row of each pair before they are paired."""
         return streaming_zeros((2 if self._pairs else 0, *buffer.shape), self._box.dtype)
 
     def _fill(
@@ -193,7 +194,7 @@ class Transforms:
 
     def _runs(self, rows: Band) -> np.ndarray:
         box = self._box
-        if list(box.places.values()) == [0]:
+        if box.only_first_axis:
             return np.array([(rows.start, rows.start, 0, 0, rows.padded_start, 0, 0, rows.stop - rows.start)], _RUN)
         transformed = zip((self._line_bands, self._axes[2].bands), box.axes[1:])
         middle, last = (bands[:1] if axis.halved else bands for bands, axis in transformed)
@@ -252,7 +253,7 @@ class Transforms:
         return self._fftw(spectra[:count, :, columns.start : columns.stop], points.swapaxes(1, 2), 1, to_grid)
 
 
-def _column_transforms_for(box: PeriodicBox) -> ColumnTransforms | None:
+def _column_transforms_for(box: Geometry) -> ColumnTransforms | None:
     x = box.axes[0]
     return (
         ColumnTransforms.if_possible(x.grid_size, box.columns, x.grid_size // 2 if x.mirrored else x.highest)
@@ -261,7 +262,7 @@ def _column_transforms_for(box: PeriodicBox) -> ColumnTransforms | None:
     )
 
 
-def in_batch_order(box: PeriodicBox, values: np.ndarray) -> np.ndarray:
+def in_batch_order(box: Geometry, values: np.ndarray) -> np.ndarray:
     """Values on this rank's grid, in the order in which the batches hold them."""
     by_column = np.broadcast_to(values, box.local_grid).reshape(-1, box.columns).T
     transforms = _column_transforms_for(box)

@@ -43,7 +43,7 @@ class Graph:
         key = (type(node), *(getattr(node, field.name) for field in fields(node)))
         known = self._nodes.setdefault(key, node)
         self._serials.setdefault(known, len(self._nodes))
-        _ = known.uniform  # Cached while the operands' answers are known, so that asking never recurses.
+        _ = known.uniform  # Cache it now, while the operands' values are cached, so that it never recurses.
         return cast(_NodeT, known)
 
     def number(self, value: complex) -> Node:
@@ -133,6 +133,6 @@ class Graph:
             and first.orders == UNDIFFERENTIATED
             and not first.tables
         ):
-            # It is transformed only when it changes.
+            # Take a parameter's grid values from Dedalus, so that it is transformed only when it changes.
             core = ExternalGrid(source.index, source.component, source.label, parity=source.parity)
         return self.multiply(self.scale(leading, common), self.intern(core))

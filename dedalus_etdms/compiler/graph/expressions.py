@@ -1,7 +1,7 @@
 """Scalar expressions on a box or a layer, in the two forms that a spectral code can evaluate.
 
 A *node* is either an array of Fourier modes, called a *source*, or a value at each grid point. A *spectrum* is a linear
-combination of derivatives of sources. `Forward` and `Backward` transforms connect the two forms. `graph.py` builds them.
+combination of derivatives of sources. `Forward` and `Backward` transforms connect the two forms. `builder.py` builds them.
 """
 
 from __future__ import annotations

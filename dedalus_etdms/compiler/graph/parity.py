@@ -63,9 +63,9 @@ class Parities:
         return self._sampled(node)
 
     def _sampled(self, root: Node) -> int:
-        """Try the reflections on random values. No rule would see that cos(4 arctan2(uy, ux)) is even."""
+        """Find the parity by reflecting random inputs. No simple rule shows that cos(4 arctan2(uy, ux)) is even."""
         nodes, generator = list(walk([root], stop=GRID_LEAVES)), np.random.default_rng(0)
-        # A threshold, as in maximum(ux, 1000), shows only in values that pass it.
+        # A threshold, as in maximum(ux, 1000), matters only for values beyond it, so try many magnitudes.
         has_threshold = any(isinstance(node, BinaryCall) and node.function in _THRESHOLDS for node in nodes)
         scales = np.concatenate([np.ones(_SAMPLES // 2), np.logspace(-15, 15, _SAMPLES // 2)]) if has_threshold else 1
         leaves = {

@@ -1,4 +1,4 @@
-"""Room for code that recurses over an expression."""
+"""A higher recursion limit for code that recurses over an expression."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Sorts an expression graph into stages. A schedule only describes the work; `plan.py` allocates and runs it."""
+"""Sorts an expression graph into stages. A schedule only describes the work, and an `Executor` runs it."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ def _transformed_back(nodes: Iterable[Node]) -> set[Node]:
 
 
 def _sum_lone_means(graph: Graph, outputs: list[Spectrum]) -> list[Spectrum]:
-    """Save the forward transforms of which the outputs take only the mean."""
+    """Replace a forward transform by a sum over the grid where the outputs need only its mean."""
     needed = {term.source for spectrum in outputs for term in spectrum if term.orders != AVERAGED}
 
     def summed(term: Term, coefficient: complex) -> Spectrum:

@@ -1,4 +1,4 @@
-"""A plan in a layer, whose integrator works on Dedalus's own coefficients and not on modes."""
+"""An executor for a layer, where the integrator works on Dedalus's own coefficients and not on modes."""
 
 from __future__ import annotations
 
@@ -10,16 +10,20 @@ from ..adapter.lowering.layer import Layer
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.solver.mirrored_packing import mode_packing
 from ..adapter.solver.packing import Packing
-from ..compiler.cpu.plan import Plan
-from ..compiler.graph.expressions import Mapped, StateModes
+from ..compiler.executor import Executor
+from ..compiler.geometry.across import Across
+from ..compiler.graph.expressions import External, Mapped, StateModes
 from ..compiler.graph.schedule import Schedule
 
 
-class LayerPlan(Plan):
-    """Converts only the variables that the schedule reads, and the equations that have a right side."""
+class LayerExecutor:
+    """Wraps an `Executor` so that its vectors hold Dedalus's coefficients.
 
-    def __init__(self, layer: Layer, schedule: Schedule, results: np.ndarray, adapter: SolverAdapter) -> None:
-        super().__init__(layer, schedule, results)
+    It converts only the variables that the schedule reads, and the equations that have a right side.
+    """
+
+    def __init__(self, inner: Executor, layer: Layer, schedule: Schedule, adapter: SolverAdapter) -> None:
+        self._inner, self._layer = inner, layer
         self._variables, self._equations = adapter.variables, adapter.equations
         self._of_state, self._of_out = (mode_packing(x.operands, layer) for x in (self._variables, self._equations))
         self._state, self._out = self._of_state.zeros(), self._of_out.zeros()
@@ -32,23 +36,25 @@ class LayerPlan(Plan):
             basis = layer.basis_across(self._equations.operands[index])
             self._forced.append((index, basis and layer.polynomials.to_coefficients(basis)))
 
-    def bind_kernels(self, state: np.ndarray, out: np.ndarray) -> None:
-        super().bind_kernels(self._state, self._out)
+    def supply(self, node: External, values: np.ndarray) -> None:
+        self._inner.supply(node, values)
+
+    def prepare(self, state: np.ndarray, out: np.ndarray) -> None:
+        self._inner.prepare(self._state, self._out)
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         for index in self._read:
             self._of_state.pack(index, _coefficients(self._variables, index, state), self._state)
-        super().run(self._state, time, self._out)
+        self._inner.run(self._state, time, self._out)
         for index, to_coefficients in self._forced:
             if to_coefficients is not None:
                 modes = self._out[self._of_out.slices[index]]
-                for component in modes.reshape(self._of_out.components[index], self._box.size):
-                    self._across(to_coefficients, component, component)
+                for component in modes.reshape(self._of_out.components[index], self._layer.size):
+                    self._inner.map_across(to_coefficients, component, component)
             self._of_out.unpack(index, self._out, _coefficients(self._equations, index, out))
 
-    def carried(self, packing: Packing, vector: np.ndarray) -> np.ndarray:
-        as_modes = self._of_state if packing is self._variables else self._of_out
-        return as_modes.convert(packing, super().carried(as_modes, packing.convert(as_modes, vector)))
+    def map_across(self, across: Across, source: np.ndarray, target: np.ndarray) -> None:
+        self._inner.map_across(across, source, target)
 
 
 def _operands_with(components: set[int], counts: list[int]) -> list[int]:
