@@ -45,11 +45,14 @@ def pencils():
 
 
 def results(folder):
-    """The time and the first variable of each run after four steps, with a restart from a checkpoint after two."""
+    """The time and the first variable of each run, after two steps and two more from a checkpoint.
+
+    The run with pencils is not restarted, because building its propagator in Python takes seconds.
+    """
     found = {}
     for start in (diagonal, noisy, blocks, pencils):
         path = Path(folder) / f"{start.__name__}.h5"
-        for restarted in (False, True):
+        for restarted in (False,) if start is pencils else (False, True):
             run = start()
             control = run if isinstance(run, etd.Adaptive) else None
             solver = control.solver if control else run
