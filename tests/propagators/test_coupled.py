@@ -137,13 +137,15 @@ def test_a_derived_flow_assembles_matrices_only_for_a_scheme_that_reads_them():
     start, ours = model.u["c"].copy(), model.problem.build_solver(etd.ETDMS4)
     march(ours, [1e-2] * 4)
     assert not any("L_min" in vars(subproblem) for subproblem in ours.subproblems)
-    stock, results = d3.InitialValueProblem.solver_class(model.problem, d3.RK443), []
-    ours.timestepper = d3.RK443(ours)
-    for solver in (ours, stock):
+
+    def stock_steps(solver):
         model.u["c"] = start
         march(solver, [1e-2] * 4)
-        results.append(grid(model.u))
-    assert ours.total_modes == stock.total_modes and relative_error(*results) < 1e-13
+        return grid(model.u)
+
+    ours.timestepper = d3.RK443(ours)
+    lazy, stock = stock_steps(ours), d3.InitialValueProblem.solver_class(model.problem, d3.RK443)
+    assert ours.total_modes == stock.total_modes and relative_error(lazy, stock_steps(stock)) < 1e-13
 
 
 def test_a_plain_problem_with_many_subproblems_is_told_of_the_shortcut(caplog):

@@ -188,9 +188,19 @@ def _bipartite(matrix: sparse.csr_matrix) -> sparse.csr_matrix:
     return sparse.csr_matrix((matrix.data, matrix.indices + size, pointers), (2 * size, 2 * size))
 
 
+def _structural_rank(pattern: sparse.csr_matrix) -> int:
+    """As a maximum flow from the rows to the columns. SciPy's `structural_rank` takes minutes on some wide bands."""
+    size, entries = pattern.shape[0], pattern.tocoo()
+    source, sink, places = 2 * size, 2 * size + 1, np.arange(size)
+    tails = np.concatenate([np.full(size, source), entries.row, size + places])
+    heads = np.concatenate([places, size + entries.col, np.full(size, sink)])
+    network = sparse.csr_matrix((np.ones(len(tails), np.int32), (tails, heads)), (sink + 1, sink + 1))
+    return int(csgraph.maximum_flow(network, source, sink).flow_value)
+
+
 def _components(pencil: Pencil) -> Iterator[_Component]:
     size, pattern = len(pencil.rows), abs(pencil.mass) + abs(pencil.stiffness)
-    if csgraph.structural_rank(pattern) < size:
+    if _structural_rank(pattern) < size:
         raise singular_pencil(pencil.name)
     labels = csgraph.connected_components(_bipartite(pattern), directed=False)[1]
     rows, columns = (np.argsort(x, kind="stable") for x in (labels[:size], labels[size:]))
