@@ -13,6 +13,9 @@ dependencies:
   - numba
   - pyfftw
   - tqdm
+  - filelock
+  - msgspec
+  - beautifulsoup4
   - pip
   - setuptools>=77
   # Tests and checks
@@ -22,6 +25,7 @@ dependencies:
   - mpmath
   - xarray
   - h5netcdf
+  - python-build
   - ruff
   - mypy
   # The manual. MathJax is served from the site itself, so the pages need no network.

@@ -12,7 +12,7 @@ from .. import models
 from ..models.model import Model, type_name
 from .model_file import load_model
 
-Value: TypeAlias = float | str | list[float] | None
+Value: TypeAlias = bool | float | str | list[float] | None
 MODELS: dict[str, type[Model]] = {
     re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name).lower(): getattr(models, name)
     for name in models.__all__

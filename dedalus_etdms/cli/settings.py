@@ -6,10 +6,14 @@ import argparse
 import json
 import platform
 import re
+import sys
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from math import prod
 from pathlib import Path
+from typing import Annotated, Optional, get_type_hints
+
+import msgspec
 
 from ..errors import FileFormatError, require_integer, require_number, require_order, require_positive
 from ..flows.box import BOUNDARIES
@@ -17,8 +21,8 @@ from ..parallel.memory import available_bytes
 from ..parallel.ranks import Ranks
 from ..runs.files import replacing
 from .catalogue import Entry, Value
+from .edited_json import read_json, require_entries
 from .initial_data import resolution_of
-from .json_types import read_json, require_entries
 
 FILE, FORMAT_VERSION = "settings.json", 2
 DEFAULT_RTOL = 1e-4
@@ -28,8 +32,11 @@ ADJUSTABLE = ("stop_time", "snapshots", "until_steady")
 _LONGEST_WAIT, _STEADY_CHANGE = 1e4, 1e-6
 #: Stands for --until-steady without a number.
 DEFAULT_TOLERANCE = -1.0
-#: Each is a file of its own.
+#: Each snapshot is a file of its own, so their number is limited.
 _MOST_SNAPSHOTS = 100_000
+_Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+#: The type that a model's parameter must have in the file, by its name in `Entry.types`.
+_PARAMETER_TYPES: dict[str, object] = {"float": _Finite, "int": int, "bool": bool, "str": str}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +56,7 @@ class Settings:
     seed: int
     #: The path of the initial data, or None to start from the model's noise.
     initial: str | None
-    #: The mean and the noise that --set gave along with them, and which are applied to them.
+    #: The mean and the noise to apply to the initial data, if --set gave them together with --initial.
     initial_changes: dict[str, float]
     model: str
     parameters: dict[str, Value]
@@ -226,13 +233,18 @@ def _from_record(saved: object, version: int, entry: Entry) -> Settings:
         raise ValueError('it has no "settings" with entries')
     if version == 1:
         saved = {"boundary": ["periodic"], "source": None, "initial_changes": {}, "until_steady": None, **saved}
-    require_entries(saved, {field.name: str(field.type) for field in fields(Settings)}, complete=True)
+    require_entries(saved, get_type_hints(Settings), complete=True)
     settings = Settings(**saved)
-    if settings.model == entry.name:  # Otherwise the comparison with the request names the cause.
-        # A user's model may have gained parameters since, and ours have since format 1.
+    if settings.model == entry.name:  # For another model, `for_resumed_run` gives a clearer error.
+        # A parameter may be missing if the user has edited their model, or if the file has format 1, when our models
+        # had fewer.
         complete = version > 1 and entry.path is None
-        optional = {name: f"{entry.types[name]} | None" for name, x in entry.defaults.items() if x is None}
-        require_entries(settings.parameters, entry.types | optional | {"length": "float | list[float]"}, complete)
+        types = {name: _PARAMETER_TYPES[kind] for name, kind in entry.types.items()}
+        types["length"] = _Finite | list[_Finite]
+        for name, default in entry.defaults.items():
+            if default is None and name != "length":
+                types[name] = Optional[types[name]]  # noqa: UP045
+        require_entries(settings.parameters, types, complete)
     if (settings.dt is None) == (settings.rtol is None):
         raise ValueError("exactly one of dt and rtol must be null")
     for name in ("dt" if settings.rtol is None else "rtol", "stop_time"):
@@ -246,7 +258,7 @@ def _from_record(saved: object, version: int, entry: Entry) -> Settings:
         raise ValueError(f"resolution must list one to three sizes of at least 4, not {settings.resolution}")
     if not set(settings.boundary) <= set(BOUNDARIES):
         raise ValueError(f"boundary must list periodic or no-flux, not {settings.boundary}")
-    require_entries(settings.initial_changes, {"mean": "float", "noise": "float"}, complete=False)
+    require_entries(settings.initial_changes, {"mean": _Finite, "noise": _Finite}, complete=False)
     return replace(settings, boundary=_by_axis(settings.boundary, settings.resolution))
 
 

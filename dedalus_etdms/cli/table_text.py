@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+#: Tried in this order on a file without a byte order mark. The last one can decode any bytes.
+_ENCODINGS = ["utf-8", "windows-1252", "latin-1"]
 _SEPARATORS = (";", "\t", "|", ",", " ")
 #: A spreadsheet's errors, such as #N/A and #DIV/0!, start no comment.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]|##+[,;\t])|%|!|//")
@@ -28,8 +30,12 @@ class Table(NamedTuple):
 
 def parse(content: bytes) -> Table:
     """Raise a ValueError that names the line, unless the numbers form one full block between any titles and notes."""
+    from bs4 import UnicodeDammit  # It is slow to import, and most runs read no table.
+
+    decoded = UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
+    decoded = decoded.rstrip("\x1a")  # Old DOS programs end a file with this character.
     lines, comments = [], {}
-    for place, line in enumerate(_decoded(content).replace("\u2212", "-").replace("\xa0", " ").splitlines(), start=1):
+    for place, line in enumerate(decoded.replace("\u2212", "-").replace("\xa0", " ").splitlines(), start=1):
         if _COMMENT.match(line.strip(' \t"')):
             comments[place] = _COMMENT.sub("", line, count=1)
         elif re.search(r"\w", line):
@@ -42,7 +48,7 @@ def parse(content: bytes) -> Table:
         raise ValueError("it has no row of numbers.")
     while not any(map(_is_number, rows[-1][1])) and len(list(filter(None, rows[-1][1]))) != len(rows[first][1]) > 1:
         rows.pop()
-    # NumPy writes the names as a comment.
+    # np.savetxt writes its header as a comment, so a comment may hold the names of the columns.
     notes = [text for place, text in comments.items() if place < rows[first][0] and "=" not in text]
     above = [
         *(x.replace(",", " ").split() for x in notes),
@@ -50,9 +56,11 @@ def parse(content: bytes) -> Table:
         *(x for _, x in rows[:first]),
     ]
     rows = rows[first:]
-    if all(cells[0] == "" for _, cells in rows):  # A spreadsheet's margin, or a rule at the left.
+    # Drop an empty first column, as a spreadsheet's margin or a leading "|" leaves.
+    if all(cells[0] == "" for _, cells in rows):
         rows, above = [(n, cells[1:]) for n, cells in rows], [cells[cells[:1] == [""] :] for cells in above]
-    if above and _names_points(header := above[-1]):  # Its columns of text are of no use.
+    # If the header names coordinates, drop the columns that hold only text.
+    if above and _names_points(header := above[-1]):
         text = {n for n in range(len(header)) if not any(n < len(x) and _is_number(x[n]) for _, x in rows)}
         rows = [(place, [x for n, x in enumerate(cells) if n not in text]) for place, cells in rows]
         above = [*above[:-1], [x for n, x in enumerate(header) if n not in text]]
@@ -60,7 +68,7 @@ def parse(content: bytes) -> Table:
     if len(rows) > 1 and len(rows[0][1]) == width > 2 and _heads_a_matrix(rows[0][1]):
         above, rows = [rows[0][1]], rows[1:]
     numbers = _numbers(rows)
-    if (np.diff(numbers[:, 0]) == 1).all():  # R gives the labels of the rows no heading.
+    if (np.diff(numbers[:, 0]) == 1).all():  # R numbers the rows in a first column that has no heading.
         above = [[""] * (len(cells) == width - 1) + cells for cells in above]
     if first and separator != " " and len(above[-1]) == width + 1 > 2:
         raise ValueError(f"its header has {width + 1} entries, but its rows have {width}.")
@@ -79,15 +87,8 @@ def number_in(cell: str) -> float | complex:
         return float(cell)
     except ValueError:
         text = cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell
-        text = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text)  # Fortran's exponent.
+        text = re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text)  # Fortran writes 1e-3 as 1D-3.
         return complex(text.replace("i", "j")) if re.search(r"\d[ij]\)?$", text) else float(text)
-
-
-def _decoded(content: bytes) -> str:
-    try:
-        return content.decode("utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace").rstrip("\x1a")
 
 
 def _cells(line: str, separator: str) -> list[str]:

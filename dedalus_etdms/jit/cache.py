@@ -6,12 +6,10 @@ writers corrupt. Here each entry is one file, named for all that determines it, 
 
 from __future__ import annotations
 
-import fcntl
 import functools
 import hashlib
 import os
 import sys
-import time
 import types
 import uuid
 from collections.abc import Iterator
@@ -67,11 +65,13 @@ class Entry:
     @contextmanager
     def building(self) -> Iterator[None]:
         """Wait for any other process that builds this entry. That only saves work, so it may fail."""
+        from filelock import UnixFileLock  # It is slow to import, and a warm cache needs no lock.
+
         path = self._path.with_suffix(".lock")
         with ExitStack() as stack:
             with suppress(OSError):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                _lock(stack.enter_context(path.open("ab")).fileno())
+                # A soft lock would outlive a killed job.
+                stack.enter_context(UnixFileLock(path, timeout=_LOCK_TIMEOUT, fallback_to_soft=False))
             try:
                 yield
             finally:
@@ -80,15 +80,6 @@ class Entry:
 
     def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(self._path.name.encode() + content).digest()
-
-
-def _lock(descriptor: int) -> None:
-    # Not `filelock`: where flock is missing it falls back on a lock that outlives a killed job.
-    deadline = time.monotonic() + _LOCK_TIMEOUT
-    while time.monotonic() < deadline:
-        with suppress(BlockingIOError):
-            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        time.sleep(0.02)
 
 
 @functools.cache

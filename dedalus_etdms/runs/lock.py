@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fcntl
 import os
 import threading
 from collections.abc import Iterator
@@ -15,6 +14,8 @@ from ..parallel.ranks import Ranks
 from .files import write_error
 
 _LOCK = ".lock"
+#: The seconds to wait for a job that is just ending.
+_PATIENCE = 0.1
 #: The directories that are locked, each with its process and thread, which may lock it again.
 _held: set[tuple[str, int, int]] = set()
 
@@ -38,30 +39,26 @@ def locked(directory: Path, ranks: Ranks) -> Iterator[None]:
 
 
 def _acquire(directory: Path, stack: ExitStack) -> None:
+    from filelock import Timeout, UnixFileLock  # It is slow to import, and a run without output needs no lock.
+
     path = directory.absolute() / _LOCK
     for parent in reversed(path.parents):
         if not os.path.exists(parent):
             stack.callback(_remove, parent)
-    while True:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise write_error(directory, error) from error
-        stack.callback(os.close, descriptor)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise BlockingIOError(
-                f"Another job is running in {directory}. Wait until it ends, or choose another directory."
-            ) from None
-        except OSError as error:
-            logger.warning("%s cannot be locked (%s). Make sure that no other job writes there.", directory, error)
-            break
-        # The job before may have ended, and removed the file, since it was opened here.
-        with suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), path.stat()):
-                break
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.open("ab").close()
+    except OSError as error:
+        raise write_error(directory, error) from error
+    try:
+        # A soft lock would outlive a killed job, and keep the run from resuming.
+        stack.enter_context(UnixFileLock(path, timeout=_PATIENCE, fallback_to_soft=False))
+    except Timeout:
+        raise BlockingIOError(
+            f"Another job is running in {directory}. Wait until it ends, or choose another directory."
+        ) from None
+    except OSError as error:
+        logger.warning("%s cannot be locked (%s). Make sure that no other job writes there.", directory, error)
     stack.callback(_remove, path)
 
 
