@@ -28,3 +28,14 @@ jobs:
         with:
           init-shell: none
       - run: .ci/run
+
+  lowest:
+    name: The lowest versions that pyproject.toml allows
+    runs-on: ubuntu-latest
+    timeout-minutes: 40
+    steps:
+      - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
+      - run: .ci/check-lowest
