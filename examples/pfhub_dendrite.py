@@ -10,6 +10,7 @@ from pathlib import Path
 import dedalus.public as d3
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.colors import ListedColormap
 
 import dedalus_etdms as etd
 
@@ -54,7 +55,8 @@ if box.dist.comm.rank == 0:
     print(f"drift of the heat: {last_heat / first_heat - 1:.1e}")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
     whole, unfold = np.concatenate([-x[::-1], x]), lambda values: np.pad(values.T, (args.size, 0), "symmetric")
-    figure.colorbar(left.pcolormesh(whole, whole, unfold(temperature), cmap="Oranges"), label="U")
+    pale = ListedColormap(plt.colormaps["Oranges"](np.linspace(0, 0.5, 128)))  # Black outlines show on all of it.
+    figure.colorbar(left.pcolormesh(whole, whole, unfold(temperature), cmap=pale), label="U")
     for outline in outlines:
         left.contour(whole, whole, unfold(outline), [0], colors="k", linewidths=0.6)
     left.set(title=f"the interface every {times[1]:g} units of time", aspect="equal")

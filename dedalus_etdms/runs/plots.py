@@ -81,7 +81,7 @@ def plot(
         save(_draw_laws(series, fits), laws)
     paths = _spread(list(snapshot_files(directory / SNAPSHOTS).values()), _MOST_FRAMES)
     if frames := [frame for path in paths if (frame := _read_frame(path, field))]:
-        save(_draw_panel(frames), panel)
+        save(_draw_panel(_for_panel(frames, notes)), panel)
         _animate(frames, animation)
     return fits
 
@@ -104,6 +104,7 @@ class _View(NamedTuple):
 class _Frame(NamedTuple):
     """One snapshot of a field. Its views are the whole field in 1D and 2D, and three slices through the middle in 3D."""
 
+    time: float
     title: str
     views: list[_View]
 
@@ -136,7 +137,8 @@ def _read_frame(path: Path, field: str | None) -> _Frame | None:
             planes = [axes] if len(axes) < 3 else [axes[:2], axes[::2][:2], axes[1:3]]
             views = [_read_view(parts, shown, as_magnitude) for shown in planes]
             label = f"|{name}|" if as_magnitude else name
-            return _Frame(f"{label} at t = {file['scales/sim_time'][0]:.5g}", views)
+            time = float(file["scales/sim_time"][0])
+            return _Frame(time, f"{label} at t = {time:.5g}", views)
     except (OSError, KeyError, IndexError, RuntimeError) as error:  # A run may have been killed while it wrote.
         logger.warning("Leaving out %s, which cannot be read: %s", path, error)
         return None
@@ -196,9 +198,21 @@ def _height(view: _View) -> float:
     return float(np.clip(np.ptp(view.vertical.points) / np.ptp(view.horizontal.points), 0.25, 1.5))
 
 
+def _for_panel(frames: list[_Frame], notes: Notes) -> list[_Frame]:
+    """The first frame, and later ones. A pattern forms about a decade before its scaling law starts to hold.
+
+    Until then a field looks like its initial noise, so those frames are left out if enough others remain.
+    """
+    count = 6 if len(frames[0].views) == 1 else 3
+    if window := notes.get("scaling_window"):
+        formed = [frame for frame in frames[1:] if frame.time >= window[0] / 10]
+        if len(formed) >= count - 1:
+            return [frames[0], *_spread(formed, count - 1)]
+    return _spread(frames, count)
+
+
 def _draw_panel(frames: list[_Frame]) -> Figure:
-    chosen = _spread(frames, 6 if len(frames[0].views) == 1 else 3)
-    cells = [(frame.title, view) for frame in chosen for view in frame.views]
+    cells = [(frame.title, view) for frame in frames for view in frame.views]
     height = 2.7 * max(_height(view) for _, view in cells)
     figure, axes = panels(len(cells), 2.7, height, columns=3, bars=cells[0][1].vertical is not None)
     for axis, (title, view) in zip(axes, cells):
