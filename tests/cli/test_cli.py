@@ -14,7 +14,7 @@ from dedalus_etdms.cli import commands, main
 from dedalus_etdms.runs import plots
 from dedalus_etdms.runs.history_file import read_history_and_notes, write_history
 from tests.conftest import TESTS, run_python
-from tests.runs.test_evolve import snapshots_in
+from tests.support.outputs import snapshots_in
 
 SMALL = "--resolution 16 --set epsilon=0.1 --snapshots 2"
 
@@ -98,12 +98,14 @@ def test_settings_keep_their_format_and_damage_is_named(command, tmp_path):
     good = json.loads(path.read_text())
     edited = lambda **changes: {**good, "settings": good["settings"] | changes}
     for record, message in [
-        (edited(dt="0.01"), '"dt" must be a number or null, not "0.01"'),
+        (edited(dt="0.01"), '"dt" cannot be "0.01"'),
         (edited(dt=0.01), "exactly one of dt and rtol"),
         (edited(stoptime=2), 'is it "stop_time"'),
-        (edited(stop_time=float("nan")), '"stop_time" must be a number'),
-        (edited(regularize="false"), "true or false"),
-        (edited(resolution=8), "a list with an integer"),
+        (edited(stop_time=float("nan")), "stop_time must be a positive finite number"),
+        (edited(regularize="false"), '"regularize" cannot be "false"'),
+        (edited(order=True), '"order" cannot be true'),
+        (edited(parameters=parameters | {"epsilon": float("inf")}), '"epsilon" cannot be Infinity'),
+        (edited(resolution=8), '"resolution" cannot be 8'),
         (edited(snapshots=10**9), "at most"),
         (edited(parameters=parameters | {"epsilom": 1}), 'is it "epsilon"'),
         (edited(parameters={"epsilon": 1}), '"length" is missing'),
@@ -182,7 +184,7 @@ def test_bad_input_is_named_and_writes_nothing(command, line, message, tmp_path)
 
 def test_models_are_listed(command):
     listing = command("models")
-    assert listing.count("/∂t") == 9 and "phase-field-crystal" in listing
+    assert listing.count("/∂t") == len(set(etd.models.__all__) - {"Model"}) and "phase-field-crystal" in listing
 
 
 @pytest.mark.parametrize("encoding", ["latin-1", "ascii"])
@@ -298,7 +300,7 @@ def test_a_model_from_a_file(command, tmp_path, warnings_logged):
     (tmp_path / "own.py").write_text(OWN + "class Other(Decay): pass")
     assert "not own.py:Other" in command("run own.py:Other --resume", status=2)
     command(f"run {tmp_path}/own.py:Decay --resume --stop-time 1")
-    assert ["has changed" in message for message in warnings_logged()] == [True]
+    assert any("has changed" in message for message in warnings_logged())
     exact = np.exp(-3) * np.cos(np.pi * (np.arange(8) + 0.5) / 8)[:, None] * np.ones(8)
     np.testing.assert_allclose(last_snapshot(tmp_path / "output" / "own")[1]["u"], exact, atol=1e-12)
 

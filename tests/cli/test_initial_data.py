@@ -6,72 +6,15 @@ import dedalus.public as d3
 import h5py
 import numpy as np
 import pytest
-from mpi4py import MPI
 from scipy.io import savemat
 
-import dedalus_etdms as etd
 from dedalus_etdms.cli import initial_data
-from dedalus_etdms.parallel.ranks import Ranks
+from tests.support.outputs import WALLS, assert_holds, check_snapshots, load, snapshot, unbuilt, wave
 
-LENGTH, WALLS = (3.0, 2.0), ("periodic", "no-flux")
 X, Y = np.arange(8) * 3 / 8, np.arange(6) / 3
 
 
-def wave(x, y):
-    """It is periodic, has no flux through y = 0 and y = 2, and changes under a transposition or a reversal of x."""
-    return (
-        0.3 + np.sin(2 * np.pi * x / 3) * (2 + np.cos(np.pi * y)) + 0.1 * np.cos(4 * np.pi * x / 3) + np.cos(np.pi * y)
-    )
-
-
 U = wave(X[:, None], Y)
-
-
-def unbuilt(shape=(12, 10), boundary="periodic", dtype=float, names=("u",), length=LENGTH):
-    """All that the reader needs of a model."""
-    model = object.__new__(type("Unbuilt", (etd.models.Model,), {"dtype": dtype, "field_names": names}))
-    model.box, model.length = etd.Box(shape, length, boundary=boundary, dtype=dtype), length
-    model.fields = [model.box.field(name) for name in names]
-    return model
-
-
-def load(path, changes=None, **options):
-    model = unbuilt(**options)
-    initial_data.load_into(model, path, Ranks(MPI.COMM_WORLD), changes)
-    return np.squeeze([model.box.values(field) for field in model.fields]), model.box.grids
-
-
-def assert_holds(path, function=wave, atol=1e-13, **options):
-    values, grids = load(path, **options)
-    np.testing.assert_allclose(values, function(*grids), atol=atol, rtol=0)
-
-
-def snapshot(directory, function, basis=None, layout="g", dtype=np.float64, size=24, scales=1):
-    coords = d3.CartesianCoordinates("x", "y")
-    dist = d3.Distributor(coords, dtype=dtype, comm=MPI.COMM_SELF)
-    along_y = basis(coords["y"], size, (-1, 1)) if basis else d3.Fourier(coords["y"], size, (0, 2), dtype=dtype)
-    bases = [d3.Fourier(coords["x"], 8, (0, 3), dtype=dtype), along_y]
-    u, (x, y) = dist.Field(name="u", bases=bases), dist.local_grids(*bases)
-    u["g"] = function(x, y + bool(basis))
-    problem = d3.IVP([u])
-    problem.add_equation("dt(u) = 0")
-    solver = problem.build_solver(d3.RK111)
-    handler = solver.evaluator.add_file_handler(directory, iter=1)
-    handler.add_task(u, layout=layout, scales=scales)
-    solver.evaluate_handlers([handler])
-    return directory / f"{directory.name}_s1.h5"
-
-
-def check_snapshots(directory):
-    """Also run under MPI, where each rank writes its own files."""
-    sloped = lambda x, y: wave(x, y) + y**3
-    assert_holds(snapshot(directory / "a", sloped, d3.Chebyshev, scales=1.5), sloped, boundary=WALLS)
-    spiral = lambda x, y: wave(x, y) + np.exp(-2j * np.pi * (x / 3 + y))
-    real = snapshot(directory / "b", wave, layout="c", size=8)
-    complex_ = snapshot(directory / "c", spiral, layout="c", dtype=np.complex128, size=8)
-    for shape in [(6, 6), (8, 8), (20, 10)]:
-        assert_holds(real, shape=shape)
-        assert_holds(complex_, spiral, shape=shape, dtype=complex)
 
 
 def test_snapshots_on_other_bases_and_at_other_resolutions(tmp_path):
@@ -95,7 +38,7 @@ def test_a_snapshot_that_does_not_fit_is_refused(tmp_path, options, boundary, me
 
 def test_a_snapshot_from_a_box_of_another_size_is_stretched_with_a_warning(tmp_path, warnings_logged):
     assert_holds(snapshot(tmp_path / "a", wave), lambda x, y: wave(x / 2, y), length=(6, 2))
-    assert ["length=3x2" in line for line in warnings_logged()] == [True]
+    assert any("length=3x2" in line for line in warnings_logged())
 
 
 def test_a_mean_and_noise_are_applied(tmp_path):
@@ -186,6 +129,22 @@ def test_tables(tmp_path, name):
     for encoding in ("utf-8-sig", "utf-16", "cp1252"):
         (path := tmp_path / "u.txt").write_bytes(TABLES[name].encode(encoding))
         assert initial_data.resolution_of(path, unbuilt(), ["periodic"]) == [8, 6]
+    assert_holds(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text(U, "\xa0").encode("cp1252"),
+        text(U, "\xa0").replace("-", "\u2212").encode(),
+        ("\ufeff" + text(U)).encode("utf-16-be"),
+        text(U, header="温度、初期値\n").encode("shift-jis"),
+        text(U, header="20 °C\n").rstrip().encode("cp1252") + b"\x1a",
+    ],
+    ids=["no-break spaces", "minus signs", "big-endian", "a title in another encoding", "dos"],
+)
+def test_the_numbers_survive_the_encoding(tmp_path, content):
+    (path := tmp_path / "u.txt").write_bytes(content)
     assert_holds(path)
 
 

@@ -1,22 +1,38 @@
 """What needs more than a double's precision gets it on a machine whose long double is a double."""
 
+import inspect
 import itertools
+import re
 from fractions import Fraction
+from pathlib import Path
 
 import mpmath
 import numpy as np
 import pytest
 
+import dedalus_etdms as etd
 from dedalus_etdms.adapter.lowering.periodic_box import PeriodicBox
+from dedalus_etdms.adapter.operators.fourier_symbol import LaplacianPower
 from dedalus_etdms.compiler.cpu.columns import ColumnTransforms
 from dedalus_etdms.compiler.graph.expressions import Term, UnitModes, evaluate_symbol
 from dedalus_etdms.runs.step_rules import StepSequence
+from tests.conftest import TESTS
 from tests.support.problems import box
 
 
-@pytest.fixture(autouse=True)
-def without_long_doubles(monkeypatch):
-    monkeypatch.setattr(np, "longdouble", np.float64)
+def test_only_the_power_of_the_laplacian_uses_long_doubles():
+    """So the other tests here find on this machine what they would find on any."""
+    sources = (TESTS.parent / "dedalus_etdms").rglob("*.py")
+    users = {x.name for x in sources if re.search("longdouble|float128", x.read_text(encoding="utf-8"))}
+    assert users <= {Path(inspect.getfile(LaplacianPower)).name}
+
+
+def test_a_power_of_the_laplacian_is_accurate_without_them(monkeypatch):
+    monkeypatch.setattr(LaplacianPower, "_precision", np.float64)
+    space, spacing = box((12, 12), length=31.4), 2 * np.pi / 31.4
+    u = space.field()
+    u["g"] = wave = np.cos(3 * spacing * space.x) * np.sin(4 * spacing * space.y)
+    np.testing.assert_allclose(etd.fractional_laplacian(u, 0.5).evaluate()["g", 1], 5 * spacing * wave, atol=1e-14)
 
 
 def test_many_steps_end_where_their_sum_does():

@@ -93,3 +93,14 @@ def test_only_the_adapter_touches_the_internals_of_dedalus():
         assert not list(filter(is_internal, imports_of(module))), module
         members = {node.attr for node in ast.walk(TREES[module]) if isinstance(node, ast.Attribute)}
         assert not members.intersection(INTERNALS), module
+
+
+def test_no_test_module_is_imported():
+    """What tests share belongs in tests/support."""
+    found = []
+    for path in sorted(TESTS.rglob("*.py")):
+        package = ".".join(path.parent.relative_to(TESTS.parent).parts)
+        for name in imports(ast.parse(path.read_text(encoding="utf-8")), package):
+            if any(part.startswith("test_") for part in name.split(".")):
+                found.append(f"{path.relative_to(TESTS)} imports {name}")
+    assert not found, "\n".join(found)

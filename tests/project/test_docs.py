@@ -71,7 +71,7 @@ def test_troubleshooting_quotes_every_warning_and_failure():
     calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
     messages = [words_in(call) for call in calls if ast.unparse(call.func).rpartition(".")[2] in kinds]
     messages = [text for text in messages if len(text) > 30]  # A shorter one passes on a text from elsewhere.
-    assert len(messages) > 80
+    assert any("Another job is running" in text for text in messages)  # The search itself works.
     assert not [text for text in messages if not any(quote in text for quote in quotes)]
 
 

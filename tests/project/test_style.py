@@ -15,7 +15,8 @@ from tests.conftest import TESTS
 
 PACKAGE = TESTS.parent / "dedalus_etdms"
 SOURCES = {str(path.relative_to(PACKAGE)): path.read_text(encoding="utf-8") for path in sorted(PACKAGE.rglob("*.py"))}
-MOST_ANY_IN_1000_LINES = 12
+#: Imports count too. The few uses are for JSON, and for the untyped objects of Dedalus and Numba.
+MOST_ANY = 15
 
 
 def public_callables():
@@ -62,8 +63,7 @@ def count_any(source):
 
 def test_any_is_rare():
     counts = {name: count for name, source in SOURCES.items() if (count := count_any(source))}
-    lines = sum(len(source.splitlines()) for source in SOURCES.values())
-    assert 1000 * sum(counts.values()) / lines <= MOST_ANY_IN_1000_LINES, str(counts)
+    assert sum(counts.values()) <= MOST_ANY, str(counts)
 
 
 def test_every_class_has_a_docstring():

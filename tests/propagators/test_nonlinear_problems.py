@@ -136,7 +136,7 @@ def test_spurious_tau_modes_are_tamed(warnings_logged):
     for solver in runs:
         march(solver, [2e-4] * 50)
     assert relative_error(*(grid(solver.state[0]) for solver in runs)) < 1e-5
-    assert ["spurious" in message and "(c, μ) form" in message for message in warnings_logged()] == [True]
+    assert sum("spurious" in message and "(c, μ) form" in message for message in warnings_logged()) == 1
 
 
 def adaptive_runs():

@@ -149,7 +149,7 @@ def test_waves_that_nothing_can_follow_are_damped_with_a_warning(monkeypatch, wa
     solver, _ = diffusing_oscillator(0, 1e5)
     march(solver, [1.0, 0.9])
     assert abs(grid(solver.state[0])).max() < 1e-9
-    assert ["too fast to follow" in message and "memory" in message for message in warnings_logged()] == [True]
+    assert sum("too fast to follow" in message and "memory" in message for message in warnings_logged()) == 1
 
 
 def test_modes_that_fail_their_check_are_not_used(monkeypatch, warnings_logged):

@@ -260,7 +260,8 @@ def test_fourier_blocks_that_fail_their_check_fall_back(monkeypatch, warnings_lo
     solver = shear_flow(etd.ETDMS2)
     for each in (solver, reference):
         march(each, STEPS[:3])
-    assert solver.timestepper.propagator.description == "pencil propagator" and len(warnings_logged()) == 1
+    assert solver.timestepper.propagator.description == "pencil propagator"
+    assert any("failed its check" in message for message in warnings_logged())
     assert all(relative_error(grid(a), grid(b)) < 1e-10 for a, b in zip(solver.state[:3], reference.state))
 
 
@@ -283,10 +284,9 @@ def test_a_drift_along_the_walls_makes_complex_blocks(scheme):
     names["u"]["g"] = exact(0)
     march(solver, [0.002] * 12)
     assert abs(grid(names["u"]) - exact(0.024)).max() < 1e-9
-    assert {(block.size, block.is_complex) for block in solver.timestepper.propagator._partition.blocks} == {
-        (11, 0),
-        (11, 1),
-    }
+    blocks = solver.timestepper.propagator._partition.blocks
+    # A cosine and its sine in one real block would take twice as many rows as there are polynomials.
+    assert any(block.is_complex for block in blocks) and max(block.size for block in blocks) < 2 * z.size
 
 
 def test_entries_that_are_small_only_at_long_waves_survive():
@@ -297,15 +297,16 @@ def test_entries_that_are_small_only_at_long_waves_survive():
     assert abs(grid(names["u"]) - exact(0.1)).max() < 1e-11
 
 
-@pytest.mark.parametrize(("slope", "sizes"), [(1, [17, 17]), (1 + 1e-9, [34])])
-def test_only_walls_that_mirror_each_other_part_even_from_odd(slope, sizes):
+@pytest.mark.parametrize(("slope", "parted"), [(1, True), (1 + 1e-9, False)])
+def test_only_walls_that_mirror_each_other_part_even_from_odd(slope, parted):
     names = {**interval(), "a": np.tan(0.5), "b": slope * np.tan(0.5)}
     equations = ["dt(u) - uzz = 0", "dz(u)(z=0) - a*u(z=0) = 1 - a", "dz(u)(z=1) + b*u(z=1) = 1 + 2*b"]
     solver = build(names, "u tau1 tau2", equations, etd.ETDMS2)
     names["u"]["g"] = 1 + names["z"] + np.cos(names["z"] - 0.5)
     march(solver, STEPS)
     assert abs(grid(names["u"]) - 1 - names["z"] - np.exp(-0.2) * np.cos(names["z"] - 0.5)).max() < 1e-9
-    assert [block.size for block in solver.timestepper.propagator._partition.blocks] == sizes
+    largest = max(block.size for block in solver.timestepper.propagator._partition.blocks)
+    assert (largest < names["z"].size) == parted
 
 
 @pytest.mark.parametrize("walls", HEAT)

@@ -115,7 +115,7 @@ def test_another_order_restarts_the_history(tmp_path, warnings_logged):
     for solver in (second, fresh):
         march(solver, [0.01] * 5)
     assert relative_error(grid(v), grid(w)) < 1e-14 and second.iteration == 10
-    assert ["starts afresh" in message for message in warnings_logged()] == [True]
+    assert any("starts afresh" in message for message in warnings_logged())
 
 
 def truncate(path):

@@ -6,8 +6,8 @@ import pytest
 import xarray
 
 import dedalus_etdms as etd
-from tests.runs.test_evolve import snapshots_in
 from tests.support import walls
+from tests.support.outputs import snapshots_in
 from tests.support.problems import box, grid, scalar, solver_for
 
 QUIET = {"progress": False}

@@ -15,18 +15,12 @@ from mpi4py import MPI
 from PIL import Image
 
 import dedalus_etdms as etd
+from dedalus_etdms.runs import plots
 from dedalus_etdms.runs.history_file import is_recorded
 from tests.conftest import TESTS, environment, launcher
 from tests.support import slow_run, walls
+from tests.support.outputs import snapshots_in
 from tests.support.problems import box, film, grid, march, relative_error, scalar, solver_for
-
-
-def snapshots_in(directory):
-    found = []
-    for path in sorted((directory / "snapshots").glob("*.h5"), key=lambda path: int(path.stem.split("_s")[-1])):
-        with h5py.File(path) as file:
-            found.append((file["scales/write_number"][0], file["scales/sim_time"][0], file["tasks/u"][0]))
-    return [np.array(column) for column in zip(*found)]
 
 
 def test_fixed_steps_land_exactly_and_files_open(tmp_path):
@@ -188,3 +182,10 @@ def test_resuming_keeps_the_users_handlers_on_schedule_and_saves_unnamed_fields(
     assert list(np.concatenate(times)) == [0, 1, 2, 3]
     with h5py.File(tmp_path / "snapshots" / "snapshots_s1.h5") as file:
         assert set(file["tasks"]) == {"variable_0", "v"}
+
+
+@pytest.mark.parametrize(("window", "earliest"), [((100, 1e3), 10), (None, 0.01), ((1e4, 1e5), 0.01)])
+def test_the_panels_skip_the_time_before_a_pattern_forms(window, earliest):
+    frames = [plots._Frame(time, "", [None]) for time in (0, *10.0 ** np.arange(-2, 3.1, 0.25))]
+    times = [frame.time for frame in plots._for_panel(frames, {"scaling_window": window})]
+    assert len(set(times)) == 6 and (times[0], times[-1]) == (0, 1000) and earliest <= times[1] <= 10 * earliest
