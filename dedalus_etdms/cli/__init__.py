@@ -14,7 +14,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     make_streams_tolerant()
     if arguments is not None:
         return commands.main(arguments)
-    # The process is ours. Searching Numba and Matplotlib for garbage would take a tenth of a short run, most of it at exit.
+    # The command owns the process, so it may tune garbage collection. Searching the objects of Numba and Matplotlib for
+    # garbage would take a tenth of a short run, most of it at exit.
     gc.freeze()
     try:
         return commands.main()

@@ -9,16 +9,17 @@ from numpy.polynomial.chebyshev import chebvander
 
 from .stored_fields import UnfitDataError
 
-#: Coordinates may be rounded by this part of their mean spacing.
+#: Stored coordinates may be off by this fraction of their mean spacing, because files round them.
 _ROUNDING = 0.02
 
 
 class StoredAxis(NamedTuple):
     """The points along one axis of a file."""
 
-    #: "own" if they are those of the model's axis, at some resolution. Otherwise the series that passes through them.
+    #: "own" if the points are the model's own grid at some resolution. Otherwise, the kind of series that interpolates
+    #: them.
     series: str
-    #: From 0 to 1 across the box, in the file's order.
+    #: The positions of the points, from 0 to 1 across the box, in the file's order.
     positions: np.ndarray
     #: The size of the box that they cover, if the file tells.
     length: float | None = None
@@ -32,7 +33,8 @@ class StoredAxis(NamedTuple):
         """The number of points if they can be used as they are, and else a matrix that leads to such points."""
         if self.series == "own":
             return len(self.positions)
-        if self.series == "Fourier":  # Only their order, or the repeated end, is in the way.
+        # The values fit the grid once they are sorted and a repeated end point is dropped.
+        if self.series == "Fourier":
             return np.eye(len(self.positions))[np.argsort(self.positions)[: self.modes]]
         # A polynomial is no finite cosine series, so it is sampled at the model's own points.
         centres, degrees = (np.arange(size) + 0.5) / size, np.arange(len(self.positions))
@@ -70,11 +72,12 @@ def recognize(
             "write its coordinates with more digits."
         )
     spacing = span / (count - 1)
-    if abs(span - length) <= tolerance and not from_dedalus:  # As linspace(0, L) gives them.
+    # The points include both ends of the box, as those of linspace(0, L) do.
+    if abs(span - length) <= tolerance and not from_dedalus:
         return StoredAxis("cosine" if walls else "Fourier", steps[in_file_order] / (count - 1), span)
     if abs(count * spacing - length) > tolerance and not from_dedalus:
         if np.array_equal(points - steps, np.full(count, points[0])) and points[0] in (0, 1):
-            return StoredAxis("own", own)  # They only count the points.
+            return StoredAxis("own", own)  # These are indices, not coordinates.
         raise UnfitDataError(
             f"has {name} from {rising[0]:g} to {rising[-1]:g}, but the box is {length:g} long. Use --set length= with "
             f"{span:g} for that axis if the points include both ends, and otherwise with {count * spacing:g}."

@@ -97,7 +97,7 @@ def _from_matrix(header: list[str], numbers: np.ndarray) -> Gridded:
     """x runs down the rows, unless the corner says y. The first row and the first column may be labels."""
     corner = name_in(header[0]) if header else None
     down = across = None
-    if _counts(numbers[0]) and not _is_even(numbers[1]):  # As pandas heads the columns.
+    if _counts(numbers[0]) and not _is_even(numbers[1]):  # By default, pandas labels the columns 0, 1, 2 and so on.
         numbers = numbers[1:]
     elif corner is None and _is_even(numbers[0, 1:]) and not _is_even(numbers[1, 1:]):
         if not _is_even(numbers[1:, 0]) or _is_even(numbers[1:, 1]):

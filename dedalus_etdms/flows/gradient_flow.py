@@ -151,7 +151,8 @@ class GradientFlow:
     def _describe(self, equations: list[tuple[Expression, Expression]]) -> str:
         """Collective, because it builds expressions."""
         notes = []
-        if self._lagrange:  # Written out, the multipliers would hide the equations.
+        # Show the multipliers by name, because their full expressions would make the equations unreadable.
+        if self._lagrange:
             names = {f"lambda{n}": x for n, x in enumerate(self._lagrange.constraints, start=1)}
             forces = self._lagrange.forces([self.fields[0].dist.Field(name=name) for name in names])
             equations = [(left, right + force) for (left, right), force in zip(equations, forces)]

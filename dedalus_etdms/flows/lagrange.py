@@ -26,7 +26,7 @@ from ..stepping.integrator import Integrator
 from ..stepping.projection import Linearization, Projection
 from .check import check_variation
 
-#: From a potential for each field to the rate at which each field changes in it.
+#: Takes a chemical potential for each field, and returns the rate at which it makes each field change.
 Descent = Callable[[list[Expression]], list[Expression]]
 
 
@@ -52,7 +52,7 @@ class Lagrange:
                 raise UnsupportedProblemError(
                     f"The flow keeps {notation(constraint)} by itself, because it is conserved. Leave that constraint out."
                 )
-        # The fields can only move within their bases, so the rest of a gradient must not count.
+        # The fields have only the modes of their bases, so each gradient is truncated to those modes.
         self._gradients = [[*map(truncated, gradient)] for gradient in gradients]
         #: The rate at which Cᵢ changes along dⱼ, by j and i.
         self.slopes = [self._rates(direction) for direction in self.directions]
@@ -109,7 +109,7 @@ class _Evaluators:
             self._present.append([not is_zero(x) for x in scalars])
             view = with_right_sides(adapter, direction)
             self._evaluators.append(build_evaluator(view, compile, [x for x in scalars if not is_zero(x)]))
-        # Each equation of a flow is for one variable, so a right side is packed as a state is.
+        # A flow has one equation for each variable, so its right sides have the same layout as its state.
         self._directions = np.array([adapter.equations.zeros() for _ in self.names])
 
     def have_changed(self) -> bool:

@@ -32,7 +32,7 @@ def thermal_equipment(
             f"temperature needs a mobility that is a number, not {notation(mobility)}. With a mobility that depends on "
             "the fields or on the position, the noise is not additive and white."
         )
-    # Fluctuation and dissipation balance at this amplitude.
+    # The fluctuation-dissipation theorem gives this amplitude.
     amplitudes = [math.sqrt(2 * require_positive("mobility", mobility) * temperature) for mobility in mobilities]
 
     def equip(timestepper: _TakesNoise) -> None:

@@ -18,7 +18,7 @@ from ..timestepper import DupontDouglas
 
 if TYPE_CHECKING:
     from typing_extensions import dataclass_transform
-else:  # It only informs type checkers, and Python 3.10 lacks it.
+else:  # Python 3.10 lacks this decorator. Only type checkers use it, so one that does nothing will do.
     dataclass_transform = lambda **_: lambda model: model
 
 _SHARED_DOCUMENTATION = """\

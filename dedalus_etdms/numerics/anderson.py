@@ -14,7 +14,7 @@ from ..parallel.ranks import Ranks
 _PART = np.dtype([("start", uint), ("stop", uint), ("scale", float)])
 #: The kernels work through the vectors in pieces of this many numbers, which stay in the first-level cache.
 _PIECE = 512
-#: Differences of residuals that are this close to dependent do not get large coefficients.
+#: This keeps the coefficients small when the differences of the residuals are almost linearly dependent.
 _RIDGE = 1e-10
 
 

@@ -33,7 +33,7 @@ def philox(first: np.uint64, second: np.uint64, key: np.uint64) -> tuple[np.uint
     a, b, c, d = first & _LOW, first >> _HALF, second & _LOW, second >> _HALF
     for n in range(10):
         low_key, high_key = key + uint(n) * _KEY_STEPS[0], (key >> _HALF) + uint(n) * _KEY_STEPS[1]
-        # The high halves of the words fill with bits that are never read.
+        # The words are 32 bits wide but held in 64. Their upper halves collect stray bits, which are masked off.
         left, right = _MULTIPLIERS[0] * (a & _LOW), _MULTIPLIERS[1] * (c & _LOW)
         a, b, c, d = (right >> _HALF) ^ b ^ low_key, right, (left >> _HALF) ^ d ^ high_key, left
     return a & _LOW | b << _HALF, c & _LOW | d << _HALF
@@ -70,7 +70,7 @@ def normal_pair(radial: np.uint64, angular: np.uint64) -> tuple[float, float]:
     radius = math.sqrt(-2 * _logarithm(2 - _from_one_to_two(radial)))
     half = (_from_one_to_two(angular) - 1.5) * (math.pi / 2)
     sine, cosine = half * _series(_SINE, half * half), _series(_COSINE, half * half)
-    # Twice that angle covers half of the circle, and the lowest bit chooses the half.
+    # The doubled angle covers only half of the circle. The lowest random bit flips the sign to cover the other half.
     radius = -radius if angular & uint(1) else radius
     return radius * (cosine - sine) * (cosine + sine), 2 * radius * sine * cosine
 

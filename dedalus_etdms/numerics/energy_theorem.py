@@ -54,7 +54,8 @@ def theorem_constants(
     power = (beta + gamma) * order / 2
     b, g = min(1, beta / power), min(1, gamma / power)
     if b == 0 or g == 0:
-        # The paper spends 1/2 of the budget on the factor without derivatives, which a large C_L does not leave.
+        # The paper gives the factor without derivatives the constant 1/2. For a large C_L that exceeds the budget, so
+        # take less.
         plain = min(0.5, budget / (2 - b - g))
         partner = _young(2 * plain * (budget - plain), b + g) / (2 * plain)
         C3, C4 = (budget - plain, partner) if b == 0 else (plain, 0.0)

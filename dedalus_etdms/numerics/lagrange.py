@@ -15,7 +15,7 @@ class Interpolant(NamedTuple):
     """The polynomial through values at some nodes."""
 
     taylor: np.ndarray  # The matrix that takes the values to the Pⱼ.
-    amplification: float  # The most by which it amplifies their noise at θ = 1.
+    amplification: float  # The largest factor by which noise in the values is amplified at θ = 1.
 
 
 @functools.lru_cache(maxsize=64)

@@ -11,7 +11,7 @@ from ..jit.kernels import summing_kernel, uint
 #: The two columns of a table of mean squares: |mean u|², and the mean of |u − mean u|².
 MEAN, DEVIATION = 0, 1
 
-#: A stretch of modes that belong to one variable and one column, and have one weight in Parseval's identity.
+#: A run of consecutive modes that share a variable, a column of that table, and a weight in Parseval's identity.
 SEGMENT = np.dtype([(name, uint) for name in ("variable", "column", "start", "stop", "weight")])
 
 
@@ -35,7 +35,7 @@ class ModeSquares:
 
     def __init__(self, segments: np.ndarray, dtype: type) -> None:
         self.segments = segments
-        segments = segments.copy()  # The kernels here see real numbers.
+        segments = segments.copy()  # The kernels read each complex number as two real ones.
         for end in ("start", "stop") if dtype is complex else ():
             segments[end] *= 2
         self._sum = _sum_squares.bind(segments, then=(np.zeros(2), np.zeros((1, 2))))
@@ -78,7 +78,7 @@ def _sum_three_squares(
 class Expansion(NamedTuple):
     """How one variable is expanded in orthogonal functions."""
 
-    place: slice  # In the vector.
+    place: slice  # Where the variable lies in the state vector.
     components: int
     weights: np.ndarray  # The mean square of each function.
     constant: np.ndarray  # The coefficients of the function 1.

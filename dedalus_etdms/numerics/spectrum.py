@@ -11,6 +11,6 @@ class StateSpectrum(NamedTuple):
     """Arrays with one number for each entry of this rank's state."""
 
     squared_wavenumbers: np.ndarray  # In any unit. Where there is no wavenumber, the square of the polynomial's degree.
-    components: np.ndarray  # Counted through all variables.
+    components: np.ndarray  # The components are numbered consecutively across all variables.
     component_count: int
     noise: np.ndarray  # A random state with the same power in all valid modes.

@@ -91,7 +91,9 @@ class Ranks:
         if self.size == 1:
             yield
             return
-        failed = self.comm.Dup()  # The others may be inside any operation on the communicator itself.
+        # Failures are reported on a copy of the communicator, because the other ranks may be in the middle of an
+        # operation on the original.
+        failed = self.comm.Dup()
         try:
             yield
         except BaseException:
@@ -100,7 +102,7 @@ class Ranks:
                 if time.monotonic() > deadline:
                     ending = f"Rank {MPI.COMM_WORLD.rank} has failed and others have not, so it ends the job."
                     print(traceback.format_exc() + ending, file=sys.stderr, flush=True)
-                    time.sleep(0.2)  # A launcher drops the output that it has not passed on yet.
+                    time.sleep(0.2)  # Give the launcher time to pass on the traceback, which an abort would discard.
                     MPI.COMM_WORLD.Abort(1)
                 time.sleep(0.002)
             raise

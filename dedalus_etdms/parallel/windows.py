@@ -21,7 +21,8 @@ from . import memory
 #: Each window takes one of MPI's communicators, of which MPICH has 2,048. Further arrays are not shared.
 _MOST_WINDOWS = 256
 _ALIGNMENT = 64
-#: The windows of each group of ranks in the order of their making, with a reference that dies with the last view.
+#: For each group of ranks, its windows in the order of their creation. Each has a weak reference that tells whether any
+#: array still uses it.
 _windows: dict[tuple[int, ...], list[tuple[MPI.Win, weakref.ref[np.ndarray]]]] = defaultdict(list)
 
 

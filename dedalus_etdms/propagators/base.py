@@ -56,7 +56,7 @@ Solution = Callable[[np.ndarray, np.ndarray], bool]
 class NoiseResponse(NamedTuple):
     """What white noise adds to the solution over one step, as a linear map of independent normal deviates."""
 
-    #: The components of the state for each of whose modes it needs a deviate.
+    #: The components of the state that need a random number for each of their modes.
     components: list[int]
     #: Takes an amplitude and the deviates by component and mode, and adds to a state.
     add: Callable[[float, np.ndarray, np.ndarray], None]
@@ -89,7 +89,7 @@ class Propagator(ABC):
     constrained = False
     #: Whether some of the variables follow F at once, as a pressure does. A stream function follows only the state.
     instant = False
-    #: The gap that it wants before each value of F, in cache lines.
+    #: The padding before each stored value of F, in cache lines, which keeps the values from evicting one another.
     stagger = 0
 
     def prepare(self, span: float) -> None:  # noqa: B027

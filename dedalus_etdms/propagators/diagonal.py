@@ -15,7 +15,7 @@ from .base import DampingOperator, Forcing, ModeFunction, NoiseResponse, Solutio
 from .systems import DiagonalSystem, distinct, real_if_possible
 from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth, padded_slots
 
-#: A stretch of X whose equations follow one another in F, from `row` on.
+#: A run of consecutive entries of X whose equations are consecutive in F too, starting at `row`.
 _STRETCH = np.dtype([(name, uint) for name in ("start", "stop", "row")])
 
 
@@ -71,7 +71,7 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def _respond(self, step: float, damping: float, terms: int) -> np.ndarray:
         slowed = step / (1 + damping * self._powers) if damping else step
-        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
             responses = phi(-slowed * self._rates, terms)
             responses[0] *= self._meaningful
             responses[1:] *= slowed * self._gains
@@ -108,7 +108,7 @@ class DiagonalPropagator(TabulatedPropagator):
 
     def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
         first = components.start * modes
-        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
             deviations = np.sqrt(step * phi(-2 * step * self._rates.real, 1)[1]) * self._meaningful
         deviations = deviations[self._kinds[first : components.stop * modes]]
         add = partial(_add_noise, deviations, uint(first))

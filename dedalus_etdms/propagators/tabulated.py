@@ -17,7 +17,7 @@ from .base import Forcing, Propagator, Response, Solution
 #: Controllers return to the same step sizes, so the tables of the latest ones are kept: more of them if they are small.
 _FEWEST_TABLES, _MOST_TABLES, _TABLE_BYTES = 6, 64, 2**21
 _FEWEST_SLOTS = 5
-#: Takes a state and F there, and writes to the third array.
+#: Takes a state and the value of F at that state, and writes its result to the third array.
 ShiftedResponse = Callable[[np.ndarray, np.ndarray, np.ndarray], None]
 
 
@@ -74,7 +74,7 @@ class TabulatedPropagator(Propagator):
     def advance(self, step: float, damping: float, forcing: Forcing, state: np.ndarray | None, out: np.ndarray) -> bool:
         taylor = forcing.taylor
         if self._taylor is not taylor or self._step != step or self._damping != damping:
-            self._taylor = None  # In case of an interrupt while the weights are overwritten.
+            self._taylor = None  # Mark the weights as invalid first, in case Ctrl-C comes while they are overwritten.
             self._weights, self._step, self._damping = self._weights_for(step, damping, taylor), step, damping
             self._taylor = taylor
         return self._apply(self._weights, forcing, state, out)

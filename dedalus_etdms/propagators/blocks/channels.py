@@ -19,7 +19,8 @@ from ...numerics.norms import DEVIATION, MEAN
 from ...parallel.memory import streaming_zeros
 from .stacks import Stack
 
-#: A kernel reads more arrays than the processor can foresee. It asks for modes, and for factors, so many bytes ahead.
+#: A kernel reads more arrays at once than the processor prefetches by itself. So it prefetches the modes and the
+#: factors, this many bytes ahead.
 _AHEAD, _FACTORS_AHEAD = 1024, 4096
 Lanes = tuple[int, ...]
 
@@ -31,7 +32,7 @@ class Sums(NamedTuple):
     """
 
     starts: np.ndarray  # Where the real terms of each row start, then its imaginary ones, and last where all end.
-    places: np.ndarray  # Of each term, in the vector that it reads.
+    places: np.ndarray  # For each term, its position in the vector that it reads.
     factors: np.ndarray  # By pack, term and lane.
 
     def sharing(self, other: Sums) -> Sums:

@@ -15,7 +15,8 @@ from ..tabulated import covering_growth
 from .stacks import Stack
 from .weierstrass import ROUND_OFF, Split, condition, largest, normalized
 
-#: Blocks whose eigenvectors are worse conditioned take the slower matrix functions, which lose no digits to them.
+#: If a block's eigenvectors have a larger condition number, it uses matrix functions instead. They are slower but stay
+#: accurate.
 _CONDITION_LIMIT = 300
 #: Eigenvalues keep this many bits, so that those which differ by round-off become equal and share their weights.
 _BITS = 48
@@ -24,7 +25,7 @@ _BITS = 48
 class Rates(NamedTuple):
     """M⁻¹L and 𝓛^(power/2) in the coordinates of a family: as eigenvalues, or as matrices if it is defective."""
 
-    members: np.ndarray  # For each mode, its place in the other two.
+    members: np.ndarray  # For each mode, its index in `rates` and `roots`.
     rates: np.ndarray
     roots: np.ndarray
 
@@ -86,7 +87,7 @@ def families_of(stack: Stack, parts: Split, damping_operator: DampingOperator | 
 
 def _eigenvectors(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Eigenvectors, their inverse, and whether they are sound. Unsound ones are replaced by the identity."""
-    # Round-off between equal eigenvalues would look like a Jordan block.
+    # Drop off-diagonal round-off, which would make a matrix with equal eigenvalues look like a Jordan block.
     kept = (abs(matrices) > ROUND_OFF * largest(matrices)) | np.eye(matrices.shape[-1], dtype=bool)
     vectors = np.linalg.eig(matrices * kept)[1]
     sound = condition(vectors) < _CONDITION_LIMIT

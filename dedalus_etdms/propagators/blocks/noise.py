@@ -9,7 +9,8 @@ from .families import Family
 from .weierstrass import adjoint
 
 _SERIES_TERMS = 14
-#: Relative to the largest: a variance that may be round-off, and an eigenvalue of the correlations that is.
+#: A variance below the first fraction of the largest one may be round-off. An eigenvalue of the correlations below the
+#: second fraction is round-off.
 _SMALL_VARIANCE, _ROUND_OFF = 1e-10, 1e-14
 
 
@@ -21,10 +22,11 @@ def noise_factors(family: Family, components: range, step: float) -> np.ndarray:
     basis, coordinates = family.parts.basis, family.parts.coordinates
     inputs = coordinates[:, :, np.isin(family.stack.variables, components)]
     scales = family.parts.scales[:, :, None]
-    with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+    with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
         reduced = (modal_covariance if family.rates.modal else covariance)(family.rates.rates, inputs, step)
         roots = scales * factor(basis / scales @ reduced @ adjoint(basis / scales))
-        return basis @ (coordinates @ roots)  # The root magnifies round-off, which this keeps out of the constraints.
+        # The square root magnifies round-off. Projecting onto the basis keeps that from violating the constraints.
+        return basis @ (coordinates @ roots)
 
 
 def modal_covariance(eigenvalues: np.ndarray, inputs: np.ndarray, step: float) -> np.ndarray:

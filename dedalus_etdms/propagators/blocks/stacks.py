@@ -27,7 +27,7 @@ class Stack:
     #: The variables of the set that these modes lack.
     absent: np.ndarray
     modes: np.ndarray
-    blocks: np.ndarray  # Of each mode.
+    blocks: np.ndarray  # The block that each mode uses.
     #: By mode and component. A block is forced by phases × F, and X is phases × its solution.
     equation_phases: np.ndarray
     variable_phases: np.ndarray

@@ -11,7 +11,7 @@ from ..base import ModeFunction, wave_frequency
 from ..systems import distinct, real_if_possible
 from .families import Rates
 
-#: The kind for F itself in the constraints. Its derivatives follow.
+#: The index of the weights that multiply F itself in the constraints. Those for its derivatives come next.
 ALGEBRAIC = 1
 
 
@@ -50,7 +50,7 @@ class Table:
         algebraic, matrices = np.zeros((terms + 1, self._derivatives)), []
         for i in range(min(self._derivatives, terms)):
             algebraic[i + 1 :, i] = [1 / (step**i * factorial(j)) for j in range(terms - i)]
-        with np.errstate(over="ignore", invalid="ignore"):  # A mode that overflows is reported as a state that did.
+        with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
             slowed = step / (1 + damping * self._powers) if damping else step
             modal = phi(-slowed * self._rates, terms)
             modal[1:] *= slowed

@@ -19,9 +19,10 @@ from .stack import Stack
 Arrays = tuple[np.ndarray, ...]
 #: Says which matrix is factorized: the poles, eight ones, the step, and whether M and L are conjugated.
 Matrix = tuple[Vector, Vector, float, bool]
-#: In a recipe, the source of an entry that is zero in M and L. Every other number in it must be smaller.
+#: In a recipe, this marks fill-in: an entry that is zero in both M and L. All other numbers in a recipe must be
+#: smaller.
 _FILL = np.iinfo(np.uint16).max
-#: A band is narrow up to so many products for each entry of the factors.
+#: A band counts as narrow if factorizing it takes at most this many multiplications for each entry of the factors.
 _NARROW = 10
 
 

@@ -22,7 +22,8 @@ from .rational import EXPONENTIAL
 _EPSILON = np.finfo(float).eps
 #: A mode whose condition number is larger has no usable eigenvector.
 _WORST_CONDITION = 1e6
-#: A spurious mode that would grow by this many factors of e in a step follows its forcing at once.
+#: A spurious mode that would grow by this many factors of e in one step is treated as if it followed its forcing
+#: instantly.
 _STIFF = 50
 
 
@@ -32,8 +33,8 @@ class Modes(NamedTuple):
     rates: np.ndarray
     vectors: np.ndarray
     projections: np.ndarray
-    #: Whether each owes its eigenvalue to the tau terms and not to the equation, and whether it also grows at the top of
-    #: the spectrum. The last condition spares a true instability that is barely resolved.
+    #: A mode is `tau_driven` if its eigenvalue comes from the tau terms and not from the equation. It is `suspect` if it
+    #: also grows and is among the fastest modes. That last condition spares a true instability that is barely resolved.
     tau_driven: np.ndarray
     suspect: np.ndarray
     noise: np.ndarray  # A bound on the round-off in each rate.

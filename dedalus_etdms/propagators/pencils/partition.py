@@ -16,7 +16,7 @@ from scipy.sparse import csgraph
 from ..base import singular_pencil
 from ..systems import Pencil, PencilSystem
 
-#: Entries that a symmetry makes equal may differ by this part, from round-off in their assembly.
+#: Entries that should be equal by symmetry may differ by this fraction, because of round-off in their assembly.
 _ROUND_OFF = 1e-14
 
 
@@ -121,7 +121,7 @@ def partition(system: PencilSystem) -> Partition:
     """Blocks that differ only in signs count as equal. The cosine and sine halves of a real problem are such a pair."""
     blocks: dict[tuple[bytes, ...], Block] = {}
     mirrors = [np.zeros((2, 0), int)]
-    # Most pencils share their pattern with others, so what depends on that alone is found once.
+    # Most pencils share a sparsity pattern, so results that depend only on the pattern are cached.
     known_components: dict[bytes, list[_Component]] = {}
     known_signs: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -132,7 +132,7 @@ def partition(system: PencilSystem) -> Partition:
 
     for pencil in system.pencils:
         folded, pairs = _folded(pencil)
-        if len(components(folded)) > len(components(pencil)):  # The even modes have parted from the odd ones.
+        if len(components(folded)) > len(components(pencil)):  # Folding has decoupled the even modes from the odd ones.
             pencil = folded
             mirrors.append(pencil.rows[pairs].reshape(2, -1))
         for part in (_in_cheapest_numbers(component.of(pencil)) for component in components(pencil)):
@@ -160,7 +160,7 @@ def _folded(pencil: Pencil) -> tuple[Pencil, np.ndarray]:
     stiffness, pairs = pencil.stiffness.sorted_indices(), []
     unpaired: dict[bytes, list[tuple[int, np.ndarray]]] = defaultdict(list)
     rows = np.flatnonzero((np.diff(pencil.mass.indptr) == 0) & (np.diff(stiffness.indptr) > 0))
-    # Mirrored rows have the same columns, so most rows are ruled out by the sum of theirs.
+    # Mirrored rows have entries in the same columns. A checksum of the column numbers rules out most rows cheaply.
     sums = np.diff(np.append(0, np.cumsum(stiffness.indices.astype(int) ** 2))[stiffness.indptr])[rows]
     _, kinds, counts = np.unique(sums, return_inverse=True, return_counts=True)
     for row in rows[counts[kinds] > 1].tolist():

@@ -14,7 +14,8 @@ from ...jit.kernels import Kernel, helper
 from .stack import Stack
 from .units import Units
 
-#: The pivots are chosen for one matrix of a step, with a pole that lies among the others.
+#: A step factorizes one matrix for each pole, all with the same pivots. They are chosen for this pole, which is
+#: typical.
 _TYPICAL_POLE = 6 + 8j
 
 
@@ -26,12 +27,12 @@ class Pivots(NamedTuple):
 
     pointers: np.ndarray  # Where each row starts, and where the last one ends.
     diagonal: np.ndarray  # Where each row's pivot is.
-    columns: np.ndarray  # Of each entry, within its block.
+    columns: np.ndarray  # The column of each entry, counted within its block.
     pivot_rows: np.ndarray  # For each column, the row whose pivot lies in it.
-    inverse_sizes: np.ndarray  # Of the pivots.
+    inverse_sizes: np.ndarray  # The reciprocal of each pivot's size.
     row_scales: np.ndarray
     column_scales: np.ndarray
-    products: int  # That a factorization of all blocks takes.
+    products: int  # The number of multiplications in a factorization of all blocks.
 
     @property
     def pattern(self) -> tuple[np.ndarray, ...]:

@@ -36,9 +36,9 @@ class PencilPropagator(Propagator):
         self._stacks = [ordered_stack(members) for members in kinds if members]
         self._units = [Units(stack) for stack in self._stacks]
         self._steps: list[StackSteps] | None = None
-        #: The latest size that was prepared, and all for which the ranks have compared their plans.
+        #: The step size that was last prepared, and all the sizes for which the ranks have compared their plans.
         self._span, self._compared = 0.0, set[float]()
-        #: Room for a polynomial, and for the state and the result of a stack.
+        #: Work arrays for a polynomial, and for the state and the result of a stack.
         self._terms, self._vectors = np.zeros((0, 0)), list[np.ndarray]()
 
     def prepare(self, span: float) -> None:
@@ -81,8 +81,9 @@ class PencilPropagator(Propagator):
         return bool(np.isfinite(out).all())
 
     def lasting_error(self, step: float, damping: float, error: Forcing, out: np.ndarray) -> None:
-        # The speed of a string's moving end is a derivative of F. Its error is not carried on, and its round-off grows
-        # as the step shrinks, so a controller that saw it would shrink the step for ever.
+        # Some variables, such as the speed of a string's moving end, are time derivatives of F. Leave their error out:
+        # it does not reach the next step, and its round-off grows as the step shrinks, so a controller that saw it
+        # would shrink the step for ever.
         for steps, polynomial, start, result in self._each_stack(error, None, out):
             steps.advance(step, damping, polynomial, start, result)
             steps.subtract_derivatives(step, polynomial, result)
@@ -123,7 +124,8 @@ class PencilPropagator(Propagator):
         out[:] = whole
 
     def typical_rate(self) -> float:
-        # In (c, μ) form, and for waves, no variable meets itself in L.
+        # L may couple each variable only to others, as it does for waves and for Cahn-Hilliard in (c, μ) form. Such a
+        # block has no typical rate, so the time scale of its units is used.
         own_rates = [np.nan_to_num(1 / scale) for units in self._units for scale in units.time_scales]
         blocks = [block for stack in self._stacks for block in stack.blocks]
         return max((block.typical_rate or float(rate) for block, rate in zip(blocks, own_rates)), default=0.0)

@@ -17,11 +17,12 @@ from .solves import Solver, constants_for
 from .stack import Stack
 from .units import Units
 
-#: One choice of pivots serves step sizes within this factor. They depend on the size alone, so a restart finds the same.
+#: One choice of pivots serves all step sizes within this factor. The choice depends only on the step size, so a resumed
+#: run makes the same one.
 _RANGE = 16
 #: The largest defect of a solve that is accepted. Sound pivots leave 3e-11 or less, even on rough data.
 _LARGEST_DEFECT = 1e-9
-#: At a block's own time scale, a pivot this small is what round-off has left of a zero.
+#: For a step equal to the block's own time scale, a pivot this small is taken to be a zero with round-off.
 _SINGULAR = 1e-12
 #: In units of the shortest time scale: the step in which constraints are met, and the shortest that is solved for.
 #: In a shorter one, round-off in the constraints would be divided by the step and spoil the variables that they drive.
@@ -37,7 +38,8 @@ class SparseSteps:
         self.stack, self._units, self._budget = stack, units, budget
         self.everywhere = np.arange(len(stack.blocks))
         self.instant, self._shortest = _INSTANT * time_scale, _SHORTEST * time_scale
-        #: Far below the time scale, a run only passes through. There a choice of pivots serves two ranges.
+        #: A run takes few steps that are far shorter than the time scale, so there one choice of pivots serves two
+        #: ranges.
         self._wide_below = math.floor(math.log(time_scale, _RANGE)) - 1
         # A run needs pivots for its step, for half of that, and for the constraints.
         self._solver_for = functools.lru_cache(maxsize=3)(self._new_solver)

@@ -16,12 +16,14 @@ from .stack import Stack
 from .survey import ACCEPTABLE, WAVE, Survey, checked_size
 from .units import Units
 
-#: Up to the first number of substeps, they are cheaper than dense modes. Up to the second, they beat a wrong result.
+#: Up to _FEW_SUBSTEPS, substeps are cheaper than using a block's eigenvectors. A block without usable eigenvectors may
+#: take up to _MOST_SUBSTEPS.
 _FEW_SUBSTEPS, _MOST_SUBSTEPS = 4, 256
-#: The most differential columns of a block whose modes are found: to look for spurious growth, for waves, and for
-#: regularization. Spurious modes of a larger block are so fast that the approximation damps them.
+#: Finding a block's modes is costly, so it is done only up to these numbers of differential columns: _SMALL to look for
+#: spurious growth, _LARGE for waves, and _LARGEST for regularization. In a block above _SMALL, spurious modes are so
+#: fast that the rational approximation damps them.
 _SMALL, _LARGE, _LARGEST = 200, 1000, 4000
-#: The radians in a step that both approximations follow.
+#: Both rational approximations are accurate for waves whose phase turns by up to this many radians in a step.
 RADIANS = 4
 
 
@@ -46,7 +48,7 @@ class StackSteps:
         self._survey, self._survey_with_modes = self._new_survey(()), functools.lru_cache(maxsize=8)(self._new_survey)
         self._sigmas = np.nan_to_num(units.time_scales, nan=time_scale)
         self._scales = functools.cache(lambda: units.scales(self._sigmas))
-        #: The modes of each block for which they have been asked, or the reason why it has none.
+        #: A cache of each block's modes, or of the reason why they cannot be found.
         self._modes: dict[int, Modes | str] = {}
         self._correction = functools.lru_cache(maxsize=8)(self._new_correction)
         self._plans: dict[float, Plan] = {}
@@ -101,7 +103,8 @@ class StackSteps:
         block, rows = self.stack.blocks[index], slice(*self.stack.starts[index : index + 2])
         if self._counts[index] > self._largest:
             return f"couples {self._counts[index]} modes, too many for a dense set-up"
-        if (needed := bytes_for(block) + 16 * 8 * block.size**2) > self._budget:  # With the temporary arrays.
+        # The second term is for temporary arrays.
+        if (needed := bytes_for(block) + 16 * 8 * block.size**2) > self._budget:
             return f"needs {needed / 2**20:.3g} MB for its modes, which the memory has no room for"
         row_scales, column_scales = (scales[rows] for scales in self._scales())
         try:

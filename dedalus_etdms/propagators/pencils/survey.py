@@ -13,8 +13,8 @@ from .sparse_steps import NO_STATE, SparseSteps
 #: Takes a step size, a polynomial and a state, and writes the result to the last array.
 Stepper = Callable[[float, np.ndarray, np.ndarray, np.ndarray], None]
 
-#: Errors on rough data: one that counts as none, one that is accepted where no better way exists, and one that only a
-#: wave or growth causes.
+#: Limits for the error of a step on rough data. Below EXACT it counts as none. Below ACCEPTABLE it is accepted if there
+#: is no better method. Only a wave or a growing mode causes an error above WAVE.
 EXACT, ACCEPTABLE, WAVE = 1e-10, 1e-8, 1e-7
 
 
@@ -50,7 +50,9 @@ class Survey:
         with np.errstate(all="ignore"):
             whole, half = advance(step, NO_STATE), advance(step / 2, NO_STATE)
             distance = relative(whole - advance(step / 2, half))
-            if not distance.max() < EXACT:  # A change in the last places makes every rounding fall anew.
+            # Part of the distance may be round-off. A tiny change of the step rounds everything differently, which
+            # measures that part.
+            if not distance.max() < EXACT:
                 distance -= 10 * relative(whole - advance(step * (1 - 1e-15), NO_STATE))
             return np.nan_to_num(distance / np.maximum(1, relative(half)), nan=np.inf)
 
