@@ -96,17 +96,17 @@ def report(what, value, at_most=None, at_least=None, unit=""):
     print(f"{what:68} {value:10.4g} {unit:3} {verdict}", flush=True)
 
 
-def waves_data(x, y):
+def sixteen_sines(x, y):
     return sum(
         0.02 * np.sin(((7 * j) % 23 - 11) * x / 2 + ((5 * j * j) % 19 - 9) * y / 2 + j * j) for j in range(1, 17)
     )
 
 
-def waves(scheme):
-    """NSS at 128² from sixteen waves, to t = 100."""
+def thin_film(scheme):
+    """NSS at 128² from sixteen sine waves, to t = 100."""
     solver = film(scheme, (128, 128))
     (u,) = solver.state
-    u["g"] = waves_data(*u.dist.local_grids(*u.domain.bases))
+    u["g"] = sixteen_sines(*u.dist.local_grids(*u.domain.bases))
     solver.stop_sim_time = 100
     return solver
 

@@ -1,15 +1,17 @@
-"""The work that Adaptive needs for Waves and for long coarsening, and the cost of one of its steps."""
+"""The work that Adaptive needs for the thin film and for long coarsening, and the cost of one of its steps."""
 
 import time
 
-from common import film, film_energy, film_transforms, finish, relative_error, report, seconds_per_call, waves
+from common import film, film_energy, film_transforms, finish, relative_error, report, seconds_per_call, thin_film
 
 import dedalus_etdms as etd
 
-reference = finish(etd.Adaptive(waves(etd.ETDMS5), rtol=1e-10))
-control = etd.Adaptive(waves(etd.ETDMS4), rtol=1e-5)
+reference = finish(etd.Adaptive(thin_film(etd.ETDMS5), rtol=1e-10))
+control = etd.Adaptive(thin_film(etd.ETDMS4), rtol=1e-5)
 report(
-    "Waves, ETDMS4, rtol = 1e-5: relative error at t = 100", relative_error(finish(control), reference), at_most=1e-4
+    "Thin film, ETDMS4, rtol = 1e-5: relative error at t = 100",
+    relative_error(finish(control), reference),
+    at_most=1e-4,
 )
 report("    evaluations of F, rejections included", control.evaluations, at_most=1100)
 

@@ -7,7 +7,16 @@ from pathlib import Path
 
 import dedalus.public as d3
 import numpy as np
-from common import finish, fixed_steps, periodic_field, relative_error, report, seconds_per_call, waves, waves_data
+from common import (
+    finish,
+    fixed_steps,
+    periodic_field,
+    relative_error,
+    report,
+    seconds_per_call,
+    sixteen_sines,
+    thin_film,
+)
 from rivals.curves import Curve, Point
 from rivals.problems import pfhub_data
 
@@ -47,12 +56,12 @@ def metastable(shift):
 
 def slope_selection(scheme):
     equation = "dt(u) + 0.01*lap(lap(u)) = div((grad(u)@grad(u) - 1)*grad(u))"
-    return periodic(equation, (96, 96), 2 * np.pi, lambda x, y: waves_data(2 * x, 2 * y), 300, scheme)
+    return periodic(equation, (96, 96), 2 * np.pi, lambda x, y: sixteen_sines(2 * x, 2 * y), 300, scheme)
 
 
 def crystal(scheme):
     equation = "dt(u) - lap(0.7*u + 2*lap(u) + lap(lap(u))) = lap(u**3)"
-    return periodic(equation, (96, 96), 16 * np.pi, lambda x, y: waves_data(x / 4, y / 4) - 0.25, 2e4, scheme)
+    return periodic(equation, (96, 96), 16 * np.pi, lambda x, y: sixteen_sines(x / 4, y / 4) - 0.25, 2e4, scheme)
 
 
 def between_walls():
@@ -185,5 +194,5 @@ if __name__ == "__main__":
     work("Crystal", crystal, 1e-4, 2500)
     uniform_allen_cahn()
     wall_work()
-    work("Waves", waves, 1e-4, 1002, rtol=1e-5)
+    work("Thin film", thin_film, 1e-4, 1002, rtol=1e-5)
     coarsening_film()

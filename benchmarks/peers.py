@@ -18,7 +18,7 @@ from rivals.problems import LONG, LONG_EXPLICIT_SPLIT, OTHER_SPLITS, PROBLEMS
 import dedalus_etdms as etd
 
 PEERS = ["CVODE", "rkstiff", "exponax", "Dedalus"]
-#: On Waves at an error of 1e-4, by how much we mean to beat each family.
+#: On the thin film at an error of 1e-4, by how much we mean to beat each family.
 HEADLINES = {"rkstiff": 5, "exponax": 30, "Dedalus": 100}
 #: On the long problem: the seconds after which the runs of an implicit and of an explicit method stop growing.
 IMPLICIT_CAP, EXPLICIT_CAP = 30, 15
@@ -28,12 +28,12 @@ def cap(key, family, name, ours):
     """Seconds after which a method's runs stop growing. A peer's lies well past our own time."""
     if family == "ours":
         return 5 if "ETDMS" in name and "Adaptive" in name else 1 if "ETDRK" in name else 0.4
-    if (key, name) == ("waves", "Dedalus SBDF4, ramped"):
+    if (key, name) == ("film", "Dedalus SBDF4, ramped"):
         return 70  # It confirms this reference, and rkstiff the others.
     if family == "rkstiff":
-        return 15 if key == "waves" else 30
+        return 15 if key == "film" else 30
     our_time = lambda error: fastest(ours, error).time_to(error)[1]
-    if key == "waves" and "ramped" in name:
+    if key == "film" and "ramped" in name:
         return max(1.1 * HEADLINES["exponax"] * our_time(1e-4), 10 if family == "exponax" else 0)
     return max(2 * our_time(PROBLEMS[key].errors[-1]), 0.5)
 
@@ -68,7 +68,7 @@ def race(key, families):
             curve.climb(reference, cap(key, family, name, curves["ours"]))
             curves[family].append(curve)
     time_again([*curves.values(), as_written(curves)], problem.errors, patience=2)
-    if key == "waves":
+    if key == "film":
         time_again(curves.values(), [1e-4], patience=10)
     return curves, set_ups
 
@@ -118,7 +118,7 @@ def judge(key, curves):
     for name, target in (("ours", 1), ("our default", None)):
         for error in PROBLEMS[key].errors:
             lead(peers, error, target, name)
-    for family in peers if key == "waves" else ():
+    for family in peers if key == "film" else ():
         lead([family], 1e-4, HEADLINES[family])
     if key == "ks" and "exponax" in peers:
         lead(["exponax"], 1e-4, 0.5, "our default")
@@ -137,17 +137,19 @@ def compare_at_equal_steps(curves):
 
 
 def panel(problem, curves):
-    """One line for each method: of its splits and its kinds of steps, the one that is fastest at most errors."""
-    variants, lines = {}, {}
-    for curve in itertools.chain(*curves.values()):
-        variants.setdefault(curve.name.removesuffix(", ramped"), []).append(curve)
-    for name, members in variants.items():
-        wins = [
-            fastest(members, error) for error in (1e-1, 1e-2, *problem.errors) if any(x.around(error) for x in members)
-        ]
-        if points := (members[0] if name == DEFAULT else max(members, key=wins.count)).points:
-            lines[name] = [x.seconds for x in points], [x.error for x in points]
-    return {"title": problem.name, "smallest error": problem.errors[-1], "lines": lines}
+    """Every run of every method, in the form that is saved and drawn."""
+    runs = [
+        {
+            "family": family,
+            "method": curve.name,
+            "default": curve is as_written(curves)[0],
+            "seconds": [point.seconds for point in curve.points],
+            "errors": [point.error for point in curve.points],
+        }
+        for family, members in curves.items()
+        for curve in members
+    ]
+    return {"title": problem.name, "smallest error": problem.errors[-1], "curves": runs}
 
 
 if __name__ == "__main__":
@@ -155,7 +157,11 @@ if __name__ == "__main__":
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
     parser.add_argument("--picture", type=Path, default=Path("output/peers.png"), help="its data goes beside it")
+    parser.add_argument("--redraw", action="store_true", help="only draw the picture, from the data beside it")
     args = parser.parse_args()
+    if args.redraw:
+        draw(json.loads(args.picture.with_suffix(".json").read_text()), args.picture)
+        parser.exit()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})  # JAX would use every core.
     logging.disable(logging.WARNING)

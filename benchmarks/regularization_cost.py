@@ -1,7 +1,7 @@
 """What the regularization costs in accuracy and in work."""
 
 import numpy as np
-from common import film, film_energy, finish, relative_error, report, waves
+from common import film, film_energy, finish, relative_error, report, thin_film
 
 import dedalus_etdms as etd
 
@@ -11,11 +11,11 @@ def scheme(order, regularized):
     return etd.ETDMS(order, regularization=stabilizer if regularized else None)
 
 
-reference = finish(etd.Adaptive(waves(etd.ETDMS5), rtol=1e-10))
+reference = finish(etd.Adaptive(thin_film(etd.ETDMS5), rtol=1e-10))
 for order, regularized in ((4, False), (2, False), (2, True), (3, True)):
-    solver = waves(scheme(order, regularized))
+    solver = thin_film(scheme(order, regularized))
     control = etd.Adaptive(solver, rtol=1e-4, energy=None if regularized else film_energy(solver))
-    name = f"Waves, rtol = 1e-4, order {order}, {'regularized' if regularized else 'energy='}"
+    name = f"Thin film, rtol = 1e-4, order {order}, {'regularized' if regularized else 'energy='}"
     report(f"{name}: error", relative_error(finish(control), reference))
     report(f"{name}: evaluations", control.evaluations)
 

@@ -2,24 +2,24 @@
 
 import matplotlib.pyplot as plt
 
-from .methods import DEFAULT
-
-#: The colour, the dashes and the marker of each method. Ours are warm, and Dedalus's grey.
+#: The label, the colour and the marker of each line. The colours are Okabe and Ito's, which suit the colour-blind.
 STYLES = {
-    DEFAULT: ("#c1121f", "-", "o"),
-    "ETDMS6, Adaptive": ("#780000", "-", "s"),
-    "ETDRK4, Adaptive": ("#d6409f", "-", "D"),
-    "ETDMS3": ("#f77f00", "--", "^"),
-    "ETDMS4": ("#b5651d", "--", "v"),
-    "ETDMS5": ("#e0b100", "--", "<"),
-    "ETDRK4": ("#f08fb0", "--", ">"),
-    "rkstiff ETD35": ("#1f77b4", "-", "P"),
-    "CVODE, BDF with GMRES": ("#6f42c1", "-", "h"),
-    "exponax ETDRK4": ("#2a9d3f", "--", "*"),
-    "Dedalus SBDF2": ("0.7", "--", "x"),
-    "Dedalus SBDF4": ("0.15", "--", "+"),
-    "Dedalus RK443": ("0.45", "--", "1"),
+    "default": ("our default: ETDMS4 with Adaptive", "#d55e00", "o"),
+    "ours": ("our best method", "#000000", "s"),
+    "rkstiff": ("rkstiff ETD35", "#0072b2", "P"),
+    "exponax": ("exponax ETDRK4", "#009e73", "^"),
+    "CVODE": ("CVODE, BDF with GMRES", "#cc79a7", "D"),
+    "Dedalus": ("the best scheme of Dedalus", "#999999", "v"),
 }
+
+
+def best_runs(curves):
+    """The (seconds, error) of each run that is more accurate than all faster runs of these curves."""
+    best = []
+    for seconds, error in sorted(run for curve in curves for run in zip(curve["seconds"], curve["errors"])):
+        if not best or error < best[-1][1]:
+            best.append((seconds, error))
+    return best
 
 
 def draw(panels, path):
@@ -29,10 +29,12 @@ def draw(panels, path):
     figure, lines = plt.figure(figsize=(4.6 * columns, 4.2 * rows), layout="constrained"), {}
     for number, panel in enumerate(panels, start=1):
         axis = figure.add_subplot(rows, columns, number)
-        for name, (seconds, errors) in panel["lines"].items():
-            colour, dashes, marker = STYLES[name]
-            emphasis = {"lw": 2.4, "zorder": 3} if name == DEFAULT else {"lw": 1.1}
-            (lines[name],) = axis.loglog(seconds, errors, color=colour, ls=dashes, marker=marker, ms=4.5, **emphasis)
+        for key, (label, colour, marker) in STYLES.items():
+            curves = [x for x in panel["curves"] if (x["default"] if key == "default" else x["family"] == key)]
+            if runs := best_runs(curves):
+                # Where the default is our best, its broad line shows behind the thin one.
+                sizes = {"lw": 3.2, "ms": 7} if key == "default" else {"lw": 1.3, "ms": 4}
+                (lines[label],) = axis.loglog(*zip(*runs), color=colour, marker=marker, **sizes)
         limits = panel["smallest error"] / 10, 2
         axis.set(title=panel["title"], xlabel="seconds", ylabel="relative error", ylim=limits)
         left, right = axis.get_xlim()
@@ -40,8 +42,8 @@ def draw(panels, path):
             axis.set_xlim(left / 4, 4 * right)
         axis.tick_params(which="minor", labelbottom=False)
         axis.grid(color="0.92")
-    legend, names = figure.add_subplot(rows, columns, cells), [name for name in STYLES if name in lines]
+    legend, labels = figure.add_subplot(rows, columns, cells), [x for x, _, _ in STYLES.values() if x in lines]
     legend.set_axis_off()
-    title = "Solid: error control. Dashed: given steps."
-    legend.legend([lines[name] for name in names], names, loc="center", title=title, handlelength=3.5)
+    title = "The smallest error within each time"
+    legend.legend([lines[label] for label in labels], labels, loc="center", title=title, handlelength=3.5)
     figure.savefig(path, dpi=90)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from common import waves_data
+from common import sixteen_sines
 
 
 @dataclass
@@ -111,10 +111,10 @@ OTHER_SPLITS = {"pfhub": pfhub(5)}
 LONG_EXPLICIT_SPLIT = long_pfhub(6)
 
 PROBLEMS = {
-    "waves": Problem(
-        "Waves, 128²", (128, 128), 4 * np.pi, 100,
+    "film": Problem(
+        "Thin film, 128²", (128, 128), 4 * np.pi, 100,
         "dt(u) + 0.005*lap(lap(u)) = -div(grad(u)/(1 + grad(u)@grad(u)))",
-        waves_data, lambda k2: -0.005 * k2**2, film_flux, ramp=0.75, fewest_steps=400,
+        sixteen_sines, lambda k2: -0.005 * k2**2, film_flux, ramp=0.75, fewest_steps=400,
     ),
     "pfhub": pfhub(0),
     "ks": Problem(
