@@ -85,7 +85,7 @@ def largest_safety(problem, name, reference):
 def main():
     logging.getLogger("dedalus_etdms").propagate = False
     logging.getLogger("dedalus_etdms").addHandler(WARNINGS)
-    short_steps = {solitons: 5e-4, shear: 0.1, convection: 0.1}  # A step for the first, and safeties for the others.
+    short_steps = {solitons: 5e-4, shear: 0.1, convection: 0.1}  # The last two are safeties.
     references = {problem: problem(etd.ETDRK4, step) for problem, step in short_steps.items()}
     print(f"{'Largest safety':22}{'shear':>12}{'convection':>12}")
     for name in SCHEMES:

@@ -71,7 +71,7 @@ def test_passing_the_bound_warns_once(name, warnings_logged):
     march(solver, [0.1] * 3)
     assert not warnings_logged()
     march(solver, [0.1] * 100)
-    assert any("bound" in message and "0.6" in message for message in warnings_logged())
+    assert sum("bound" in message and "0.6" in message for message in warnings_logged()) == 1
 
 
 def test_pfhub_benchmark_1a():

@@ -285,8 +285,8 @@ def test_a_drift_along_the_walls_makes_complex_blocks(scheme):
     march(solver, [0.002] * 12)
     assert abs(grid(names["u"]) - exact(0.024)).max() < 1e-9
     blocks = solver.timestepper.propagator._partition.blocks
-    # A cosine and its sine in one real block would take twice as many rows as there are polynomials.
-    assert any(block.is_complex for block in blocks) and max(block.size for block in blocks) < 2 * z.size
+    # A block holds the even or the odd polynomials. With a cosine and its sine as real numbers, it would be twice as large.
+    assert any(block.is_complex for block in blocks) and max(block.size for block in blocks) < z.size
 
 
 def test_entries_that_are_small_only_at_long_waves_survive():
