@@ -14,6 +14,7 @@ from .timestepper import (
     ETDMS4,
     ETDMS5,
     ETDMS6,
+    ETDRK,
     ETDRK2,
     ETDRK3,
     ETDRK4,
@@ -24,7 +25,6 @@ from .timestepper import (
     WhiteNoise,
     start_over,
 )
-from .timestepper.schemes import ETDRK
 
 __version__ = "0.2.0"
 

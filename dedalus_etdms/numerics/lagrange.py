@@ -18,7 +18,7 @@ class Interpolant(NamedTuple):
     amplification: float  # The largest factor by which noise in the values is amplified at θ = 1.
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=512)
 def interpolant(nodes: tuple[float, ...]) -> Interpolant:
     """Equal nodes give the same matrix object, which lets propagators recognize a repeated step."""
     matrix = np.empty((len(nodes), len(nodes)))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Mapping
+import functools
+from collections.abc import Callable, Mapping
 from itertools import count, takewhile
 from types import MappingProxyType
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from .records import Part, StateDict, Vector
 
 #: A step this much shorter than the one before only lands on a time. It does not count as a change of step size.
 _SLIVER = 1e-8
+_KEPT_STENCILS = 512
 _STAMPS = count()
 _NO_STATES: Mapping[int, int] = MappingProxyType({})
 
@@ -57,9 +59,9 @@ class Past(Part[Timeline]):
         # These limits never drop a value from a sequence of steps that the energy theorem covers.
         fastest_growth = growing_nodes(order, max(max_ratio, 1.5))
         self._closest = min(1e-2, 0.5 * max_ratio ** (1 - order))
-        self._noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth).amplification)
-        #: The arguments of the latest `_select`, and its result.
-        self._selected: tuple[object, tuple[tuple[int, ...], tuple[float, ...]]] = None, ((), ())
+        noise_limit = max(1e3 * 2.0**order, 2 * interpolant(fastest_growth).amplification)
+        # Sizes lie on a lattice, so a run meets the same gaps again and again.
+        self._select = functools.lru_cache(_KEPT_STENCILS)(functools.partial(_select, self._closest, noise_limit))
 
     def _use(self, values: np.ndarray) -> None:
         # Making a view of an array costs more than a small kernel, so they are made once.
@@ -127,27 +129,13 @@ class Past(Part[Timeline]):
     def stencil(self, step: float, of_states: bool = False) -> Stencil:
         """As many values as can be extrapolated safely over `step`; if `of_states`, only those whose states are known."""
         slots, gaps, _, _, stamps = self.memory
-        if self._selected[0] != (arguments := (step, gaps, self._order + bool(stamps))):
-            self._selected = arguments, self._select(*arguments)
-        places, nodes = self._selected[1]
+        places, nodes = self._select(step, gaps, self._order + bool(stamps))
         if len(places) < len(slots):
             slots = tuple([slots[place] for place in places])
         if of_states:
             slots = tuple(takewhile(stamps.__contains__, slots))
             nodes = nodes[: len(slots)]
         return Stencil(slots, nodes)
-
-    def _select(self, step: float, gaps: tuple[float, ...], depth: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
-        places, nodes, age = [0], [0.0], 0.0
-        for place, gap in enumerate(gaps, start=1):
-            age += gap / step
-            if len(nodes) < depth and nodes[-1] + age >= self._closest:
-                places.append(place)
-                nodes.append(-age)
-        while interpolant(tuple(nodes)).amplification > self._noise_limit:
-            places.pop()
-            nodes.pop()
-        return tuple(places), tuple(nodes)
 
     def advance(self, step: float, evaluated: bool, weak_steps: int) -> bool:
         """Move on by `step`, and drop what the next step cannot use. If `evaluated`, the spare slot holds the new F.
@@ -163,20 +151,17 @@ class Past(Part[Timeline]):
             stamps = _NO_STATES
         # Only after a sudden short step can the next one skip a node, and need an older value in its place.
         room = self._order - 1 + bool(stamps) + (bool(gaps) and step < 0.1 * gaps[0])
-        kept, new_gaps, gap = [slots[0]], [step], 0.0
-        for slot, further in zip(slots[1:], gaps):
-            gap += further
-            if gap >= self._closest * step:
-                kept.append(slot)
-                new_gaps.append(gap)
-                gap = 0.0
+        kept = slots
+        if gaps and min(gaps) < self._closest * step:
+            kept, gaps = _thinned(slots, gaps, self._closest * step)
+        kept, gaps = kept[:room], (step, *gaps)[:room]
         # Reusing a dropped slot at once keeps the arrays in use few, and so in the processor's cache.
-        present = _first_free(slots if evaluated else kept[:room])
+        present = _first_free(slots if evaluated else kept)
         if present in stamps:
             stamps = {slot: stamp for slot, stamp in stamps.items() if slot != present}
         if last_step is None or step > _SLIVER * last_step:
             last_step = step
-        self.memory = Timeline((present, *kept[:room]), tuple(new_gaps[:room]), last_step, weak_steps, stamps)
+        self.memory = Timeline((present, *kept), gaps, last_step, weak_steps, stamps)
         return False
 
     def rotate(self) -> None:
@@ -185,7 +170,38 @@ class Past(Part[Timeline]):
         self.memory = tuple.__new__(Timeline, (slots[-1:] + slots[:-1], *others))
 
 
-def _first_free(slots: Container[int]) -> int:
+def _select(
+    closest: float, noise_limit: float, step: float, gaps: tuple[float, ...], depth: int
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The places in the past of the values that a step uses, and their nodes."""
+    places, nodes, age = [0], [0.0], 0.0
+    for place, gap in enumerate(gaps, start=1):
+        age += gap / step
+        if len(nodes) < depth and nodes[-1] + age >= closest:
+            places.append(place)
+            nodes.append(-age)
+    while interpolant(tuple(nodes)).amplification > noise_limit:
+        places.pop()
+        nodes.pop()
+    return tuple(places), tuple(nodes)
+
+
+def _thinned(
+    slots: tuple[int, ...], gaps: tuple[float, ...], least: float
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """Without the values that lie closer than `least` to a newer one."""
+    kept, wider, gap = [slots[0]], [], 0.0
+    for slot, further in zip(slots[1:], gaps):
+        gap += further
+        if gap >= least:
+            kept.append(slot)
+            wider.append(gap)
+            gap = 0.0
+    return tuple(kept), tuple(wider)
+
+
+@functools.lru_cache(maxsize=256)
+def _first_free(slots: tuple[int, ...]) -> int:
     slot = 0
     while slot in slots:
         slot += 1

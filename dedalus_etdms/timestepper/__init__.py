@@ -5,7 +5,7 @@ from .ensemble import start_over
 from .modified_energy import ModifiedEnergy
 from .noise import WhiteNoise
 from .regularization import DupontDouglas
-from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6, ETDRK2, ETDRK3, ETDRK4
+from .schemes import ETDMS, ETDMS1, ETDMS2, ETDMS3, ETDMS4, ETDMS5, ETDMS6, ETDRK, ETDRK2, ETDRK3, ETDRK4
 from .timestepper import Timestepper, timestepper_of
 
 __all__ = [
@@ -16,6 +16,7 @@ __all__ = [
     "ETDMS4",
     "ETDMS5",
     "ETDMS6",
+    "ETDRK",
     "ETDRK2",
     "ETDRK3",
     "ETDRK4",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dedalus_etdms as etd
-from tests.stepping.methods.test_corrector import mixture
+from tests.support.mixtures import mixture
 from tests.support.problems import (
     box,
     film,

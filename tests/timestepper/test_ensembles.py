@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import dedalus_etdms as etd
 from dedalus_etdms.rhs.compiled import CompiledEvaluator
-from tests.cli.test_initial_data import check_snapshots
+from tests.support.outputs import check_snapshots
 
 ALLEN_CAHN = etd.models.AllenCahn, {"shape": (16, 16), "epsilon": 0.1}
 WARM = etd.models.AllenCahn, {**ALLEN_CAHN[1], "temperature": 0.01}

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import dedalus_etdms as etd
-from tests.stepping.methods.test_corrector import mixture, mixture_energy
 from tests.support import flows, walls
+from tests.support.mixtures import mixture, mixture_energy
 from tests.support.problems import (
     box,
     film,
