@@ -2,7 +2,19 @@
 
 import time
 
-from common import film, film_energy, film_transforms, finish, relative_error, report, seconds_per_call, thin_film
+from common import (
+    film,
+    film_energy,
+    film_transforms,
+    finish,
+    fixed_steps,
+    relative_error,
+    report,
+    seconds_per_call,
+    thin_film,
+)
+from rivals.methods import dedalus_solver
+from rivals.problems import PROBLEMS
 
 import dedalus_etdms as etd
 
@@ -39,3 +51,23 @@ cost = seconds_per_call(
 )
 report("256²: an adaptive step / its transforms", cost["plain"] / cost["transforms"], at_most=3)
 report("256²: the same with energy=", cost["guarded"] / cost["transforms"], at_most=4)
+
+
+def chaotic():
+    """Kuramoto-Sivashinsky with 256 modes, where a step is mostly Python, and its size keeps changing."""
+    solver, _, rewind = dedalus_solver(PROBLEMS["ks"], etd.ETDMS4)
+    rewind()
+    for _ in range(2000):
+        solver.step(0.05)
+    return solver
+
+
+control = etd.Adaptive(chaotic())
+cost = seconds_per_call(
+    {"fixed": fixed_steps(chaotic(), 0.05), "adaptive": lambda: control.solver.step(control.compute_timestep())}
+)
+report(
+    f"256 modes: an adaptive step / {1e6 * cost['fixed']:.0f} µs of a fixed one",
+    cost["adaptive"] / cost["fixed"],
+    at_most=2,
+)

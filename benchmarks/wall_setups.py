@@ -1,4 +1,4 @@
-"""The problems between walls that tests/walls.py lacks, with the parameters of Dedalus's own examples."""
+"""The problems between walls that tests/support/walls.py lacks, with the parameters of Dedalus's own examples."""
 
 import sys
 from pathlib import Path

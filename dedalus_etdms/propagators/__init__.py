@@ -46,7 +46,7 @@ def build_propagator(
         assert isinstance(system, BlockSystem) and system.as_pencils
         ranks.warn("A block of the left side failed its check. Falling back to the pencil propagator, which is slower.")
         return build_propagator(system.as_pencils(), damping_operator, ranks)
-    propagator.constrained, propagator.instant = ranks.any(propagator.constrained), ranks.any(propagator.instant)
+    propagator.has_algebraic, propagator.instant = ranks.any(propagator.has_algebraic), ranks.any(propagator.instant)
     if isinstance(system, PencilSystem) and system.translation:
         return TranslatedPropagator(propagator, system.translation)
     return propagator

@@ -86,7 +86,7 @@ class Propagator(ABC):
 
     description: str
     #: Whether some equations or variables have no time derivative.
-    constrained = False
+    has_algebraic = False
     #: Whether some of the variables follow F at once, as a pressure does. A stream function follows only the state.
     instant = False
     #: The padding before each stored value of F, in cache lines, which keeps the values from evicting one another.

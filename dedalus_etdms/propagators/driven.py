@@ -61,7 +61,7 @@ class DrivenPropagator(Propagator):
 
     def __init__(self, inner: Propagator, steps: Callable[[], int]) -> None:
         """`steps` tells how many have been taken with noise."""
-        self._inner, self.description, self.constrained = inner, inner.description, inner.constrained
+        self._inner, self.description, self.has_algebraic = inner, inner.description, inner.has_algebraic
         self.instant, self.stagger = inner.instant, inner.stagger
         self.sources: list[NoiseSource] = []
         self._steps = steps

@@ -16,7 +16,7 @@ class TranslatedPropagator(Propagator):
 
     def __init__(self, inner: Propagator, translation: Translation) -> None:
         self._inner, self._translation = inner, translation
-        self.description, self.constrained, self.instant = inner.description, inner.constrained, inner.instant
+        self.description, self.has_algebraic, self.instant = inner.description, inner.has_algebraic, inner.instant
 
     def prepare(self, span: float) -> None:
         self._inner.prepare(span)

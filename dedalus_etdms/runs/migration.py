@@ -43,15 +43,13 @@ def _corrector(old: StateDict) -> StateDict:
 def _controller(old: StateDict) -> StateDict:
     orders, numbers = dict(old["orders"]), {key: x for key, x in old.items() if not isinstance(x, dict)}
     parts = {
-        "plan": {**numbers, "size": old["next_step"] or 0.0, "after_rejection": not old.get("may_grow", True)},
+        "plan": {**numbers, "size": old["next_step"] or 0.0},
         "tally": {**numbers, "by_order": [orders.get(order, 0) for order in range(max(orders, default=0) + 1)]},
         "corrector": _corrector(old.get("corrector") or {}),
-        **{key: old[key] for key in ("guard", "tolerance", "jumps", "switch") if old.get(key)},
+        **{key: old[key] for key in ("guard", "tolerance", "jumps", "switch", "slow_modes") if old.get(key)},
     }
     if switch := old.get("switch"):
         parts["window"] = switch
-    if slow_modes := old.get("slow_modes"):
-        parts["slow_modes"] = {**slow_modes, "longest": 4 * slow_modes["size"]}
     if jumps := old.get("jumps"):
         parts["changes"] = {**jumps, "previous": jumps["miss"], "previous_size": jumps["ratio"]}
     return parts

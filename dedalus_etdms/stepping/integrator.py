@@ -61,7 +61,7 @@ class Integrator(Part[Moment]):
         max_ratio = equation.damping.max_ratio if equation.damping else 1
         self.past = Past(max(method.order, FEWEST_VALUES), equation.zero_values, max_ratio)
         self.continuity = Continuity(equation, self.past)
-        self._algebraic = AlgebraicVariables(equation) if equation.propagator.constrained else None
+        self._algebraic = AlgebraicVariables(equation) if equation.propagator.has_algebraic else None
         #: Keeps a flow's constraints. It moves a result before that is assessed, or else committed.
         self.projection: Projection | None = None
         #: Whether even an unchecked step must come with the scalars at its result.
@@ -157,7 +157,7 @@ class Integrator(Part[Moment]):
                 self._evaluate_result(step, may_trust=False)
             tolerance.measure(step, orders)
         else:
-            step.error, step.lower_error = math.inf, math.inf if orders[1] else math.nan
+            step.error = math.inf
 
     def _evaluate_result(self, step: Step, may_trust: bool) -> None:
         right_side, values = self.equation.right_side, self.past.rows[self.past.spare_slot]

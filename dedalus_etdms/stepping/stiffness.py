@@ -57,13 +57,14 @@ class StiffnessProbe:
         disturbance, change = self._noise * self._differential, equation.zero_forcing()
         for variable, scale in zip(equation.variables, equation.sizes(state)):
             disturbance[variable.place] *= _DISTURBANCE * scale
-        if propagator.constrained:
+        if propagator.has_algebraic:
             propagator.advance(0.0, 0.0, Forcing.constant(change), disturbance.copy(), disturbance)
         equation.right_side.evaluate(state + disturbance, time, change)
         response = instant_response(equation, change - present, size) * self._differential
         products = (disturbance.conj() * response).real
         power, along, gained = self._sum_by_band(abs(disturbance) ** 2, products, abs(response) ** 2)
-        power[power <= 1e-20 * power.max(axis=1, keepdims=True)] = np.inf  # The constraints leave these bands nothing.
+        # The algebraic equations have removed all of the disturbance from these bands.
+        power[power <= 1e-20 * power.max(axis=1, keepdims=True)] = np.inf
         diagonal, rates = (np.nan_to_num(x, posinf=0, neginf=0) for x in (-along / power, np.sqrt(gained / power)))
         return Stiffness(np.maximum(diagonal, 0), float(rates.max()))
 

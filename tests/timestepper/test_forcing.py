@@ -256,3 +256,13 @@ def test_steps_of_the_users_own_pass_a_stop():
     run_to(0.9, control)
     march(solver, [0.1])
     np.testing.assert_allclose(grid(u), np.exp(-1), rtol=1e-6)
+
+
+def test_a_very_short_step_does_not_spoil_the_extrapolation_of_a_forcing():
+    space = box((4,))
+    u, f = space.field(), space.field("f", bases=())
+    solver = solver_for(space, [u], "dt(u) = f", etd.ETDMS4, f=f)
+    for step in [1e-3] * 4 + [2e-3, 4e-3, 8e-3] + ([0.01] * 9 + [1e-14]) * 10:
+        f["g"] = np.cos(solver.sim_time)
+        solver.step(step)
+    assert grid(u) == pytest.approx(np.sin(solver.sim_time), abs=1e-7)

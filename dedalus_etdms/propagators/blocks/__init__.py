@@ -1,4 +1,4 @@
-"""The propagator for Fourier modes whose components are coupled or constrained. docs/method.md describes it."""
+"""The propagator for Fourier modes whose components are coupled or algebraic. docs/method.md describes it."""
 
 from .propagator import BlockPropagator
 

@@ -17,7 +17,7 @@ _SMALL_VARIANCE, _ROUND_OFF = 1e-10, 1e-14
 def noise_factors(family: Family, components: range, step: float) -> np.ndarray:
     """By block, the matrix that turns unit deviates into what unit noise in these components adds over a step.
 
-    Only the part of the noise that meets the constraints acts. A pressure's share of it has no pointwise value.
+    Only the part of the noise that meets the algebraic equations acts. A pressure's share of it has no pointwise value.
     """
     basis, coordinates = family.parts.basis, family.parts.coordinates
     inputs = coordinates[:, :, np.isin(family.stack.variables, components)]
@@ -25,7 +25,7 @@ def noise_factors(family: Family, components: range, step: float) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
         reduced = (modal_covariance if family.rates.modal else covariance)(family.rates.rates, inputs, step)
         roots = scales * factor(basis / scales @ reduced @ adjoint(basis / scales))
-        # The square root magnifies round-off. Projecting onto the basis keeps that from violating the constraints.
+        # The square root magnifies round-off. Projecting onto the basis keeps that from violating the algebraic equations.
         return basis @ (coordinates @ roots)
 
 

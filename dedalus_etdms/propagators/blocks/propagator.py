@@ -37,7 +37,7 @@ class BlockPropagator(TabulatedPropagator):
             found.sort(key=lambda family: -family.stack.modes.size * family.stack.variables.size)
             found = found[:1] + [family for family in found[1:] if family.stack.variables.size]
             self._families += [WiredFamily(x, self._size, system.forced, leads=x is found[0]) for x in found]
-        self.constrained = any(x.family.parts.algebraic.size for x in self._families)
+        self.has_algebraic = any(x.family.parts.algebraic.size for x in self._families)
         self.instant = any(x.derivatives.size for x in self._families)
         self._algebraic: list[Channels] = []
         self._use([x.family.rates for x in self._families])

@@ -11,14 +11,14 @@ from ..base import ModeFunction, wave_frequency
 from ..systems import distinct, real_if_possible
 from .families import Rates
 
-#: The index of the weights that multiply F itself in the constraints. Those for its derivatives come next.
+#: The index of the weights that multiply F itself in the algebraic equations. Those for its derivatives come next.
 ALGEBRAIC = 1
 
 
 class Table:
     """A *kind* is a column of the table.
 
-    The first is zero. Then there is one for each derivative of F that the constraints pass on, one for each distinct
+    The first is zero. Then there is one for each derivative of F that the algebraic equations pass on, one for each distinct
     eigenvalue, and one for each entry of the defective blocks.
     """
 
@@ -68,7 +68,7 @@ class Table:
         return responses
 
     def values(self, function: ModeFunction) -> np.ndarray:
-        """One row, which is 0 for the constraints."""
+        """One row, which is 0 for the algebraic equations."""
         matrices = [
             function.scale * matrix_phi(-function.step * rates, 1)[1] @ (roots if function.root else roots @ roots)
             for _, rates, roots in self._defective

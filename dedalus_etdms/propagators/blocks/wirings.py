@@ -13,7 +13,7 @@ from .table import ALGEBRAIC
 
 
 class WiredFamily:
-    """The channels for the rates come first, and those for what the constraints pass on at once follow.
+    """The channels for the rates come first, and those for what the algebraic equations pass on at once follow.
 
     `size` is the number of modes in a component, and `forced` tells for each equation whether its F can be other than
     0. The family that `leads` its set writes all the set's variables at all modes. The others add to that.

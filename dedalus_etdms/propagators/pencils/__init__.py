@@ -1,4 +1,4 @@
-"""The propagator for walls, constraints and curved domains. docs/walls.md derives it."""
+"""The propagator for walls, algebraic variables and curved domains. docs/walls.md derives it."""
 
 from .propagator import PencilPropagator
 

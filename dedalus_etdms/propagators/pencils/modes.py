@@ -63,7 +63,7 @@ def find_modes(
     form, basis = scipy.linalg.schur(images[d])
     values, left, right = scipy.linalg.eig(form, left=True)
     conditions = 1 / np.maximum(abs(np.einsum("ij,ij->j", left.conj(), right)), 1e-300)
-    # A constraint has μ = 0, but round-off moves that by about ε times its condition number.
+    # An algebraic equation has μ = 0, but round-off moves that by about ε times its condition number.
     finite = abs(values) > np.maximum(1e-9, np.linalg.norm(form, 1) * np.minimum(1e-6, 1000 * _EPSILON * conditions))
     usable = finite & (conditions < _WORST_CONDITION)
     values, left, right = values[usable], left[:, usable].conj().T, right[:, usable]

@@ -156,7 +156,7 @@ def partition(system: PencilSystem) -> Partition:
 
 
 def _folded(pencil: Pencil) -> tuple[Pencil, np.ndarray]:
-    """The pencil with mirrored constraints replaced by half their sum and difference, and these pairs of rows."""
+    """The pencil with mirrored wall conditions replaced by half their sum and difference, and these pairs of rows."""
     stiffness, pairs = pencil.stiffness.sorted_indices(), []
     unpaired: dict[bytes, list[tuple[int, np.ndarray]]] = defaultdict(list)
     rows = np.flatnonzero((np.diff(pencil.mass.indptr) == 0) & (np.diff(stiffness.indptr) > 0))

@@ -30,8 +30,8 @@ class PencilPropagator(Propagator):
             raise UnsupportedProblemError("On these bases DupontDouglas takes no operator of its own. Give it epsilon.")
         self._partition, self._operator, self._ranks = partition(system), damping_operator, ranks
         blocks = self._partition.blocks
-        self.constrained = any(len(x.differential) < x.size or not np.diff(x.mass.indptr).all() for x in blocks)
-        self.instant = self.constrained
+        self.has_algebraic = any(len(x.differential) < x.size or not np.diff(x.mass.indptr).all() for x in blocks)
+        self.instant = self.has_algebraic
         kinds = ([block for block in blocks if block.is_complex == is_complex] for is_complex in (False, True))
         self._stacks = [ordered_stack(members) for members in kinds if members]
         self._units = [Units(stack) for stack in self._stacks]

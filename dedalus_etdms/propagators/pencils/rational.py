@@ -67,6 +67,6 @@ def _instant(poles: np.ndarray) -> np.ndarray:
 
 #: These poles lie well away from every wave and every decaying mode.
 INSTANT_POLES = EXPONENTIAL.poles[EXPONENTIAL.poles.real > 4]
-#: Solves that leave slow modes alone, and only meet the constraints. The rows multiply the forcing and its first two
+#: Solves that leave slow modes alone, and only meet the algebraic equations. The rows multiply the forcing and its first two
 #: derivatives, in units of the solves' step.
 INSTANT_WEIGHTS = _instant(INSTANT_POLES)

@@ -22,7 +22,7 @@ from .stack import Stack
 #: The rows of the array of constants. The weights take one for each term of the polynomial.
 _POLES, _ONES, _WEIGHTS = range(3)
 #: Keep three factorizations, because a step of `ETDRK4` needs those for the whole step, for half of it, and for the
-#: constraints.
+#: algebraic equations.
 _KEPT_FACTORS = 3
 #: Marks a block whose defect is not measured yet, because all its solutions so far were zero or not finite.
 _UNKNOWN = -1.0

@@ -24,8 +24,8 @@ _RANGE = 16
 _LARGEST_DEFECT = 1e-9
 #: For a step equal to the block's own time scale, a pivot this small is taken to be a zero with round-off.
 _SINGULAR = 1e-12
-#: In units of the shortest time scale: the step in which constraints are met, and the shortest that is solved for.
-#: In a shorter one, round-off in the constraints would be divided by the step and spoil the variables that they drive.
+#: In units of the shortest time scale: the step in which algebraic equations are met, and the shortest that is solved for.
+#: In a shorter one, round-off in those equations would be divided by the step and spoil the variables that they drive.
 _INSTANT, _SHORTEST = 1e-8, 1e-14
 
 NO_STATE = np.zeros(0, complex)
@@ -41,7 +41,7 @@ class SparseSteps:
         #: A run takes few steps that are far shorter than the time scale, so there one choice of pivots serves two
         #: ranges.
         self._wide_below = math.floor(math.log(time_scale, _RANGE)) - 1
-        # A run needs pivots for its step, for half of that, and for the constraints.
+        # A run needs pivots for its step, for half of that, and for the algebraic equations.
         self._solver_for = functools.lru_cache(maxsize=3)(self._new_solver)
         pivots = choose_pivots(stack, units, np.nan_to_num(units.time_scales, nan=time_scale))
         for index in np.flatnonzero(~(pivots.smallest(stack) > _SINGULAR)):
@@ -74,12 +74,12 @@ class SparseSteps:
             constants = _constants(rational, len(polynomial), index, substeps, step / substeps / length)
             self._solve(blocks, length, constants, polynomial, out.copy() if index else state, out)
 
-    def meet_constraints(self, polynomial: np.ndarray, state: np.ndarray, out: np.ndarray) -> None:
+    def solve_algebraic(self, polynomial: np.ndarray, state: np.ndarray, out: np.ndarray) -> None:
         """A step of length 0."""
         self._solve(self.everywhere, self.instant, _instant_constants(len(polynomial), 1, 0, 0), polynomial, state, out)
 
     def response_to_derivatives(self, step: float, polynomial: np.ndarray) -> np.ndarray:
-        """The part of a step's result that the constraints make of the polynomial's derivatives at its end."""
+        """The part of a step's result that the algebraic equations make of the polynomial's derivatives at its end."""
         length, result = max(step, self._shortest), self.stack.zeros()
         slope, curvature = (step / length * (self.instant / length) ** n for n in (1, 2))
         constants = _instant_constants(len(polynomial), 0, slope, curvature)
@@ -120,6 +120,6 @@ def _constants(rational: Rational, terms: int, index: int, substeps: int, share:
 
 @functools.lru_cache(maxsize=16)
 def _instant_constants(terms: int, *factors: float) -> np.ndarray:
-    """For constraints whose data are these multiples of the polynomial and of its derivatives at the end of the step."""
+    """For algebraic equations that are forced by these multiples of the polynomial and its derivatives at the end."""
     at_end = np.tril(toeplitz(1 / factorial(np.arange(terms)), np.zeros(len(factors))))
     return constants_for(INSTANT_POLES, at_end * factors @ INSTANT_WEIGHTS)

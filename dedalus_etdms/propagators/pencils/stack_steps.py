@@ -169,9 +169,9 @@ class StackSteps:
         """Write the solution after `step` to `out`, which must not be `state`. An empty state is zero."""
         if step:
             return self._follow(self.plan(step), step, damping, polynomial, state, out)
-        self._sparse.meet_constraints(polynomial, state, out)
+        self._sparse.solve_algebraic(polynomial, state, out)
         if len(state):  # A large violation leaves round-off in the algebraic variables, which a second pass removes.
-            self._sparse.meet_constraints(polynomial, out.copy(), out)
+            self._sparse.solve_algebraic(polynomial, out.copy(), out)
 
     def _follow(
         self, plan: Plan, step: float, damping: float, polynomial: np.ndarray, state: np.ndarray, out: np.ndarray
@@ -184,7 +184,7 @@ class StackSteps:
             plan.correction.add(step, damping, polynomial, out)
 
     def subtract_derivatives(self, step: float, polynomial: np.ndarray, out: np.ndarray) -> None:
-        """Take out of a response what constraints make of the polynomial's derivatives at the end of the step."""
+        """Take out of a response what algebraic equations make of the polynomial's derivatives at the end of the step."""
         if self._follows_derivatives:
             out -= self._sparse.response_to_derivatives(step, polynomial)
 

@@ -33,11 +33,12 @@ class Survey:
     def _error(self, step: float) -> np.ndarray:
         """The distance between one step and two of half the size, beyond what round-off explains.
 
-        They start from zero, under a random forcing. A random state would break the constraints, and the round-off from
+        They start from zero, under a random forcing. A random state would break the algebraic equations, and
+        the round-off from
         mending that would hide the error.
         """
         stack = self._stack
-        if step < self._steps.instant:  # A mode that is fast even for this step counts as a constraint.
+        if step < self._steps.instant:  # A mode that is fast even for this step counts as algebraic.
             return np.zeros(len(stack.blocks))
         sizes = stack.spread(self._steps.solver(step).pivots.column_scales * stack.is_differential)
         forcing = stack.times(1 / step, 0.0, sizes * stack.noise)[None]

@@ -11,7 +11,7 @@ from ...jit.kernels import Kernel, helper
 
 #: The next step aims at this part of the size that would just meet the tolerance.
 _SAFETY = 0.8
-#: The factors for the step after a rejection lie between these. After a failure that gives no estimate it is halved.
+#: The factors for the step after a rejection lie between these. After a rise of the energy it is at least halved.
 _SMALLEST_FACTOR, _LARGEST_FACTOR_AFTER_REJECTION, _HALVED = 0.2, 0.9, 0.5
 #: From the tiny default start, steps grow up to this fast while they stay so many times shorter than accuracy allows.
 _OPENING_GROWTH, _OPENING_MARGIN = 4.0, 8.0
@@ -23,7 +23,6 @@ class Plan(NamedTuple):
     size: float = 0.0  # 0 until the first size has been chosen.
     order: int = 1
     steps_at_order: int = 0
-    after_rejection: bool = False
     opening: bool = False
 
 
@@ -37,11 +36,9 @@ class Trial(NamedTuple):
     higher_error: float = math.nan
     #: The power of the step that `error` is proportional to, less the order.
     excess_power: int = 1
-    diverged: bool = False
     energy_rose: bool = False
-    #: The size before a stop shortened the step, and the size of the step before.
+    #: The size before a stop shortened the step.
     intended_size: float = 0.0
-    previous_size: float = 0.0
 
 
 class Limits(NamedTuple):
@@ -73,28 +70,20 @@ def _after_acceptance(limits: Limits, plan: Plan, trial: Trial) -> Plan:
     for other, error in ((trial.order - 1, trial.lower_error), (trial.order + 1, trial.higher_error)):
         if _factor(trial, other, error) > factor:
             order, factor = other, _factor(trial, other, error)
-    wanted = trial.size * max(factor, _SMALLEST_FACTOR)
-    intended = max(trial.size, trial.intended_size) if trial.error <= 1 else trial.size
-    if 2 * trial.size < intended:
-        # A step that a stop cut this short says little about the next. Go on as intended, as far as the past reaches.
-        wanted = min(intended, limits.growth * max(trial.size, trial.previous_size))
-    growth = 1.0 if plan.after_rejection else limits.growth
-    opening = plan.opening and factor > _OPENING_MARGIN * growth
-    if opening:
-        growth = min(factor / _OPENING_MARGIN, _OPENING_GROWTH)
+    opening = plan.opening and factor > _OPENING_MARGIN * limits.growth
+    growth = min(factor / _OPENING_MARGIN, _OPENING_GROWTH) if opening else limits.growth
     steps_at_order = plan.steps_at_order + 1 if order == trial.order else 0
-    return Plan(_on_lattice(limits, min(wanted, intended * growth)), order, steps_at_order, False, opening)
+    size = min(trial.size * max(factor, _SMALLEST_FACTOR), max(trial.size, trial.intended_size) * growth)
+    return Plan(_on_lattice(limits, size), order, steps_at_order, opening)
 
 
 @helper
 def _after_rejection(limits: Limits, plan: Plan, trial: Trial) -> Plan:
-    """Shorten the step, and lower the order if that would have done as well."""
-    factor = min(max(_factor(trial, trial.order, trial.error), _SMALLEST_FACTOR), _LARGEST_FACTOR_AFTER_REJECTION)
-    factor = _HALVED if trial.diverged else min(factor, _HALVED) if trial.energy_rose else factor
-    size = _on_lattice(limits, trial.size * factor)
-    if trial.lower_error <= (math.inf if trial.energy_rose else trial.error) and not trial.diverged:
-        return Plan(size, trial.order - 1, 0, True, False)
-    return Plan(size, plan.order, plan.steps_at_order, True, False)
+    """Shorten the step. If the energy rose, lower the order too."""
+    largest = _HALVED if trial.energy_rose else _LARGEST_FACTOR_AFTER_REJECTION
+    factor = min(max(_factor(trial, trial.order, trial.error), _SMALLEST_FACTOR), largest)
+    order = trial.order - 1 if trial.energy_rose and not math.isnan(trial.lower_error) else plan.order
+    return Plan(_on_lattice(limits, trial.size * factor), order, plan.steps_at_order * (order == plan.order), False)
 
 
 @helper

@@ -28,7 +28,7 @@ class Descent(NamedTuple):
     """How far the energy has come down."""
 
     lowest: float = math.nan
-    #: How far round-off in the state moves the energy.
+    #: The round-off of the first energy. One that falls to 0 keeps that, because its terms cancel.
     round_off: float = 0.0
     #: The size of the first rejected trial since the energy last fell, and the number of futile rejections since.
     first_rejected: float = 0.0
@@ -101,8 +101,6 @@ class EnergyGuard(Part[Descent]):
         """Raise if smaller steps are out of the question, or have stopped helping."""
         self.remember(first_rejected=self.memory.first_rejected or step.size)
         if step.size < _FUTILE_RATIO * self.memory.first_rejected:
-            if not self.memory.futile_rejections:
-                self.remember(round_off=max(self.memory.round_off, self._measure_round_off()))
             self.remember(futile_rejections=self.memory.futile_rejections + 1)
         if self.memory.futile_rejections > _MOST_FUTILE or last_resort:
             self.remember(first_rejected=0.0, futile_rejections=0)
@@ -111,12 +109,6 @@ class EnergyGuard(Part[Descent]):
                 "so the problem is not a gradient flow of it. Check the signs and factors in energy, and leave it out "
                 "if the problem is forced. Other causes are a large min_dt, and too coarse a grid between walls."
             )
-
-    def _measure_round_off(self) -> float:
-        """How far round-off in the state moves the energy. An energy near 0 does not show that by its size."""
-        integrator = self._integrator
-        moved = [integrator.scalars_at((1 + change) * integrator.state) for change in (-64 * _EPSILON, 64 * _EPSILON)]
-        return 2 * max(abs(scalars[ENERGY] - integrator.memory.scalars[ENERGY]) for scalars in moved)
 
     def observe(self, step: Step) -> None:
         assert step.scalars is not None

@@ -23,7 +23,7 @@ from .scales import first_size, relax, round_off_of, size_ahead
 from .slow_modes import SlowModeCheck
 from .subdivision import ControllerFactory, Subdivision
 from .switching import Switch
-from .tally import Window, Windows
+from .tally import Limit, Window, Windows
 
 _LARGEST_GROWTH, _FEWEST_SIZES_PER_OCTAVE = 1.5, 8
 #: A change of a parameter by this part of the tolerance is no jump.
@@ -37,7 +37,7 @@ class ProgressObserver(Protocol):
 
     def note_rejection(self, step: Step, energy_rose: bool) -> None: ...
 
-    def review(self, step: Step, window: Window) -> None: ...
+    def review(self, step: Step, window: Window, limit: Limit) -> None: ...
 
     def note_first_implicit_phase(self, step: Step) -> None: ...
 
@@ -141,7 +141,8 @@ class ErrorControl(Controller):
                 return step
             self._count_rejection(step, energy_rose, at_minimum)
             self.memory, failures = self._sequel, failures + (step.error > 1)
-            # If a shorter step has not helped, its length may not be the cause. A jump at the stop fails only once.
+            # If two shorter steps have not helped, the cause may be a jump in F, or round-off. A jump just before the
+            # stop fails only the trial that reaches the stop, so that one is searched at once.
             futile = failures % 8 == 2 and step.error > 1
             if (
                 jumps
@@ -176,9 +177,8 @@ class ErrorControl(Controller):
         return self._guard is not None and math.isfinite(step.error) and not self._guard.allows(step)
 
     def _decision(self, step: Step, intended_size: float, energy_rose: bool, forced: bool) -> tuple[bool, Plan]:
-        gaps, diverged = self._integrator.past.memory.gaps, step.finite and not step.converged
         errors = step.error, step.lower_error, step.higher_error, step.excess_power
-        trial = Trial(step.size, step.order, *errors, diverged, energy_rose, intended_size, gaps[0] if gaps else 0.0)
+        trial = Trial(step.size, step.order, *errors, energy_rose, intended_size)
         return self._decide[None](self.memory, trial, forced)
 
     def _count_rejection(self, step: Step, energy_rose: bool, at_minimum: bool) -> None:
@@ -224,22 +224,30 @@ class ErrorControl(Controller):
             )
 
     def observe(self, step: Step) -> None:
-        method, held = self._method, step.size >= self.max_dt or 2 * step.size < min(self.memory.size, self.max_dt)
-        # Where accuracy is the limit the highest order wins, and where stability is, a lower one.
-        accurate = self._damping or (self._vary_order and method.varies_order and step.order == method.order > 2)
+        length = _IMPLICIT_WINDOW if self._method.implicit else _EXPLICIT_WINDOW
         super().observe(step)
         if self._guard:
             self._guard.observe(step)
         if self._changes:
             self._changes.observe(step)
-        length = _IMPLICIT_WINDOW if method.implicit else _EXPLICIT_WINDOW
-        window = self._windows.add(step, held, not (held or accurate), length)
-        if self._slow_modes and (window or step.size > self._slow_modes.memory.longest) and not step.implicit:
+        if window := self._windows.add(step, length):
+            self._review(step, window)
+
+    def _review(self, step: Step, window: Window) -> None:
+        if self._slow_modes and not step.implicit:
             self._slow_modes.check(step)
-        if window and self._observer:
-            self._observer.review(step, window)
-        if window and self._switch:
+        if self._observer:
+            self._observer.review(step, window, self._limit(step, window))
+        if self._switch:
             self._review_kind(step, window, self._switch)
+
+    def _limit(self, step: Step, window: Window) -> Limit:
+        """Where accuracy is the limit the highest order wins, and where stability is, a lower one."""
+        if step.size >= self.max_dt or 2 * step.size < self.memory.size / _LARGEST_GROWTH:
+            return Limit.USER
+        highest, varies = self._method.order, self._vary_order and self._method.varies_order
+        at_highest = varies and highest > 2 and window.orders > (highest - 0.5) * window.steps
+        return Limit.ACCURACY if self._damping or at_highest else Limit.STABILITY
 
     def _review_kind(self, step: Step, window: Window, switch: Switch) -> None:
         if not switch.memory.implicit:
@@ -248,8 +256,7 @@ class ErrorControl(Controller):
                 if self._observer and not self.tally.memory.implicit_steps:
                     self._observer.note_first_implicit_phase(step)
         elif stable_size := switch.turns_explicit(window):
-            size = on_lattice(self._limits, min(self.memory.size, stable_size))
-            self.remember(size=size, order=min(self.memory.order, 2), steps_at_order=0)
+            self.remember(size=on_lattice(self._limits, min(self.memory.size, stable_size)), steps_at_order=0)
 
     def _bounded(self, size: float) -> float:
         size = max(min(size, self.max_dt, 1e100), self.min_dt)

@@ -12,8 +12,6 @@ from ..records import Part
 from ..step import Step
 from ..tolerance import Tolerance
 
-#: The check is repeated after each window of steps, or once the step has grown by this factor.
-_GROWTH_BETWEEN_CHECKS = 4
 _ROUND_OFF = 1e-13
 
 
@@ -21,7 +19,6 @@ class Caution(NamedTuple):
     """The result of the latest check."""
 
     caution: float = 1.0  # The factor for the estimates.
-    longest: float = 0.0  # The longest step for which it holds.
 
 
 class SlowModeCheck(Part[Caution]):
@@ -51,7 +48,7 @@ class SlowModeCheck(Part[Caution]):
             # F may have changed with the time alone, which is no feedback.
             equation.right_side.evaluate(step.start, step.end_time, values := equation.zero_forcing())
             caution = self._measure(step, values)
-        self.memory = Caution(caution, _GROWTH_BETWEEN_CHECKS * step.size)
+        self.memory = Caution(caution)
 
     def _measure(self, step: Step, at_start: np.ndarray) -> float:
         equation, past = self._integrator.equation, self._integrator.past

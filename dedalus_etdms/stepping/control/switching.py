@@ -11,7 +11,7 @@ from ..records import Part
 from ..step import Step
 from ..stiffness import STIFF
 from ..tolerance import Tolerance
-from .tally import Limit, Window
+from .tally import Window
 
 #: What an evaluation costs inside the iteration, in units of one in an explicit step. Wall time would differ between runs.
 _ITERATION_COST = 1.2
@@ -50,7 +50,7 @@ class Switch(Part[Phase]):
         """After a window of explicit steps. Its means decide, because its last step may be unusually short."""
         size, (older, newer) = window.time / window.steps, self.memory.sizes
         self.remember(sizes=(newer, size), steps_to_wait=max(self.memory.steps_to_wait - window.steps, 0))
-        if size >= _EXPLICIT_GROWTH * older or window.limit is not Limit.STABILITY or self.memory.steps_to_wait:
+        if size >= _EXPLICIT_GROWTH * older or self.memory.steps_to_wait:
             return False
         # If this order meets the tolerance at this size, the highest one meets it at least so much further.
         exponent = 1 / (self._corrector.order + 1) - 1 / (window.orders / window.steps + 1)

@@ -1,4 +1,4 @@
-"""Counts of steps: over the whole run for the user, and over a few steps for those who judge its progress."""
+"""Counts of steps: over the whole run, which users read, and over a window of a few, by which progress is judged."""
 
 from __future__ import annotations
 
@@ -71,15 +71,6 @@ class Window(NamedTuple):
     time: float = 0.0
     cost: int = 0  # In evaluations of F, with those of rejected trials.
     orders: int = 0
-    #: The steps that `max_dt` or a stop held back, and those of the others that stability may have held back.
-    held: int = 0
-    suspects: int = 0
-
-    @property
-    def limit(self) -> Limit:
-        if 2 * self.suspects > self.steps:
-            return Limit.STABILITY
-        return Limit.USER if 2 * self.held > self.steps else Limit.ACCURACY
 
 
 class Windows(Part[Window]):
@@ -88,10 +79,10 @@ class Windows(Part[Window]):
     def __init__(self) -> None:
         self.memory = Window()
 
-    def add(self, step: Step, is_held: bool, is_suspect: bool, length: int) -> Window | None:
+    def add(self, step: Step, length: int) -> Window | None:
         """The window, if this step brings it to its length. The next one then begins."""
-        steps, time, cost, orders, held, suspects = self.memory
-        sums = steps + 1, time + step.size, cost + step.cost, orders + step.order, held + is_held, suspects + is_suspect
+        steps, time, cost, orders = self.memory
+        sums = steps + 1, time + step.size, cost + step.cost, orders + step.order
         window = tuple.__new__(Window, sums)
         self.memory = window if window.steps < length else Window()
         return None if window.steps < length else window

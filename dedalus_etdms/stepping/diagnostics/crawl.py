@@ -52,8 +52,8 @@ class CrawlWatch:
             "implicit ones. From here on it takes whichever kind is cheaper."
         )
 
-    def review(self, step: Step, window: Window) -> None:
-        self._cost, self._time, limit = self._cost + window.cost, self._time + window.time, window.limit
+    def review(self, step: Step, window: Window, limit: Limit) -> None:
+        self._cost, self._time = self._cost + window.cost, self._time + window.time
         if self._cost * _SAMPLES < _PERIOD * (len(self._paces) + 1) or self._warned:
             return
         self._paces.append(self._tolerance.pace(step) if limit is Limit.STABILITY else math.inf)

@@ -13,8 +13,9 @@ from ..methods import MethodFactory
 from ..step import Step
 from .diagnosis import REMEDY_WITH_NOISE, Diagnosis, relative_weights
 
-#: For each equation: where it lies in F viewed as real numbers; the squared norm of F's second difference at the last
-#: look; the least that this has been since the last diagnosis, and when; and a value below which it is harmless.
+#: One row for each equation. `start` and `stop` locate it in F, viewed as real numbers. `last` is the squared norm of F's
+#: second difference at the last look. `least` is the smallest since the last diagnosis, which was seen at the step
+#: `since`. A value below `harmless` is not examined.
 _EQUATION = np.dtype([("start", uint), ("stop", uint), *((x, float) for x in ("last", "least", "since", "harmless"))])
 #: F is rough in time if its second difference passes this part of its first: a mode turns by that angle in a step.
 #: Orders 1 and 2 can amplify a mode that turns slowly. Higher ones need more, and Runge-Kutta schemes more again.

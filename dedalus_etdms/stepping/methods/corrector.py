@@ -21,7 +21,7 @@ from .base import Method
 from .implicit_formulas import ImplicitFormula, formula_for
 
 _MOST_ITERATIONS = 40
-#: The shift is measured again after this many steps, and after an iteration that fails.
+#: The shift is measured again after this many steps.
 _RENEWAL = 32
 #: The residual must fall by this factor: with a tolerance, and without one.
 _REDUCTION, _FULL_REDUCTION = 0.05, 1e-3
@@ -89,8 +89,6 @@ class Corrector(Part[Shift], Method):
             step.converged = self._iterate(step, mixer, past.rows[past.spare_slot])
         if step.converged:
             step.scalars = equation.right_side.scalars()
-        elif self.memory.age:
-            self.remember(age=_RENEWAL)
         return step
 
     def _iterate(self, step: CorrectorStep, mixer: Anderson, values: np.ndarray) -> bool:

@@ -83,7 +83,7 @@ class AdamsMoulton:
 class BackwardDifferences:
     """The limit of an infinite shift: M p′ + L v = F(v) at the new time, for the polynomial p through the states.
 
-    g lets v evolve for a while under the constant forcing F(v) − M p′, which leaves it alone exactly if it is the solution.
+    g lets v evolve for a fixed time under the constant forcing F(v) − M p′, which leaves only the solution alone.
     """
 
     window = 20

@@ -378,3 +378,37 @@ def test_any_number_of_clients_register_scalars():
     control.detach()
     solver.step(1e-5)
     assert set(solver.timestepper.integrator.memory.scalars) == {"mean square", "fourth"}
+
+
+def test_a_pulse_that_vanishes_at_both_its_stops_is_seen():
+    space = box((4,))
+    u, pulse = space.field(), "np.sin(np.pi*(t - 5))**4*(np.sign(t - 5) - np.sign(t - 6))/2"
+    solver = solver_for(space, [u], f"dt(u) = {pulse}", etd.ETDMS4)
+    u["g"] = 1
+    etd.evolve(solver, etd.Adaptive(solver, stops=[5, 6], rtol=1e-6), stop_time=10, progress=False)
+    assert grid(u) == pytest.approx(1 + 3 / 8, rel=1e-4)
+
+
+def test_the_guard_allows_for_round_off_in_an_energy_whose_terms_cancel():
+    space = box((12, 12))
+    u = space.field()
+    solver = solver_for(space, [u], "dt(u) - lap(u) = u - u**3", etd.ETDMS4)
+    u["g"] = 1 + 1e-7 * np.sin(space.x + 1) * np.cos(space.y)
+    control = etd.Adaptive(solver, energy=d3.integ(d3.grad(u) @ d3.grad(u) / 2 + u**4 / 4 - u**2 / 2 + 1 / 4))
+    assert etd.evolve(solver, control, stop_time=100, progress=False).finished and control.evaluations < 1000
+
+
+def test_implicit_steps_that_do_not_pay_are_tried_ever_less_often():
+    """Advection holds the explicit steps back, and the corrector is no cure for that."""
+    space = box((48, 48), dealias=1.5)
+    w, x, y = space.field("w"), space.x, space.y
+    fields = [w, space.field("psi"), space.field("tau", bases=())]
+    equations = ["dt(w) - lap(w)/400 = -skew(grad(psi))@grad(w)", "lap(psi) - w + tau = 0", "integ(psi) = 0"]
+    w["g"], counts = 2 * np.sin(x) * np.sin(y) - np.cos(2 * y), []
+    start = w["c"].copy()
+    for implicit in (None, False):
+        w["c"], solver = start, solver_for(space, fields, equations, etd.ETDMS4)
+        solver.sim_time = 0
+        etd.evolve(solver, control := etd.Adaptive(solver, rtol=1e-3, implicit=implicit), stop_time=40, progress=False)
+        counts.append(control.evaluations)
+    assert counts[0] < 3 * counts[1]  # Trying again at once costs eight times as much.
