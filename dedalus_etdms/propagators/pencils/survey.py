@@ -34,8 +34,7 @@ class Survey:
         """The distance between one step and two of half the size, beyond what round-off explains.
 
         They start from zero, under a random forcing. A random state would break the algebraic equations, and
-        the round-off from
-        mending that would hide the error.
+        the round-off from mending that would hide the error.
         """
         stack = self._stack
         if step < self._steps.instant:  # A mode that is fast even for this step counts as algebraic.
