@@ -25,6 +25,7 @@ from . import catalogue, initial_data
 from . import settings as run_settings
 from .model_file import naming_the_line
 from .resuming import clear, settings_to_resume
+from .selection import Selection
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -70,6 +71,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument(
         "--initial", metavar="FILE", help="initial data: a Dedalus snapshot, .npy, .npz, .mat or a text table"
+    )
+    run.add_argument(
+        "--initial-name", metavar="NAME", help="which array of FILE, one for each field; 'u(t,x)' also names its axes"
+    )
+    run.add_argument(
+        "--initial-time", type=float, metavar="T", help="which time of a history in FILE (default: the last)"
     )
     run.add_argument("--snapshots", type=int, metavar="COUNT", help="how many, evenly in log t (default: 25)")
     run.add_argument("--checkpoint-interval", type=float, default=600, metavar="SECONDS")
@@ -190,7 +197,8 @@ def _build(
         shape=tuple(settings.resolution), boundary=tuple(settings.boundary), seed=settings.seed, **settings.parameters
     )
     if settings.initial and load_initial:
-        initial_data.load_into(model, Path(settings.initial), ranks, settings.initial_changes)
+        selection = Selection.parse(settings.initial_name, settings.initial_time)
+        initial_data.load_into(model, Path(settings.initial), ranks, settings.initial_changes, selection)
     regularization = model.regularization() if settings.regularize else None
     solver = model.problem.build_solver(ETDMS(settings.order, regularization=regularization))
     if settings.dt:

@@ -12,16 +12,20 @@ from ..adapter.files.initial_values import adopt, twin_from_fourier_coefficients
 from ..errors import require_positive
 from ..models import Model
 from ..parallel.ranks import Ranks
+from .selection import Selection, UnfitDataError
+from .stored_arrays import StoredField
 from .stored_axes import StoredAxis, boundary_of, recognize
-from .stored_fields import StoredField, UnfitDataError, opened
+from .stored_fields import opened
 
 _Value = TypeVar("_Value")
+_BY_DEFAULT = Selection()
+IF_TIME = "Check --dimensions. If one of its axes is the time, name them, as in --initial-name 'u(t,x)'."
 
 
-def resolution_of(path: Path, model: Model, boundary: Sequence[str]) -> list[int]:
+def resolution_of(path: Path, model: Model, boundary: Sequence[str], selection: Selection = _BY_DEFAULT) -> list[int]:
     """The number of modes along each axis that holds the stored fields. The model need not have been built."""
     lengths = [require_positive("length", x) for x in np.ravel(model.length).tolist()]
-    with opened(path, model.field_names) as fields:
+    with opened(path, model.field_names, selection) as fields:
         first = fields[0]
         _require_numbers(first, model)
         kinds = _by_axis("boundary", [boundary] if isinstance(boundary, str) else boundary, first)
@@ -30,14 +34,22 @@ def resolution_of(path: Path, model: Model, boundary: Sequence[str]) -> list[int
     return [size + size % 2 * (kind == "periodic" and model.dtype is float) for size, kind in zip(sizes, kinds)]
 
 
-def load_into(model: Model, path: Path, ranks: Ranks, changes: Mapping[str, float] | None = None) -> None:
+def load_into(
+    model: Model,
+    path: Path,
+    ranks: Ranks,
+    changes: Mapping[str, float] | None = None,
+    selection: Selection = _BY_DEFAULT,
+) -> None:
     """Set the fields from a file. `changes` may give them another "mean", and add "noise"."""
     twins, box, changes = [], model.box, changes or {}
-    with ranks.sharing_errors(), opened(path, model.field_names) as fields:
+    with ranks.sharing_errors(), opened(path, model.field_names, selection) as fields:
         for field, stored in zip(model.fields, fields):
             _require_numbers(stored, model)
             if len(stored.shape) != len(box.shape):
-                raise UnfitDataError(f"has {len(stored.shape)} axes, but the resolution has {len(box.shape)}.")
+                raise UnfitDataError(
+                    f"has {len(stored.shape)} axes, but the resolution has {len(box.shape)}. {IF_TIME}"
+                )
             axes = _axes(stored, box.boundary, box.length)
             if stored.on_grid:
                 conversions = [axis.conversion(size) for axis, size in zip(axes, box.shape)]
@@ -46,6 +58,8 @@ def load_into(model: Model, path: Path, ranks: Ranks, changes: Mapping[str, floa
                 twins.append(twin_from_fourier_coefficients(field, stored.read, stored.shape))
         if not all(np.isfinite(twin.data).all() for twin in twins):
             raise UnfitDataError("holds values that are not finite.")
+    if stored.moment:
+        ranks.inform(f"The initial data is that of {path} {stored.moment}")
     lengths = [axis.length or length for axis, length in zip(axes, box.length)]
     if stored.from_dedalus and not np.allclose(lengths, box.length, rtol=1e-3, atol=0):
         ranks.warn(

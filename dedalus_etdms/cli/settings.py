@@ -22,9 +22,10 @@ from ..parallel.ranks import Ranks
 from ..runs.files import replacing
 from .catalogue import Entry, Value
 from .edited_json import read_json, require_entries
-from .initial_data import resolution_of
+from .initial_data import IF_TIME, resolution_of
+from .selection import Selection
 
-FILE, FORMAT_VERSION = "settings.json", 2
+FILE, FORMAT_VERSION = "settings.json", 3
 DEFAULT_RTOL = 1e-4
 #: The only settings that may change when a run resumes.
 ADJUSTABLE = ("stop_time", "snapshots", "until_steady")
@@ -34,6 +35,7 @@ _LONGEST_WAIT, _STEADY_CHANGE = 1e4, 1e-6
 DEFAULT_TOLERANCE = -1.0
 #: Each snapshot is a file of its own, so their number is limited.
 _MOST_SNAPSHOTS = 100_000
+_NEEDS_RESOLUTION = "--dimensions needs a --resolution of one size, or of that many sizes."
 _Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 #: The type that a model's parameter must have in the file, by its name in `Entry.types`.
 _PARAMETER_TYPES: dict[str, object] = {"float": _Finite, "int": int, "bool": bool, "str": str}
@@ -56,6 +58,9 @@ class Settings:
     seed: int
     #: The path of the initial data, or None to start from the model's noise.
     initial: str | None
+    #: Which of its arrays, and which of its times.
+    initial_name: str | None = None
+    initial_time: float | None = None
     #: The mean and the noise to apply to the initial data, if --set gave them together with --initial.
     initial_changes: dict[str, float]
     model: str
@@ -77,10 +82,13 @@ class Request:
     regularize: bool | None
     seed: int | None
     initial: str | None
+    initial_name: str | None
+    initial_time: float | None
     stop_time: float | None
     until_steady: float | None
     snapshots: int | None
     resolution: list[int] | None
+    dimensions: int | None
     #: One for all axes, or one for each.
     boundary: list[str] | None
     #: Only those given with --set.
@@ -97,6 +105,8 @@ def parse_request(options: argparse.Namespace, entry: Entry) -> Request:
         require_order("--order", options.order)
     if options.snapshots is not None:
         _require_snapshots("--snapshots", options.snapshots)
+    if options.initial_time is not None:
+        require_number("--initial-time", options.initial_time)
     return Request(
         model=entry.name,
         order=options.order,
@@ -105,10 +115,13 @@ def parse_request(options: argparse.Namespace, entry: Entry) -> Request:
         regularize=options.regularize,
         seed=options.seed,
         initial=options.initial,
+        initial_name=options.initial_name,
+        initial_time=options.initial_time,
         stop_time=options.stop_time,
         until_steady=options.until_steady,
         snapshots=options.snapshots,
         resolution=_parse_resolution(options.resolution, options.dimensions),
+        dimensions=options.dimensions,
         boundary=_parse_boundary(options.boundary),
         parameters=entry.parse(options.set),
     )
@@ -126,8 +139,8 @@ def _parse_resolution(words: list[str] | None, dimensions: int | None) -> list[i
         if not all(size.isdecimal() for size in sizes):
             raise ValueError(f"--resolution must look like 256 or 64x64x64, not {' '.join(words)!r}.")
         resolution = [int(size) for size in sizes] * (dimensions or 2 if len(sizes) == 1 else 1)
-    if dimensions and len(resolution) != dimensions:
-        raise ValueError("--dimensions needs a --resolution of one size, or of that many sizes.")
+    if dimensions and resolution and len(resolution) != dimensions:
+        raise ValueError(_NEEDS_RESOLUTION)
     return resolution or None
 
 
@@ -167,8 +180,16 @@ def for_new_run(request: Request, entry: Entry) -> Settings:
     if not isinstance(model.shape, list | tuple):
         raise ValueError(f"shape must list one to three sizes, such as (128, 128), not {model.shape!r}.")
     boundary, resolution = request.boundary or model.boundary, request.resolution
-    if resolution is None:
-        resolution = resolution_of(Path(request.initial), model, boundary) if request.initial else list(model.shape)
+    selection = Selection.parse(request.initial_name, request.initial_time)
+    if selection != Selection() and not request.initial:
+        raise ValueError("--initial-name and --initial-time choose from a file. Give it with --initial.")
+    if resolution is None and request.initial:
+        resolution = resolution_of(Path(request.initial), model, boundary, selection)
+        if request.dimensions not in (None, len(resolution)):
+            raise ValueError(f"{request.initial} has {len(resolution)} axes, not {request.dimensions}. {IF_TIME}")
+    resolution = resolution or list(model.shape)
+    if request.dimensions not in (None, len(resolution)):
+        raise ValueError(_NEEDS_RESOLUTION)
     changed = [name for name in ("mean", "noise") if request.initial and name in request.parameters]
     default_order = 2 if request.regularize or model.temperature else 4
     return Settings(
@@ -182,6 +203,8 @@ def for_new_run(request: Request, entry: Entry) -> Settings:
         snapshots=request.snapshots or 25,
         seed=model.seed if request.seed is None else request.seed,
         initial=request.initial,
+        initial_name=request.initial_name,
+        initial_time=request.initial_time,
         initial_changes={name: require_number(name, parameters[name]) for name in changed},
         model=request.model,
         parameters=parameters,
@@ -205,7 +228,8 @@ def for_resumed_run(request: Request, entry: Entry, saved: Settings, directory: 
         request = _with_steady_defaults(replace(request, stop_time=stop_time), typical_time)
     if request.boundary:
         request = replace(request, boundary=_by_axis(request.boundary, saved.resolution))
-    for stated, known in (asdict(request), asdict(saved)), (request.parameters, entry.defaults | saved.parameters):
+    own = {**asdict(saved), "dimensions": len(saved.resolution)}
+    for stated, known in (asdict(request), own), (request.parameters, entry.defaults | saved.parameters):
         for name, value in stated.items():
             if value is not None and name not in ("parameters", *ADJUSTABLE) and value != known.get(name):
                 raise ValueError(
@@ -233,6 +257,8 @@ def _from_record(saved: object, version: int, entry: Entry) -> Settings:
         raise ValueError('it has no "settings" with entries')
     if version == 1:
         saved = {"boundary": ["periodic"], "source": None, "initial_changes": {}, "until_steady": None, **saved}
+    if version <= 2:
+        saved = {"initial_name": None, "initial_time": None, **saved}
     require_entries(saved, get_type_hints(Settings), complete=True)
     settings = Settings(**saved)
     if settings.model == entry.name:  # For another model, `for_resumed_run` gives a clearer error.

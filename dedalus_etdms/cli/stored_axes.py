@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from .stored_fields import UnfitDataError
+from .selection import UnfitDataError
 
 #: Stored coordinates may be off by this fraction of their mean spacing, because files round them.
 _ROUNDING = 0.02

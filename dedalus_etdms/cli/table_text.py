@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import csv
 import re
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,11 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+([eEdD][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 #: The cell in the corner of a matrix, if it names one axis or both.
 CORNER = r"[xyij]( ?[\\/] ?[xyij])?"
+_CORNER_WITH_TIME = r"time|t( ?[\\/] ?x)?|x ?[\\/] ?t"
+#: What programs and people write where a value is missing.
+_NO_VALUE = re.compile(r"#.*|n[./]?a\.?|null|none|missing|error|err:\d+", re.IGNORECASE)
+#: A line under or around a header.
+_RULE = re.compile(r"[ |:+]*[-=_*~]{3}[-=_*~ |:+]*")
 _SAMPLE = 60
 _IF_NO_DATA = "Start a line with # if it is no data."
 
@@ -28,18 +35,23 @@ class Table(NamedTuple):
     numbers: np.ndarray
 
 
-def parse(content: bytes) -> Table:
-    """Raise a ValueError that names the line, unless the numbers form one full block between any titles and notes."""
+def parse(content: bytes, names: Sequence[str]) -> Table:
+    """Raise a ValueError that names the line, unless the numbers form one full block between any titles and notes.
+
+    `names` are those of the fields that are sought.
+    """
     from bs4 import UnicodeDammit  # It is slow to import, and most runs read no table.
 
     decoded = UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
     decoded = decoded.rstrip("\x1a")  # Old DOS programs end a file with this character.
-    lines, comments = [], {}
+    lines, comments, empty = [], {}, {}
     for place, line in enumerate(decoded.replace("\u2212", "-").replace("\xa0", " ").splitlines(), start=1):
         if _COMMENT.match(line.strip(' \t"')):
             comments[place] = _COMMENT.sub("", line, count=1)
         elif re.search(r"\w", line):
             lines.append((place, line.partition(" #")[0]))
+        elif not _RULE.fullmatch(line):
+            empty[place] = line.strip()
     sample = [line for _, line in lines[:: 1 + len(lines) // _SAMPLE]]
     separator = max(_SEPARATORS, key=lambda x: sum(_score(_cells(line, x)) for line in sample))
     rows = [(place, _cells(line, separator)) for place, line in lines]
@@ -55,7 +67,7 @@ def parse(content: bytes) -> Table:
         *(_cells(x, separator) for x in notes),
         *(x for _, x in rows[:first]),
     ]
-    rows = rows[first:]
+    titles, rows = rows[:first], rows[first:]
     # Drop an empty first column, as a spreadsheet's margin or a leading "|" leaves.
     if all(cells[0] == "" for _, cells in rows):
         rows, above = [(n, cells[1:]) for n, cells in rows], [cells[cells[:1] == [""] :] for cells in above]
@@ -65,6 +77,8 @@ def parse(content: bytes) -> Table:
         rows = [(place, [x for n, x in enumerate(cells) if n not in text]) for place, cells in rows]
         above = [*above[:-1], [x for n, x in enumerate(header) if n not in text]]
     width = len(rows[-1][1])
+    if width == 1 < len(rows):
+        _require_whole_column(titles, [place for place, _ in rows], empty, names)
     if len(rows) > 1 and len(rows[0][1]) == width > 2 and _heads_a_matrix(rows[0][1]):
         above, rows = [rows[0][1]], rows[1:]
     numbers = _numbers(rows)
@@ -75,6 +89,24 @@ def parse(content: bytes) -> Table:
     headers = [cells for cells in above if len(cells) == width]
     named = list(filter(_names_points, headers))
     return Table((named or headers or [[]])[-1], numbers)
+
+
+def _require_whole_column(
+    titles: list[tuple[int, list[str]]], places: list[int], empty: dict[int, str], names: Sequence[str]
+) -> None:
+    """In a table of one column a missing point looks like a blank line, and a bad first cell like a title."""
+    heads = [(place, " ".join(cells).strip()) for place, cells in titles]
+    named = [place for place, text in heads if name_in(text) in map(name_in, names)]
+    for place, text in heads[-1:] if named[-1:] != [place for place, _ in heads[-1:]] else ():
+        digits, letters = (len(re.findall(kind, text)) for kind in (r"\d", r"[^\W\d]"))
+        is_slip = digits > letters and not re.search(r"[\s=:]", text)
+        if _NO_VALUE.fullmatch(text) or is_slip or (named and name_in(text)):  # A unit in brackets has no name.
+            raise ValueError(f"line {place} has {text[:30]!r} in place of a number. {_IF_NO_DATA}")
+    gaps = [[n for n in range(a + 1, b) if n in empty] for a, b in pairwise(named[-1:] + places)]
+    usual = min(map(len, gaps))  # Every other line may be blank.
+    marked = [n for n, text in empty.items() if text.strip(",;|") and n > (heads[-1][0] if heads else 0)]
+    if missing := [gap[0] for gap in gaps if len(gap) > usual] + marked:
+        raise ValueError(f"line {min(missing)} has no value. Fill it in, or delete the line if it stands for no point.")
 
 
 def name_in(cell: str) -> str:
@@ -127,7 +159,9 @@ def _names_points(cells: list[str]) -> bool:
 
 def _heads_a_matrix(cells: list[str]) -> bool:
     """Whether these are a corner, and then the labels of the columns in order."""
-    if not re.fullmatch(f"|index|row|{CORNER}", name_in(cells[0])) or not all(map(_is_number, cells[1:])):
+    if not re.fullmatch(f"|index|row|{CORNER}|{_CORNER_WITH_TIME}", name_in(cells[0])) or not all(
+        map(_is_number, cells[1:])
+    ):
         return False
     gaps = np.diff(np.real([number_in(cell) for cell in cells[1:]]))
     return bool((gaps > 0).all() or (gaps < 0).all())

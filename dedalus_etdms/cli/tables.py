@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from .selection import TIME_NAMES, Selection
 from .table_text import CORNER, name_in, number_in, parse
 
 _ROW_LABELS = ("", "index", "id", "row", "n", "unnamed: 0")
@@ -20,11 +20,42 @@ class Gridded(NamedTuple):
 
     fields: list[np.ndarray]
     points: Sequence[np.ndarray | None] = (None, None, None)
+    #: If the table holds a history, which of its times this is, in words.
+    moment: str = ""
 
 
-def read_table(content: bytes, names: Sequence[str]) -> Gridded:
+def read_table(content: bytes, names: Sequence[str], selection: Selection) -> Gridded:
     """Raise a ValueError if the table is damaged, or can be read in two ways."""
-    header, numbers = parse(content)
+    header, numbers = parse(content, selection.names or names)
+    labels = [*map(name_in, header)]
+    if selection.names:
+        names = selection._replace(names=tuple(map(name_in, selection.names))).among(labels, names)
+    corner = re.sub(r" ?[\\/] ?", "/", labels[0]) if len(labels) > 3 and "x" not in labels else ""
+    if corner == "x/t":
+        index, moment = selection.moment(np.real([number_in(cell) for cell in header[1:]]))
+        return Gridded([numbers[:, 1 + index]], [numbers[:, 0].real], moment)
+    if corner in ("t", "time", "t/x") and len(names) == 1 and name_in(names[0]) not in labels and "i" not in labels:
+        index, moment = selection.moment(numbers[:, 0].real)
+        return Gridded([numbers[index, 1:]], [_unless_index(_numbers_across(header))], moment)
+    clocks = [n for n, x in enumerate(labels) if re.fullmatch(TIME_NAMES, x) and x not in map(name_in, names)]
+    places = numbers[:, [n for n, x in enumerate(labels) if x in (*"xyzijk",)]].real
+    if clocks and places.size and len(np.unique(places, axis=0)) < len(places):  # Each point comes once for each time.
+        times = numbers[:, clocks[0]].real
+        index, moment = selection.moment(distinct := np.unique(times))
+        rows = np.delete(numbers[times == distinct[index]], clocks[0], axis=1)
+        return _at_one_time(header[: clocks[0]] + header[clocks[0] + 1 :], rows, names)._replace(moment=moment)
+    return _at_one_time(header, numbers, names)
+
+
+def _numbers_across(header: list[str]) -> np.ndarray | None:
+    """The labels of a matrix's columns, if they are numbers."""
+    try:
+        return np.real([number_in(cell) for cell in header[1:]])
+    except ValueError:
+        return None
+
+
+def _at_one_time(header: list[str], numbers: np.ndarray, names: Sequence[str]) -> Gridded:
     labels, fields = [*map(name_in, header)], [name.lower() for name in names]
     if len(numbers) == 1 == len(names):
         return Gridded([numbers[0]])
@@ -36,9 +67,12 @@ def read_table(content: bytes, names: Sequence[str]) -> Gridded:
         else:
             columns = [n for n, label in enumerate(labels) if label not in (*"xyzijk", *_ROW_LABELS)]
         if len(columns) != len(names):
-            raise ValueError(f"its columns are {', '.join(header)}. Name those with the values {', '.join(names)}.")
+            raise ValueError(
+                f"its columns are {', '.join(header)}. Name those with the values {', '.join(names)}, or choose "
+                "with --initial-name."
+            )
         if coordinates := [n for n in coordinates if n not in columns]:
-            values, points = _from_points(numbers[:, coordinates].real, numbers[:, columns])
+            values, points, _ = _from_points(numbers[:, coordinates].real, numbers[:, columns])
             return Gridded(values, points) if {*"xyz"} & {*labels} else Gridded(values, [*map(_unless_index, points)])
         others = [n for n in range(len(labels)) if n not in columns]
         numbers = numbers[:, others + columns]
@@ -106,9 +140,7 @@ def _from_matrix(header: list[str], numbers: np.ndarray) -> Gridded:
             )
         across, down, numbers = numbers[0, 1:].real, numbers[1:, 0].real, numbers[1:, 1:]
     if corner is not None and (corner in _ROW_LABELS or re.fullmatch(CORNER, corner)):
-        down, numbers = numbers[:, 0].real, numbers[:, 1:]
-        with suppress(ValueError):
-            across = np.real([number_in(cell) for cell in header[1:]])
+        down, across, numbers = numbers[:, 0].real, _numbers_across(header), numbers[:, 1:]
     elif down is None and _is_even(numbers[:, 0]) and not _is_even(numbers[:, 1]):
         if not _counts(numbers[:, 0]):
             raise ValueError("its first column may hold coordinates or values. Head it with x, or else use np.save.")

@@ -29,14 +29,10 @@ _windows: dict[tuple[int, ...], list[tuple[MPI.Win, weakref.ref[np.ndarray]]]] =
 class SharedArray:
     """Complex zeros that all ranks of a communicator see. Making one is collective."""
 
-    def __init__(self, comm: MPI.Intracomm, shape: tuple[int, ...]) -> None:
-        size = 16 * prod(shape)
-        self._comm = comm
-        self._window = MPI.Win.Allocate_shared(size + _ALIGNMENT if comm.rank == 0 else 0, comm=comm)
-        self._window.Lock_all(MPI.MODE_NOCHECK)
-        # Before Python 3.12, types cannot say that a class is a buffer.
-        raw = np.frombuffer(self._window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
-        _windows[_members(comm)].append((self._window, weakref.ref(raw)))
+    def __init__(self, comm: MPI.Intracomm, shape: tuple[int, ...], window: MPI.Win, raw: np.ndarray) -> None:
+        """`raw` is all bytes of the window."""
+        size, self._comm, self._window = 16 * prod(shape), comm, window
+        _windows[_members(comm)].append((window, weakref.ref(raw)))
         start = comm.bcast(-raw.ctypes.data % _ALIGNMENT)
         self.array = raw[start : start + size].view(complex).reshape(shape)
         self.array.reshape(-1)[comm.rank * self.array.size // comm.size :][: -(-self.array.size // comm.size)] = 0
@@ -44,20 +40,38 @@ class SharedArray:
 
     @classmethod
     def if_possible(cls, comm: MPI.Intracomm, shape: tuple[int, ...]) -> SharedArray | None:
-        """None if the ranks are on several nodes, or if shared memory is short or switched off. Collective."""
+        """None if the ranks are on several nodes, or if shared memory is short, switched off or refused. Collective."""
         _free_unused(comm)
         node = memory.split_by_node(comm)
         possible = node.size == comm.size and prod(shape) > 0 and os.environ.get("DEDALUS_ETDMS_SHARED_MEMORY") != "0"
         node.Free()
         possible = possible and sum(map(len, _windows.values())) < _MOST_WINDOWS
         possible = possible and (comm.rank > 0 or _has_room(16 * prod(shape) + _ALIGNMENT))
-        return cls(comm, shape) if comm.allreduce(possible, op=MPI.LAND) else None
+        opened = _open_window(comm, 16 * prod(shape) + _ALIGNMENT) if comm.allreduce(possible, op=MPI.LAND) else None
+        return opened and cls(comm, shape, *opened)
 
     def synchronize(self) -> None:
         """Wait for all ranks, and see what they wrote. A barrier alone need not order the accesses to memory."""
         self._window.Sync()
         self._comm.Barrier()
         self._window.Sync()
+
+
+def _open_window(comm: MPI.Intracomm, size: int) -> tuple[MPI.Win, np.ndarray] | None:
+    """A window and its bytes, or None on all ranks if MPI refuses any of them, as some of its transports do."""
+    window = raw = None
+    with suppress(MPI.Exception):
+        window = MPI.Win.Allocate_shared(size if comm.rank == 0 else 0, comm=comm)
+        # Before Python 3.12, types cannot say that a class is a buffer.
+        raw = np.frombuffer(window.Shared_query(0)[0], np.uint8)  # type: ignore[call-overload]
+    has_window, has_bytes = zip(*comm.allgather((window is not None, raw is not None and raw.size >= size)))
+    if window is None or not all(has_window):  # Only all ranks together could free it.
+        return None
+    if raw is None or not all(has_bytes):
+        window.Free()
+        return None
+    window.Lock_all(MPI.MODE_NOCHECK)
+    return window, raw
 
 
 def _members(comm: MPI.Intracomm) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from math import prod
 from pathlib import Path
@@ -18,7 +18,7 @@ from ..adapter.files.equation_text import EquationText, equation_text
 from ..adapter.files.storage import Piece, chunk_shape, describe, stored_part, stored_shape
 from ..adapter.operators.mirror import crop_coefficients, mirror_coefficients, walls_of
 from ..adapter.solver.packing import Packing
-from ..adapter.types import Expression, Solver
+from ..adapter.types import Expression, Field, Solver
 from ..errors import FileFormatError
 from ..stepping.records import StateDict, Vector
 from ..timestepper import Timestepper, timestepper_of
@@ -72,7 +72,7 @@ def save_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
     >>> solver.step(0.01)
     >>> etd.save_checkpoint(solver, "state.h5")
     """
-    write_checkpoint(timestepper_of(solver, "save_checkpoint"), Path(path), None)
+    write_checkpoint(timestepper_of(solver, "save_checkpoint"), Path(path), None, {})
 
 
 def load_checkpoint(solver: Solver, path: str | os.PathLike[str]) -> None:
@@ -112,13 +112,14 @@ def saved_settings(path: Path) -> StateDict | None:
         return _record(file)["settings"]
 
 
-def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None) -> None:
-    """`run` is the main loop's own state."""
+def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None, fields: Mapping[str, Field]) -> None:
+    """`run` is the main loop's own state, and `fields` has the field for each further space of its vectors."""
     vectors: dict[str, tuple[Packing, np.ndarray]] = {}
+    spaces = _spaces(timestepper, {**_forcing_fields(timestepper), **fields})
 
     def set_aside(vector: Vector) -> dict[str, str]:
         name = f"vectors/{len(vectors)}"
-        vectors[name] = _packing(timestepper, vector.space), vector.values
+        vectors[name] = spaces[vector.space], vector.values
         return {"vector": name, "space": vector.space}
 
     origin, ranks = _origin(timestepper), timestepper.ranks
@@ -139,11 +140,14 @@ def write_checkpoint(timestepper: Timestepper, path: Path, run: StateDict | None
     origin.has_written = True
 
 
-def _packing(timestepper: Timestepper, space: str) -> Packing:
-    if space.startswith("parameter"):
-        parameter = timestepper.rhs.forcing_fields[int(space.split()[1])]
-        return Packing([parameter], parameter.dtype)
-    return timestepper.adapter.variables if space == "variables" else timestepper.adapter.equations
+def _forcing_fields(timestepper: Timestepper) -> dict[str, Field]:
+    return {f"parameter {index}": x for index, x in enumerate(timestepper.rhs.forcing_fields)}
+
+
+def _spaces(timestepper: Timestepper, fields: Mapping[str, Field]) -> dict[str, Packing]:
+    """How the vectors of each space are laid out."""
+    own = {"variables": timestepper.adapter.variables, "equations": timestepper.adapter.equations}
+    return own | {space: Packing([x], x.dtype) for space, x in fields.items()}
 
 
 def _own_pieces(vectors: dict[str, tuple[Packing, np.ndarray]]) -> Iterator[Piece]:
@@ -174,7 +178,7 @@ def _record(file: h5py.File) -> StateDict:
 
 
 def resume_from(
-    timestepper: Timestepper, path: Path, check_run: Callable[[StateDict | None], None]
+    timestepper: Timestepper, path: Path, check_run: Callable[[StateDict | None], None], fields: Mapping[str, Field]
 ) -> tuple[StateDict, bool]:
     """The main loop's own state, which `check_run` may refuse before anything is changed, and whether the rest was loaded.
 
@@ -185,18 +189,19 @@ def resume_from(
         record = _record(file)
         _require_same_fields(timestepper, record, path)
         check_run(record["run"])
+        run = _with_vectors(record["run"], file, _spaces(timestepper, fields))
     saved = record["timestepper"]
     time, iteration = solver.sim_time, solver.iteration
     own = record["identity"] in _origin(timestepper).identities and iteration == saved["solver"]["iteration"]
     if own and time == saved["parts"]["integrator"]["moment"]["time"]:
-        return record["run"], False
+        return run, False
     read_checkpoint(timestepper, path)
     if own or iteration > solver.iteration:
         ranks.warn(
             f"Resuming takes the solver from t = {time:.10g}, step {iteration}, back to t = {solver.sim_time:.10g}, "
             f"step {solver.iteration}, of {path}. What it did in between is discarded."
         )
-    return record["run"], True
+    return run, True
 
 
 def has_written_checkpoint(timestepper: Timestepper) -> bool:
@@ -215,16 +220,8 @@ def read_checkpoint(timestepper: Timestepper, path: Path) -> None:
             raise FileFormatError(
                 f"{path} has other equations: {difference}. Resume with the model and the options of that run."
             )
-        same_parameters = record["parameters"] == _parameters(timestepper)
-
-        def fetch(entry: StateDict) -> StateDict | Vector | None:
-            if entry.keys() != {"vector", "space"}:
-                return entry
-            if entry["space"].startswith("parameter") and not same_parameters:
-                return None
-            return Vector(entry["space"], _read_vector(file[entry["vector"]], _packing(timestepper, entry["space"])))
-
-        saved = json.loads(json.dumps(record["timestepper"]), object_hook=fetch)
+        parameters = _forcing_fields(timestepper) if record["parameters"] == _parameters(timestepper) else {}
+        saved = _with_vectors(record["timestepper"], file, _spaces(timestepper, parameters))
 
     if difference:
         ranks.warn(f"{path} has other equations: {difference}. The scheme starts afresh from its state.")
@@ -239,6 +236,17 @@ def read_checkpoint(timestepper: Timestepper, path: Path) -> None:
         ranks.warn(
             f"{path} was saved at order {order}, so the scheme starts afresh from its state, at order {timestepper.order}."
         )
+
+
+def _with_vectors(record: StateDict, file: h5py.File, spaces: Mapping[str, Packing]) -> StateDict:
+    """The record with its vectors read. None stands for one in an unknown space."""
+
+    def fetch(entry: StateDict) -> StateDict | Vector | None:
+        if entry.keys() != {"vector", "space"} or not isinstance(space := entry["space"], str):
+            return entry
+        return Vector(space, _read_vector(file[entry["vector"]], spaces[space])) if space in spaces else None
+
+    return json.loads(json.dumps(record), object_hook=fetch)
 
 
 def _read_vector(group: h5py.Group, packing: Packing) -> np.ndarray:

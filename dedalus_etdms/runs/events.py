@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..adapter.symbolic.trees import is_expression
-from ..adapter.types import Expression
+from ..adapter.types import Expression, Solver
 from ..errors import require_positive
 
 
@@ -21,6 +21,9 @@ class Event:
         Whether every passage counts, only those from below, or only those from above.
     terminal : bool
         Whether the run ends at the first one, with the fields at its time.
+    action : function, optional
+        It is called with the solver at each occurrence, on every rank, with the fields at that time. It may do all that
+        a callback may. Give `terminal=False` to go on afterwards.
 
     Examples
     --------
@@ -35,7 +38,12 @@ class Event:
     """
 
     def __init__(
-        self, condition: Expression | Callable[[], float], *, direction: int = 0, terminal: bool = True
+        self,
+        condition: Expression | Callable[[], float],
+        *,
+        direction: int = 0,
+        terminal: bool = True,
+        action: Callable[[Solver], object] | None = None,
     ) -> None:
         if not (is_expression(condition) or callable(condition)):
             raise ValueError(
@@ -44,7 +52,9 @@ class Event:
             )
         if direction not in (-1, 0, 1):
             raise ValueError(f"direction must be 0, 1 or -1, not {direction!r}.")
-        self.condition, self.direction, self.terminal = condition, direction, _flag(terminal)
+        if not (action is None or callable(action)):
+            raise ValueError(f"action must be a function that takes the solver, not {action!r}.")
+        self.condition, self.direction, self.terminal, self.action = condition, direction, _flag(terminal), action
 
 
 class SteadyState:
@@ -67,7 +77,7 @@ class SteadyState:
     ('rest', 7.46)
     """
 
-    direction = -1
+    direction, action = -1, None
 
     def __init__(self, tolerance: float, *, terminal: bool = True) -> None:
         self.tolerance, self.terminal = require_positive("tolerance", tolerance), _flag(terminal)

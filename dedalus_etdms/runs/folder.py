@@ -13,12 +13,14 @@ from ..errors import FileFormatError
 from ..parallel.launcher import unconnected_copies
 from ..stepping.records import StateDict
 from ..timestepper import Timestepper
+from .adjustments import Adjustments
 from .checkpoint import resume_from, write_checkpoint
 from .files import creating
 from .history_file import HISTORY
 from .lock import locked
 from .pieces import write_on_root
 from .recorder import Recorder
+from .xdmf import GRID, INDEX, XdmfIndex
 
 CHECKPOINT, SNAPSHOTS = "checkpoint.h5", "snapshots"
 
@@ -34,7 +36,7 @@ def holds_results(directory: Path) -> bool:
 def discard_results(directory: Path) -> None:
     """The checkpoint goes last, so that a kill never leaves results that cannot be resumed."""
     remove_snapshots(directory / SNAPSHOTS, 0)
-    for name in (HISTORY, CHECKPOINT):
+    for name in (f"{SNAPSHOTS}/{INDEX}", f"{SNAPSHOTS}/{GRID}", HISTORY, CHECKPOINT):
         (directory / name).unlink(missing_ok=True)
 
 
@@ -44,10 +46,14 @@ class RunFolder:
     Without a directory nothing is written.
     """
 
-    def __init__(self, timestepper: Timestepper, directory: Path | None, recorder: Recorder) -> None:
-        self._timestepper, self._directory, self._recorder = timestepper, directory, recorder
+    def __init__(
+        self, timestepper: Timestepper, directory: Path | None, recorder: Recorder, adjustments: Adjustments
+    ) -> None:
+        self._timestepper, self._directory = timestepper, directory
+        self._recorder, self._adjustments = recorder, adjustments
         self._snapshot_count, self._snapshot_iteration = 0, -1
         self._snapshot: Snapshot | None = None
+        self._index: XdmfIndex | None = None
         #: How far the user's file handlers had written at the checkpoint that was loaded.
         self._positions: dict[str, file_handlers.Position] = {}
         #: Whether `begin` took only the records, because the solver was still at its own checkpoint.
@@ -78,7 +84,9 @@ class RunFolder:
                 found = resume and (directory / CHECKPOINT).exists(), holds_results(directory)
         resumed, occupied = ranks.comm.bcast(found)
         if resumed:
-            saved, loaded = resume_from(timestepper, directory / CHECKPOINT, self._check_saved)
+            saved, loaded = resume_from(
+                timestepper, directory / CHECKPOINT, self._check_saved, self._adjustments.fields
+            )
             self.load_state_dict(saved)
             self._kept_state = not loaded
         elif occupied and not overwrite:
@@ -95,15 +103,18 @@ class RunFolder:
             return
         if not resumed:
             # This comes first, so that there is something to resume after any kill.
-            write_checkpoint(self._timestepper, directory / CHECKPOINT, self.state_dict())
+            write_checkpoint(self._timestepper, directory / CHECKPOINT, self.state_dict(), self._adjustments.fields)
         with ranks.sharing_errors():
             if ranks.is_root:
                 remove_snapshots(directory / SNAPSHOTS, self._snapshot_count)
+                for name in () if resumed else (INDEX, GRID):
+                    (directory / SNAPSHOTS / name).unlink(missing_ok=True)
                 if (missing := self._snapshot_count - len(snapshot_files(directory / SNAPSHOTS))) > 0:
                     ranks.warn(f"{missing} of the run's snapshots are no longer in {directory / SNAPSHOTS}.")
                 self.write_history()
         file_handlers.rewind(self._timestepper.solver, directory, self._positions, ranks, self._kept_state)
         self._snapshot = Snapshot(self._timestepper.solver, SNAPSHOTS)
+        self._index = XdmfIndex(directory / SNAPSHOTS, self._snapshot)
 
     def _check_saved(self, saved: StateDict | None) -> None:
         if saved is None:
@@ -129,22 +140,29 @@ class RunFolder:
             self._snapshot_iteration = iteration
 
     def write_history(self) -> None:
-        """On the root alone, so that it is safe after an error on any rank."""
+        """With the index of the snapshots. On the root alone, so that it is safe after an error on any rank."""
         if self._directory is not None and self._timestepper.ranks.is_root:
             self._recorder.write(self._directory / HISTORY)
+            if self._index:
+                self._index.write()
 
     def checkpoint(self) -> None:
         if self._directory is not None:
-            write_checkpoint(self._timestepper, self._directory / CHECKPOINT, self.state_dict())
+            write_checkpoint(
+                self._timestepper, self._directory / CHECKPOINT, self.state_dict(), self._adjustments.fields
+            )
             with self._timestepper.ranks.sharing_errors():
                 self.write_history()
 
     def state_dict(self) -> StateDict:
         snapshots = {"snapshot_count": self._snapshot_count, "snapshot_iteration": self._snapshot_iteration}
         positions = file_handlers.positions(self._timestepper.solver, self._directory) if self._directory else {}
-        return {**self._recorder.state_dict(), **snapshots, "file_handlers": positions}
+        adjustments = self._adjustments.state_dict()
+        return {**self._recorder.state_dict(), **snapshots, "file_handlers": positions, "adjustments": adjustments}
 
     def load_state_dict(self, saved: StateDict) -> None:
         self._recorder.load_state_dict(saved)
         self._snapshot_count, self._snapshot_iteration = saved["snapshot_count"], saved["snapshot_iteration"]
         self._positions = saved.get("file_handlers", {})
+        if "adjustments" in saved:
+            self._adjustments.load_state_dict(saved["adjustments"])

@@ -18,6 +18,7 @@ from ..stepping.control.stops import same_time
 from ..timestepper import timestepper_of
 from ..timestepper.controllers import SolverController
 from ..timestepper.interior import Interior
+from .adjustments import STOP_TIME, Adjustments
 from .checkpoint import has_written_checkpoint
 from .event_search import Events
 from .events import Event, SteadyState
@@ -45,7 +46,7 @@ class Run:
     events : dict of list
         For each event, the times at which it occurred, also before the run was resumed.
     stopped_by : str or None
-        The name of the terminal event that ended the run.
+        The name of the terminal event that ended the run. If several coincide, this is the first, and `events` has all.
 
     Examples
     --------
@@ -116,7 +117,7 @@ def evolve(
         An `Event` or a `SteadyState` by name. Each is located inside its step.
     callback : function, optional
         It is called with the solver after each step, on every rank. It may edit the fields and the parameters, and
-        change `solver.stop_sim_time`.
+        change `solver.stop_sim_time`. A checkpoint keeps what it has set.
 
     Returns
     -------
@@ -147,7 +148,9 @@ def evolve(
     if snapshots is not None and output is None:
         timestepper.ranks.warn_once("snapshots", "No snapshots are kept without a directory. Give output= too.")
     recorder = Recorder(timestepper, interior, diagnostics, searched)
-    folder = RunFolder(timestepper, None if output is None else Path(output), recorder)
+    may_edit = output is not None and (callback is not None or searched.has_actions)
+    adjustments = Adjustments(timestepper, chooser_of(timestep), recorder.expressions + searched.expressions, may_edit)
+    folder = RunFolder(timestepper, None if output is None else Path(output), recorder, adjustments)
     stride = _DIAGNOSTIC_STRIDE if recorder.has_diagnostics else 1
     if history_stride is not None:
         stride = require_integer("history_stride", history_stride, 1)
@@ -161,16 +164,19 @@ def evolve(
         resumed = folder.begin(resume, overwrite)
         if resumed:
             timestepper.adapter.resume_cfl(chooser_of(timestep))
-        if has_written_checkpoint(timestepper):  # The same script calls again, so it means to go on from its event.
+        if goes_on := has_written_checkpoint(timestepper):  # The same script calls again, to go on from its event.
             searched.stopped_by = None
         if not may_ask_a_controller(timestep):
             timestepper.release_controller()
         if isinstance(rule, StepSequence):
             stop = rule.start_at(recorder.start_time, stop)
-        if stop < integrator.time and not same_time(stop, integrator.time, timestepper.adapter.last_step):
+        earlier_stop, solver.stop_sim_time = solver.stop_sim_time, stop
+        is_past = stop < integrator.time and not same_time(stop, integrator.time, timestepper.adapter.last_step)
+        if STOP_TIME not in adjustments.begin(goes_on) and is_past:
+            solver.stop_sim_time = earlier_stop
             raise ValueError(f"stop_time = {stop:g} lies before the solver's time, {integrator.time:g}.")
-        solver.stop_sim_time = stop
-        with searched.watching(), Progress(recorder.start_time, stop, progress and timestepper.ranks.is_root) as shown:
+        shows = progress and timestepper.ranks.is_root
+        with searched.watching(), Progress(recorder.start_time, solver.stop_sim_time, shows) as shown:
             folder.open_files(resumed)
             try:
                 if recorder.is_empty:

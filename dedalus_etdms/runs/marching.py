@@ -6,11 +6,11 @@ import math
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from ..adapter.types import Solver
-from ..errors import require_number
+from ..errors import NonFiniteStateError, StepSizeError, require_number
 from ..stepping.control.stops import next_stop, same_time
 from ..timestepper import Timestepper
 from ..timestepper.interior import Interior
@@ -20,6 +20,8 @@ from .progress import Progress
 from .step_rules import StepRule, StepSequence
 
 _CHECKPOINT_DUE, _OUT_OF_TIME, TERMINATED, INTERRUPTED = 1, 2, 4, 8
+#: A step that fails just before an event is halved so often at most.
+_MOST_HALVINGS = 20
 
 
 @dataclass
@@ -62,8 +64,13 @@ class March:
                 target = next_stop(
                     integrator.time, stop, [outputs.next_time] * self.lands, adapter.output_intervals(), step
                 )
-            step, end_time = self.rule(integrator.time, target)
-            solver.step(step)
+            step, end_time = self.rule(start := integrator.time, target)
+            try:
+                solver.step(step)
+            except (NonFiniteStateError, StepSizeError):
+                if not (step := self._step_toward_event(step)):
+                    raise
+                end_time = None
             if end_time is not None and end_time != integrator.time:
                 timestepper.round_clock(end_time)
             if same_time(integrator.time, target, step):
@@ -73,13 +80,11 @@ class March:
                 outputs.take_inside(end, step)
             if end < integrator.time:
                 self.interior.stop_at(end)
-            if self.callback:
-                self.callback(solver)
-                timestepper.synchronize()
-                if integrator.time != end:  # It has set the clock.
+            if self.callback or self.events.due or timestepper.forcing.memory.active:
+                self._let_the_user_edit(has_moved=end > start)
+                if integrator.time != end:  # The user has set the clock.
                     outputs.plan(integrator.time, step)
                     target = -math.inf
-                solver.stop_sim_time = -timestepper.ranks.max(-self._stop_time())
             outputs.take_at_end(step)
             progress.show(integrator.time, solver.iteration, step)
 
@@ -94,6 +99,27 @@ class March:
                 checkpoint()
                 checkpoint_due = adapter.wall_time() + interval
         return 0
+
+    def _step_toward_event(self, failed: float) -> float:
+        """F may end at an event that the failed step reached. Then take a shorter one and return it, or else return 0."""
+        if (wait := self.events.wait()) < 2 * failed:
+            for count in range(1, _MOST_HALVINGS + 1):
+                with suppress(NonFiniteStateError, StepSizeError):
+                    self.timestepper.solver.step(step := min(failed, wait or failed) / 2**count)
+                    return step
+        return 0.0
+
+    def _let_the_user_edit(self, has_moved: bool) -> None:
+        """The actions of the events that have just occurred come first, and then the callback."""
+        timestepper, events = self.timestepper, self.events
+        events.act()
+        if self.callback and has_moved:
+            self.callback(timestepper.solver)
+        timestepper.settle()
+        if self.callback and events:
+            events.notice_edits()
+            events.act()
+        timestepper.solver.stop_sim_time = -timestepper.ranks.max(-self._stop_time())
 
     def _stop_time(self) -> float:
         return require_number("solver.stop_sim_time", self.timestepper.solver.stop_sim_time, infinite=True)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 
+from mpi4py.util import pkl5
+
 from ..adapter.files.storage import Piece
 from ..parallel.ranks import Ranks
 
@@ -24,9 +26,10 @@ def write_on_root(ranks: Ranks, own: Iterable[Piece], write: Callable[[Iterator[
 
 
 def _gather(ranks: Ranks, own: Iterable[Piece]) -> Iterator[Piece]:
+    comm = pkl5.Intracomm(ranks.comm)  # Plain messages end at 2 GiB under some MPI libraries.
     for piece in own:
         if ranks.is_root:
             for rank in range(ranks.size):
-                yield ranks.comm.recv(source=rank) if rank else piece
+                yield comm.recv(source=rank) if rank else piece
         else:
-            ranks.comm.ssend(piece, dest=0)
+            comm.ssend(piece, dest=0)

@@ -61,6 +61,7 @@ class Recorder:
         expressions = {
             name: require_scalar(name, x, dist) for name, x in diagnostics.items() if name not in self._functions
         }
+        self.expressions = list(expressions.values())
         self._probe = Probe(timestepper, expressions) if expressions else None
         self._notes = Notes(
             scaling_laws=getattr(flow, "scaling_laws", None), scaling_window=getattr(flow, "scaling_window", None)
@@ -98,7 +99,7 @@ class Recorder:
         """Add the present state, or one from inside the latest step, unless it is there already. Collective."""
         timestepper, integrator = self._timestepper, self._timestepper.integrator
         iteration = int(timestepper.solver.iteration)
-        if self._rows and self._rows[-1][:2] == [time, iteration]:
+        if self._rows and self._rows[-1][0] == time:
             return
         row = {
             "time": time,

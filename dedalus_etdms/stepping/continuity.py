@@ -73,6 +73,9 @@ class Continuity(Part[Validity]):
         if self.latest:
             self.latest.expired = True
 
+    def made_consistent(self) -> None:
+        self.remember(consistent=True, nudged=True)
+
     def present_evaluated(self) -> None:
         self.remember(known=True, from_last_step=False, consistent=True, nudged=False)
 

@@ -148,6 +148,24 @@ class Integrator(Part[Moment]):
         self.remember(scalars=right_side.scalars())
         self.continuity.present_evaluated()
 
+    def solve_algebraic(self) -> bool:
+        """Make a new state meet the algebraic equations before any step from it. Tell whether that was needed."""
+        equation = self.equation
+        if not self._algebraic or self.continuity.memory.consistent:
+            return False
+        self._require_finite_state()
+        rate = equation.ranks.max(equation.propagator.typical_rate())
+        equation.propagator.prepare(self.memory.last_size or 1 / (rate or 1))
+        self.make_consistent(self.state, self.time)
+        self.continuity.made_consistent()
+        return True
+
+    def make_consistent(self, state: np.ndarray, time: float) -> None:
+        """Make any state meet the algebraic equations. The past keeps its own values of F."""
+        if self._algebraic:
+            self.equation.right_side.evaluate(state, time, values := self.equation.zero_forcing())
+            self._algebraic.project(state, time, values)
+
     def assess(self, step: Step, tolerance: Tolerance, orders: Orders) -> None:
         """Fill in the step's scalars and its errors at these orders. If it is committed, the next step reuses F."""
         if self.projection and step.finite and step.converged and not step.projected:

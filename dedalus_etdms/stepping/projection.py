@@ -69,10 +69,14 @@ class Projection(Part[Targets]):
 
     def apply(self, step: Step) -> bool:
         """Move the step's result, and tell whether it has reached the targets."""
-        state, step.scalars, step.projected = step.result, None, True
+        step.scalars, step.projected = None, True
+        return self.move(step.result, step.end_time)
+
+    def move(self, state: np.ndarray, time: float) -> bool:
+        """The same for any state."""
         for _ in range(_MOST_ITERATIONS):
             with np.errstate(all="ignore"):
-                near = self._invariants.linearize(state, step.end_time)
+                near = self._invariants.linearize(state, time)
             if (abs(near.values - self.memory.targets) <= _ROUND_OFF * abs(near.values)).all():
                 return True
             if self._fault(near):

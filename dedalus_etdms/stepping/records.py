@@ -20,7 +20,7 @@ Record = TypeVar("Record", bound=NamedTuple)
 class Vector:
     """This rank's part of a state, of a value of F, or of a parameter field. Any number of ranks can read it back."""
 
-    space: str  # "variables", "equations", or "parameter" and the index of a field that F reads.
+    space: str  # "variables", "equations", or a name for the parameter field.
     values: np.ndarray
 
 

@@ -99,9 +99,19 @@ class Tolerance(Part[Sizes]):
         Such a step, of order 3 or 4, moves a variable by about (error/size)^(1/4) of its size. Collective.
         """
         of_motion, of_result = self._equation.mean_squares(step.result - step.start, step.result)
-        allowed = self.allowed(of_result)
-        slow = allowed * np.maximum(_SLOW * (np.sqrt(of_result[:, DEVIATION]) / allowed) ** 0.75, _SLOWEST)
-        return float(np.max((np.sqrt(of_motion.sum(axis=1)) / slow)[self._differential], initial=0))
+        allowed, sizes = self._allowances(of_result), np.sqrt(of_result)
+        sizes[:, MEAN] = sizes.max(axis=1)
+        slow = allowed * np.maximum(_SLOW * (sizes / allowed) ** 0.75, _SLOWEST)
+        return float(np.max((np.sqrt(of_motion) / slow)[self._differential], initial=0))
+
+    def latest_sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes of the mean and of the rest of each variable in the result that was measured last, and their default
+        atols. Those are 0 where the user has given one, and for a mean that is judged by the size of the rest.
+        """
+        sizes = np.sqrt(self._rows[_RESULT])
+        atols = np.repeat(_OF_PEAK * self._peak * self._automatic * self._differential, 2).reshape(sizes.shape)
+        atols[sizes[:, DEVIATION] > np.maximum(sizes[:, MEAN], atols[:, MEAN]), MEAN] = 0
+        return sizes.ravel(), atols.ravel()
 
     def measure(self, step: Step, orders: Orders) -> None:
         """Fill in the step's errors. F must have been evaluated at its result, because only that shows what it missed."""

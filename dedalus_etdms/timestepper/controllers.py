@@ -12,7 +12,7 @@ from ..adapter.types import Expression, Field, Solver
 from ..errors import one_for_each, require_number, require_positive
 from ..stepping.control import Controller, ErrorControl, EulerControl
 from ..stepping.control.energy_guard import ENERGY, EnergyGuard
-from ..stepping.diagnostics.crawl import CrawlWatch
+from ..stepping.diagnostics.progress import ProgressWatch
 from ..stepping.integrator import Integrator
 from ..stepping.tolerance import Tolerance
 from .schemes import STAYS_EXPLICIT
@@ -83,6 +83,7 @@ class SolverController:
     def _claim(self) -> None:
         self._timestepper.refuse_with_noise(type(self).__name__, _NO_ERROR_CONTROL)
         self._timestepper.controller_name = type(self).__name__
+        self._timestepper.negligible = self.controller.negligible
 
     def compute_timestep(self) -> float:
         """Find the next step by trials, which leave the fields as they are.
@@ -222,7 +223,8 @@ class Adaptive(SolverController):
             energy = require_scalar("energy", getattr(energy, "energy", energy), solver.dist)
         initial_dt = None if initial_dt is None else require_positive("initial_dt", initial_dt)
         kind, tolerance = _kind_of_steps(implicit, integrator), Tolerance(integrator.equation, float(rtol), atols)
-        final_time = lambda: solver.stop_sim_time
+        final_time, has_parameters = lambda: solver.stop_sim_time, bool(timestepper.rhs.forcing_fields)
+        may_be_driven = has_parameters or timestepper.rhs.depends_on_time
         controller = ErrorControl(
             integrator,
             tolerance,
@@ -230,12 +232,12 @@ class Adaptive(SolverController):
             min_dt=min_dt,
             max_dt=max_dt,
             vary_order=not damping if vary_order is None else vary_order,
-            guard=None if energy is None else EnergyGuard(integrator, tolerance),
+            guard=None if energy is None else EnergyGuard(integrator, tolerance, may_be_driven),
             implicit=kind,
             stops=stops,
-            has_parameters=bool(timestepper.rhs.forcing_fields),
+            has_parameters=has_parameters,
             final_time=final_time,
-            observer=CrawlWatch(integrator, tolerance, final_time, may_correct=kind is not False),
+            observer=ProgressWatch(integrator, tolerance, final_time, may_correct=kind is not False),
         )
         super().__init__(solver, controller, stops, energy)
 

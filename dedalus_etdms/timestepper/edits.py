@@ -57,13 +57,15 @@ class EditWatch:
         adapter, integrator = self._adapter, self._integrator
         if not self._started:
             adapter.correct_start_time()
+        if touched & _PARAMETERS:
+            self._right_side.parameters.changed(self._note_change)
         if touched & _STATE:
             # The state is replaced last, so that after an interrupt all this is simply done again.
             state, edited = adapter.read(integrator.state if self._started else None)
             size = self._size_of_edit(state - integrator.state) if edited and self._started else math.inf
             if size < _NEGLIGIBLE:
                 integrator.continuity.state_nudged()
-            elif size < _SMALL and integrator.continuity.memory.known and not touched & _PARAMETERS:
+            elif size < _SMALL and integrator.continuity.memory.known:
                 try:
                     integrator.displace(state)
                 finally:
@@ -72,8 +74,6 @@ class EditWatch:
                 integrator.continuity.state_jumped()
             integrator.state[:], self._started = state, True
             adapter.fingerprints.remember()
-        if touched & _PARAMETERS:
-            self._right_side.parameters.changed(self._note_change)
         if touched & _LEFT_SIDE and (changed := adapter.left_parameters.changed()):
             adapter.ranks.warn(
                 f"The left side keeps the values that {', '.join(map(str, changed))} had when the solver was built. "

@@ -39,6 +39,8 @@ class Samples(NamedTuple):
     #: The jumps that have come in a row, and whether the values have stayed the same for some steps.
     jumps: int = 0
     steady: bool = False
+    #: The time at which values were last judged.
+    judged: float = math.nan
     #: The values that were judged for the coming step, whether they are a jump, and whether one has been set since.
     present: _Sample | None = None
     jumped: bool = False
@@ -67,13 +69,18 @@ class LoopForcing(Part[Samples]):
 
         A relative miss that is `negligible` is no jump. Until the step's `size` is known, the loop may yet set a field.
         """
-        integrator, continuity, time = self._integrator, self._integrator.continuity, self._integrator.time
         if size and not negligible and self._is_random(size):
-            return continuity.forcing_is_rough(1)
+            self._integrator.continuity.forcing_is_rough(1)
+        elif size or self.memory.changed:
+            self.conclude(negligible)
+
+    def conclude(self, negligible: float) -> None:
+        """As `judge`, once the loop has set all that it will for the coming step."""
+        integrator, continuity, time = self._integrator, self._integrator.continuity, self._integrator.time
         known = self.memory
-        if not known.changed and (not size or (known.present and known.present.time == time)):
+        if not known.changed and known.present and known.present.time == time:
             return
-        if not integrator.past.memory.gaps and not known.jumped:  # The run has restarted.
+        if not integrator.past.memory.gaps and known.judged != time:  # The run has restarted.
             known = self.memory = known._replace(samples=(), taken=0, steady=False)
         present = _Sample(time, self._present_values())
         moving = [i for i, x in enumerate(present.values) if any(x is not old.values[i] for old in known.samples)]
@@ -88,7 +95,7 @@ class LoopForcing(Part[Samples]):
         continuity.forcing_is_rough(rough * int(useful_order))
         samples = present, *known.samples[: self._depth - 1]
         self._right_side.extrapolate(time, partial(self._predict, samples, moving) if moving and trusted else None)
-        self.remember(present=present, jumped=jumped, changed=False)
+        self.remember(judged=time, present=present, jumped=jumped, changed=False)
 
     def _present_values(self) -> list[np.ndarray]:
         return [self._right_side.parameters.copies[field].data for field in self._fields]
@@ -130,7 +137,7 @@ class LoopForcing(Part[Samples]):
 
     def commit(self) -> None:
         """The step from the values that were judged last has been taken."""
-        samples, taken, jumps, steady, present, jumped, *_ = self.memory
+        samples, taken, jumps, steady, _, present, jumped, *_ = self.memory
         if present is None:
             return
         if jumped:

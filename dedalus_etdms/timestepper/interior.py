@@ -23,6 +23,11 @@ class Interior:
         assert self._integrator.continuity.latest
         return self._integrator.continuity.latest
 
+    @property
+    def is_first_step(self) -> bool:
+        """Whether the scheme started afresh with it, as it does after a jump of the state or of F."""
+        return len(self._integrator.past.memory.gaps) <= 1
+
     def state_at(self, time: float) -> np.ndarray:
         """The next call overwrites it."""
         step = self.step
@@ -31,14 +36,30 @@ class Interior:
         if self._state.shape != step.result.shape:
             self._state = np.zeros_like(step.result)
         fraction = min(max((time - step.start_time) / step.size, 0.0), 1.0)
-        if self._timestepper.is_noisy:  # Only the ends of a noisy step are drawn.
-            np.add(step.start, fraction * (step.result - step.start), out=self._state)
-        else:
-            try:
+        try:
+            if self._timestepper.is_noisy:  # Only the ends of a noisy step are drawn.
+                np.add(step.start, fraction * (step.result - step.start), out=self._state)
+            else:
                 step.at_fraction(fraction, self._state)
-            finally:
-                self._timestepper.adapter.restore(self._integrator.state)
+                # A pressure follows F at once, and no error control has made the step's polynomial follow F as closely.
+                if self._timestepper.propagator.instant and not self._timestepper.rhs.volatile:
+                    self._integrator.make_consistent(self._state, time)
+            if self._integrator.projection:
+                self._integrator.projection.move(self._state, time)
+        finally:
+            self._timestepper.adapter.restore(self._integrator.state)
         return self._state
+
+    def is_defined_after(self, distance: float) -> bool:
+        """Whether F is finite where an Euler step of this size from the present state leads."""
+        equation, state, time = self._integrator.equation, self._integrator.state, self._integrator.time
+        try:
+            with np.errstate(all="ignore"):
+                equation.right_side.evaluate(state, time, values := equation.zero_forcing())
+                equation.right_side.evaluate(equation.response(distance, values, state), time + distance, values)
+        finally:
+            self._timestepper.adapter.restore(state)
+        return equation.ranks.all(np.isfinite(values).all())
 
     @contextmanager
     def showing(self, state: np.ndarray, time: float) -> Iterator[None]:
@@ -55,9 +76,5 @@ class Interior:
         """Give up the rest of the step. The past belongs to its end, so the scheme starts afresh."""
         integrator = self._integrator
         if time < integrator.time:
-            integrator.state[:] = self.state_at(time)
-            if integrator.projection:  # The state is the step's result.
-                self.step.end_time = time
-                integrator.projection.apply(self.step)
-            integrator.jump_to(integrator.state, time)
+            integrator.jump_to(self.state_at(time), time)
             self._timestepper.adapter.write(integrator.state, time)

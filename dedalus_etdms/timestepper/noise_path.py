@@ -44,6 +44,10 @@ class NoisePath(Companion[Draws]):
         integrator.always_settles = True
         integrator.continuity.forcing_changed()
 
+    @property
+    def sources(self) -> list[NoiseSource]:
+        return self._driven.sources
+
     def add_source(self, modes: NoiseModes, amplitude: float, seed: int) -> NoiseSource:
         self._driven.sources.append(
             NoiseSource(self._inner, modes, key_for(seed, len(self._driven.sources)), amplitude)

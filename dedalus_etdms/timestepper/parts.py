@@ -30,6 +30,9 @@ class Parts:
     def members(self) -> list[Part]:
         return [part for group in self._groups.values() for part in group.values()]
 
+    def group(self, key: str) -> Mapping[str, Part]:
+        return self._groups.get(key, {})
+
     def note(self, group: Mapping[str, Part]) -> None:
         """Keep the present records of new parts, for `start_over`."""
         for part in group.values():

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..adapter.solver.noise import Spectrum, noise_modes
 from ..adapter.solver.norms import mean_squares
 from ..adapter.solver.rewind import rewind
 from ..adapter.solver.spectrum import spectrum_of
+from ..adapter.solver.watch import set_coefficients
 from ..adapter.types import Expression, Field, Solver
 from ..errors import UnsupportedProblemError, logger, require_positive
 from ..propagators import build_propagator
@@ -41,6 +42,7 @@ from .regularization import DupontDouglas
 #: For the diagnostics, the events and a modified energy.
 _KEPT_PROBES = 4
 _memory_of = attrgetter("memory")
+_Part = TypeVar("_Part", bound=Part)
 
 
 class Observer(Protocol):
@@ -96,6 +98,8 @@ class Timestepper:
         self._controller_scalars: list[str] = []
         #: The class of the controller that was last made or asked for a step, until it is detached.
         self.controller_name: str | None = None
+        #: A relative change of a parameter that is far below that controller's tolerance.
+        self.negligible = 0.0
         #: The energy of the controller that was made last, which `evolve` records.
         self.guarded_energy: Expression | None = None
         self._noise: NoisePath | None = None
@@ -120,6 +124,12 @@ class Timestepper:
     def add_parts(self, key: str, group: Mapping[str, Part]) -> None:
         self.parts.add(key, group)
         self._enlist()
+
+    def lasting_part(self, key: str, kind: type[_Part]) -> _Part:
+        """The solver's one part of this kind, which is made on first use."""
+        if not isinstance(part := self.parts.group(key).get(key), kind):
+            self.add_parts(key, {key: (part := kind())})
+        return part
 
     def add_companion(self, key: str, companion: Companion) -> None:
         self._companions.append(companion)
@@ -150,6 +160,26 @@ class Timestepper:
             self._noise.reseed(seed)
         self._renew_watches()
         rewind(self.solver, time)
+
+    def settle(self, more_may_follow: bool = False) -> None:
+        """Take over the user's edits before the next step, and solve for the algebraic variables. Collective."""
+        self.synchronize()
+        try:
+            if self.forcing.memory.changed if more_may_follow else self.forcing.memory.active:
+                self.forcing.conclude(self.negligible)
+            if self.integrator.solve_algebraic():
+                self.adapter.lend(self.integrator.state, self.integrator.time)
+        finally:
+            self.adapter.restore(self.integrator.state)
+
+    def restore_parameters(self, coefficients: Mapping[Field, np.ndarray]) -> None:
+        """Give parameter fields the values that they had when the loaded checkpoint was written. Collective."""
+        if coefficients:
+            samples = self.forcing.state_dict()
+            for field, values in coefficients.items():
+                set_coefficients(field, values)
+            self.synchronize()
+            self.forcing.load_state_dict(samples)
 
     def offer(self, controller: Controller, end: float, stops: Sequence[float]) -> float:
         """The size of the step that the attached controller finds. Its trials leave the fields as they are."""
@@ -226,6 +256,7 @@ class Timestepper:
         """Obey no controller: take every step as it is given, at full order."""
         self._replace_scalars(self._controller_scalars, {})
         self.controller, self._controller_scalars, self.controller_name = None, [], None
+        self.negligible = 0.0
         self._enlist()
 
     def add_noise(
@@ -250,6 +281,10 @@ class Timestepper:
     @property
     def is_noisy(self) -> bool:
         return self._noise is not None
+
+    @property
+    def noise_sources(self) -> list[NoiseSource]:
+        return self._noise.sources if self._noise else []
 
     def refuse_with_noise(self, user: str, reason: str) -> None:
         """Raise if there is noise, which what is named `user` does not go with."""

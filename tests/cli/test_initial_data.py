@@ -171,3 +171,111 @@ def test_a_table_in_doubt_is_refused(tmp_path, content, message):
     (path := tmp_path / "u.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
         load(path)
+
+
+TIMES = np.array([0, 0.1, 0.3, 0.4, 0.5])
+LINE = {"shape": (8,), "length": (3.0,)}
+
+
+def drifting(time):
+    return lambda x, y=0: wave(x - time, y)
+
+
+HISTORY = np.array([drifting(time)(X) for time in TIMES])
+
+
+@pytest.mark.parametrize("save", [save_npz, savemat, save_matlab_73])
+def test_a_history_among_arrays(tmp_path, save, caplog):
+    path, mesh, planes = tmp_path / "data.mat", np.meshgrid(X, TIMES), [drifting(t)(X[:, None], Y) for t in TIMES]
+    for variables, options in [
+        ({"x": X, "t": TIMES, "u": HISTORY}, LINE),
+        ({"x": X, "tt": TIMES, "uu": HISTORY.T}, LINE),
+        ({"Time": TIMES, "usol": HISTORY.T}, LINE),
+        ({"X": mesh[0], "T": mesh[1], "U": HISTORY}, LINE),
+        ({"x": X, "y": Y, "t": TIMES, "c": np.transpose(planes)}, {}),
+    ]:
+        save(path, variables)
+        with caplog.at_level("INFO"):
+            assert_holds(path, drifting(0.5), **options)
+        assert "at t = 0.5, the last of 5" in caplog.messages[-1]
+        assert_holds(path, drifting(0.3), time=0.27, **options)
+    with pytest.raises(ValueError, match=r"times from 0 to 0.5, and --initial-time 7 lies outside"):
+        load(path, time=7)
+    save(path, {"x": X, "y": Y, "t": X, "c": U, "d": 2 * U})
+    assert_holds(path, name="C")
+    for options, message in [
+        ({}, "--initial-name"),
+        ({"name": "e"}, "has no e"),
+        ({"name": "c", "time": 1}, "no axis of"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            load(path, **options)
+
+
+def test_axes_in_doubt_are_refused_until_they_are_named(tmp_path):
+    path, square = tmp_path / "data.npz", np.array([drifting(time)(X) for time in X])
+    for variables in [{"x": X, "t": X, "u": square}, {"x": X, "t": np.append(TIMES, 0.6), "u": HISTORY}]:
+        save_npz(path, variables)
+        with pytest.raises(ValueError, match=r"--initial-name 'u\(t,x\)'.*--initial-time"):
+            load(path, **LINE)
+    save_npz(path, {"x": X, "t": X, "u": square.T})
+    assert_holds(path, drifting(X[2]), name="u(x, t)", time=X[2], **LINE)
+    np.save(path := tmp_path / "u.npy", HISTORY)
+    assert_holds(path, drifting(0.1), name="(t,x)", time=1, **LINE)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        text([(t, x, drifting(t)(x)) for t in TIMES for x in X], header="t,x,c\n"),
+        text([(x, drifting(t)(x), t) for x in X for t in TIMES], ";", "X;u;Time (s)\n"),
+        text(np.c_[TIMES, HISTORY], header="t\\x," + text([X])),
+        text(np.c_[X, HISTORY.T], header="x/t," + text([TIMES])),
+        text(np.c_[TIMES, HISTORY], header="time," + ",".join(f"u{n}" for n in range(8)) + "\n"),
+    ],
+    ids=range(5),
+)
+def test_a_history_in_a_table(tmp_path, content):
+    (path := tmp_path / "u.csv").write_text(content)
+    assert_holds(path, drifting(0.5), **LINE)
+    assert_holds(path, drifting(0.1), time=0.1, **LINE)
+
+
+COLUMN = text(HISTORY[0, :, None])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Run 7\n\nu\n" + COLUMN + "\n\n",
+        "2024-01-05\nU\n[m]\n" + COLUMN,
+        "u0\n\n" + COLUMN,
+        ("u\n" + COLUMN).replace("\n", "\r\r\n"),
+        "u\n---\n" + COLUMN.replace("\n", "\n# checked\n", 1),
+    ],
+    ids=range(5),
+)
+def test_a_column(tmp_path, content):
+    (path := tmp_path / "u.csv").write_text(content)
+    assert_holds(path, drifting(0), **LINE)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("u\n#DIV/0!\n" + COLUMN, "line 2 has '#DIV/0!'"),
+        ("#N/A\n" + COLUMN, "line 1 has '#N/A'"),
+        ("height\nNA\n" + COLUMN, "line 2 has 'NA'"),
+        ("u\nlost\n" + COLUMN, "line 2 has 'lost'"),
+        ("O.99\n" + COLUMN, "line 1 has 'O.99'"),
+        ("u\n\n" + COLUMN, "line 2 has no value"),
+        (COLUMN.replace("\n", "\n\n", 1), "line 2 has no value"),
+        (COLUMN + '""\n', "line 9 has no value"),
+        ("value\n-\n" + COLUMN, "line 2 has no value"),
+    ],
+    ids=range(9),
+)
+def test_a_column_with_a_missing_point_is_refused(tmp_path, content, message):
+    (path := tmp_path / "u.csv").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        load(path, **LINE)

@@ -204,6 +204,7 @@ def test_the_structure_factor_is_the_shell_average_of_the_mirrored_field(boundar
         (lambda u: {"events": {"a": etd.Event(lambda: np.nan)}}, "event 'a' is nan"),
         (lambda u: {"events": {"a": etd.Event(0.5)}}, "condition must be"),
         (lambda u: {"events": {"a": etd.Event(d3.ave(u), direction="up")}}, "direction must be"),
+        (lambda u: {"events": {"a": etd.Event(d3.ave(u), action=1)}}, "action must be"),
         (lambda u: {"callback": 1}, "callback must be"),
         (lambda u: {"diagnostics": {"a": lambda: u["g"] * 1j}}, "diagnostic 'a' must return a real"),
         (lambda u: {"diagnostics": {"a": lambda: np.ones(2 + (u["g"][0] > 0.11))}}, r"shape \(3,\) now"),

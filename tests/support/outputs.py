@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import dedalus_etdms as etd
 from dedalus_etdms.cli import initial_data
+from dedalus_etdms.cli.selection import Selection
 from dedalus_etdms.parallel.ranks import Ranks
 
 LENGTH, WALLS = (3.0, 2.0), ("periodic", "no-flux")
@@ -35,9 +36,9 @@ def unbuilt(shape=(12, 10), boundary="periodic", dtype=float, names=("u",), leng
     return model
 
 
-def load(path, changes=None, **options):
+def load(path, changes=None, name=None, time=None, **options):
     model = unbuilt(**options)
-    initial_data.load_into(model, path, Ranks(MPI.COMM_WORLD), changes)
+    initial_data.load_into(model, path, Ranks(MPI.COMM_WORLD), changes, Selection.parse(name, time))
     return np.squeeze([model.box.values(field) for field in model.fields]), model.box.grids
 
 

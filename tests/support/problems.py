@@ -33,6 +33,16 @@ def solver_for(space, variables, equations, scheme, options=None, **names):
     return problem.build_solver(scheme, **options or {})
 
 
+def odes(equations, scheme, parameters=None, **values):
+    """The solver for variables without bases that start at these values, and then the variables."""
+    dist = d3.Distributor(d3.Coordinate("x"), dtype=float)
+    fields = {name: dist.Field(name=name) for name in [*values, *(parameters or {})]}
+    for name, value in (values | (parameters or {})).items():
+        fields[name]["g"] = value
+    variables = [fields[name] for name in values]
+    return solver_for(SimpleNamespace(t=dist.Field(name="t")), variables, equations, scheme, **fields), *variables
+
+
 def grid(field):
     """All of a field's values at scale 1. The field itself is not touched."""
     copy = field.evaluate().copy()

@@ -4,14 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from math import prod
+from typing import NamedTuple
 
 import h5py
 import numpy as np
+from dedalus.core.basis import IntervalBasis
 from dedalus.core.evaluator import H5FileHandlerBase, Handler
 
 from ..operators.mirror import cropped
+from ..symbolic.trees import tensor_shape
 from ..types import Solver
 from .storage import Piece, chunk_shape
+
+#: Viewers cannot read complex numbers, so a snapshot repeats each part of such a field in single precision.
+_PARTS = {"real": np.real, "imag": np.imag}
+
+
+class Visible(NamedTuple):
+    """A real field in a snapshot, on the whole grid of a Cartesian run."""
+
+    name: str
+    dataset: str
+    components: tuple[int, ...]
+    precision: int  # In bytes.
 
 
 class Snapshot(H5FileHandlerBase):
@@ -26,6 +41,19 @@ class Snapshot(H5FileHandlerBase):
         names = [field.name for field in solver.state]
         for index, (label, field) in enumerate(zip(names, solver.state)):
             self.add_task(cropped(field), name=label if label and names.index(label) == index else f"variable_{index}")
+        bases = max((task["operator"].domain.bases for task in self.tasks), key=len)
+        is_cartesian = 1 <= len(bases) <= 3 and all(isinstance(basis, IntervalBasis) for basis in bases)
+        #: The points along each axis of a Cartesian run.
+        self.axes = [basis.global_grid(solver.dist, 1).ravel() for basis in bases] if is_cartesian else []
+        self.visible: list[Visible] = []
+        for task in self.tasks:
+            name, components = task["name"], tensor_shape(task["operator"])
+            if not self.axes or prod(task["global_shape"]) != prod(components) * prod(map(len, self.axes)):
+                continue
+            if task["operator"].is_complex:
+                self.visible += [Visible(f"{name}_{x}", f"parts/{name}/{x}", components, 4) for x in _PARTS]
+            else:
+                self.visible.append(Visible(name, f"tasks/{name}", components, 8))
 
     @property
     def size(self) -> int:
@@ -42,9 +70,14 @@ class Snapshot(H5FileHandlerBase):
         self.set_num = number
         self.setup_file(file)
         self.write_file_metadata(file, write_number=number, **self._clocks)
-        for piece in pieces:
-            if piece.values.size:
-                file[piece.name][piece.place] = piece.values
+        datasets = {x.dataset for x in self.visible}
+        for name, place, values in (piece for piece in pieces if piece.values.size):
+            file[name][place] = values
+            for label, part in _PARTS.items():
+                if (dataset := f"parts/{name.removeprefix('tasks/')}/{label}") in datasets:
+                    file.require_dataset(dataset, file[name].shape, "f4", chunks=file[name].chunks)[place] = part(
+                        values
+                    )
 
     # Dedalus's protocol
 

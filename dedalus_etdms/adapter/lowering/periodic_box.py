@@ -19,9 +19,10 @@ from ..types import Basis, Distributor, Expression, Field
 
 
 class PeriodicBox(Geometry):
-    """A product of one to three Fourier bases, some of which may be mirrored.
+    """A product of up to three Fourier bases, some of which may be mirrored.
 
-    Arrays of modes always have three axes. A 2D box uses the first and the last, a 1D box the first.
+    Arrays of modes always have three axes. A 2D box uses the first and the last, a 1D box the first. A box
+    without bases has one mode.
     """
 
     def __init__(self, dist: Distributor, bases: list[Basis], real: bool) -> None:
@@ -41,7 +42,7 @@ class PeriodicBox(Geometry):
         mirrored = [isinstance(basis, MirroredFourier) for basis in self.domain.bases]
         self.walls = sum(1 << place for place, wall in zip(places, mirrored) if wall)
         #: Whether the first axis holds only kx ≥ 0. Each mode with kx > 0 then also stands for its conjugate.
-        self.halved = real and not mirrored[0]
+        self.halved = real and not all(mirrored[:1])
         self.dtype = float if real and all(mirrored) else complex
         #: The components of constant tensors that are taken to stay zero, because the symmetry depends on that.
         self.zero_components: dict[Field, np.ndarray] = {}
@@ -54,7 +55,7 @@ class PeriodicBox(Geometry):
         real = not np.issubdtype(dtype, np.complexfloating)
         kind = RealFourier if real else ComplexFourier
         if (
-            1 <= len(bases) <= 3
+            len(bases) <= 3
             and all(
                 type(basis) in (kind, MirroredFourier) and basis.size > 1 and not (real and basis.size % 2)
                 for basis in bases
@@ -67,7 +68,7 @@ class PeriodicBox(Geometry):
 
     @staticmethod
     def _places(count: int) -> tuple[int, ...]:
-        return {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[count]
+        return {0: (), 1: (0,), 2: (0, 2), 3: (0, 1, 2)}[count]
 
     def derivative(self, value: Value, place: int, graph: Graph) -> Value:
         return differentiate(value, place)

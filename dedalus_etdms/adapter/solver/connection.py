@@ -39,7 +39,7 @@ Operator: TypeAlias = Expression | str | Sequence[Expression | str] | None
 
 def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSystem | PencilSystem]:
     """Choose how to hold the state, and read the left side in that form."""
-    if solver.dtype not in (np.float64, np.complex128):
+    if np.dtype(solver.dtype) not in (np.float64, np.complex128):
         raise UnsupportedProblemError(f"The dtype {solver.dtype} is not supported. Use float64 or complex128.")
     ranks = Ranks(solver.dist.comm_cart)
     operator = _one_for_each_variable(solver, operator)

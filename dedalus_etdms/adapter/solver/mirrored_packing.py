@@ -77,7 +77,7 @@ class MirroredPacking(ModePacking):
 
 
 def mode_packing(operands: list[Expression], box: PeriodicBox) -> ModePacking:
-    periodic = all(axis.transform is Transform.FOURIER for axis in box.axes)
+    periodic = box.places and all(axis.transform is Transform.FOURIER for axis in box.axes)
     return (ModePacking if periodic else MirroredPacking)(operands, box)
 
 

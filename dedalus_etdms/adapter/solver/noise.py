@@ -46,9 +46,10 @@ def noise_modes(
     else:
         weights = [sizes, sizes]
     components = range(first, first + packing.components[index])
-    labels = _labels([indices[place] for place in box.places.values()])
+    places = list(box.places.values()) or [0]
+    labels = _labels([indices[place] for place in places])
     if box.dtype is float:  # Neighbours along the last axis, which no ranks divide, share a pair of deviates.
-        length = box.shape[max(box.places.values())]
+        length = box.shape[max(places)] or 1
         return NoiseModes(components, box.size, labels.reshape(-1, length)[:, ::2].copy(), sizes.reshape(-1, length))
     return NoiseModes(components, box.size, labels.reshape(1, -1), np.stack(weights, axis=-1).reshape(1, -1))
 

@@ -12,7 +12,7 @@ from dedalus.core.distributor import Layout
 from ...jit.checksum import checksum
 from ...parallel.ranks import Ranks
 from ..operators.mirror import own_lines
-from ..symbolic.trees import is_locked
+from ..symbolic.trees import is_locked, unlocked_copy
 from ..types import Field
 from .evaluation import coefficient_copy, preserving
 
@@ -113,6 +113,18 @@ class ParameterWatch(Fingerprints):
         layout = copy.layout
         copy["c"] = coefficients.reshape(present.shape)
         return copy[layout].copy()
+
+
+def present_coefficients(field: Field) -> np.ndarray:
+    """A copy of them, even if the field is locked. Collective."""
+    return unlocked_copy(field)["c"].copy()
+
+
+def set_coefficients(field: Field, coefficients: np.ndarray) -> None:
+    """The field keeps its layout. Collective."""
+    copy = unlocked_copy(field)
+    copy["c"] = coefficients.reshape(copy["c"].shape)
+    field.data[...] = copy[field.layout]
 
 
 def coefficients_of(field: Field, values: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ def require_closed_domain(field: object) -> None:
     """Refuse anything but a field on a periodic box or a sphere."""
     if not isinstance(field, Field) or not field.domain.bases:
         raise ValueError(f"fields must be Dedalus fields that have bases, not {field!r}.")
-    if field.dtype not in (np.float64, np.complex128):
+    if np.dtype(field.dtype) not in (np.float64, np.complex128):
         raise UnsupportedProblemError(f"{field} is of {np.dtype(field.dtype)}. Use float64 or complex128.")
     for basis in field.domain.bases:
         if not isinstance(basis, RealFourier | ComplexFourier | SphereBasis):

@@ -90,7 +90,8 @@ class Controller(Part[Plan], ABC):
         if size < 2 * math.ulp(time) or size < 1e-100:
             raise StepSizeError(
                 f"At t = {time:.17g} the step fell to {size:.3g}, the spacing of the clock. The solution may "
-                "blow up there, or its forcing jump. Loosen rtol or atol, or set min_dt to go on regardless."
+                "blow up there or leave the domain of a function, or its forcing jump. End the run there with an Event, "
+                "loosen rtol or atol, or set min_dt to go on regardless."
             )
         return approach(size, time, stop)
 

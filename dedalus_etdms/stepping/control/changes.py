@@ -19,8 +19,9 @@ from .jumps import LIKE_NOISE, Jumps
 _OUTSET = 1e-5
 #: The longest step, as a part of the run, if F reads a parameter.
 _LONGEST_UNSEEN = 0.05
-#: Misses in units of the tolerance: the smallest that matters, and the smallest that gets a warning.
-_SIGNIFICANT, _FAR = 0.05, 30
+#: Misses in units of the tolerance: the smallest that is real, the smallest that matters, and the smallest that gets a
+#: warning.
+_ROUND_OFF, _SIGNIFICANT, _FAR = 1e-4, 0.05, 30
 #: The forcing is noise once its changes have turned back this many times more than they have gone on.
 _REVERSALS = 10
 
@@ -75,7 +76,7 @@ class Changes(Part[Misses]):
         _, _, previous, previous_ratio, *_ = self.memory
         if ratio > 1 and (jumps.has_landed or (previous is None and right_side.volatile)):
             integrator.continuity.forcing_jumped()
-        if miss is None or not ratio or jumps.has_landed:
+        if miss is None or ratio < _ROUND_OFF or jumps.has_landed:
             return longest
         self.remember(latest=Vector("variables", miss), latest_size=ratio)
         if previous is None:

@@ -48,15 +48,18 @@ class EnergyGuard(Part[Descent]):
 
     unsaved = ("revision",)
 
-    def __init__(self, integrator: Integrator, tolerance: Tolerance) -> None:
+    def __init__(self, integrator: Integrator, tolerance: Tolerance, may_be_driven: bool) -> None:
+        """If it `may_be_driven`, the energy may change with the time or with a parameter, at a fixed state."""
         self.memory = Descent()
-        self._integrator, self._tolerance = integrator, tolerance
+        self._integrator, self._tolerance, self._may_be_driven = integrator, tolerance, may_be_driven
 
     def allows(self, step: Step) -> bool:
         """Whether an assessed step keeps the energy from rising."""
         integrator, validity = self._integrator, self._integrator.continuity.memory
         if self.memory.revision != validity.revision:
             self._measure_from(integrator.memory.scalars[ENERGY])
+        if self._rise(step) > 0 and self._may_be_driven and step.error <= 1 and self._falls_without_the_drive(step):
+            return True
         if self._rise(step) > 0 and validity.nudged:
             self._measure_from(integrator.scalars_at(step.start)[ENERGY])
         rise, explained = self._rise(step), max(step.error, _UNSEEN_ERROR)
@@ -67,6 +70,16 @@ class EnergyGuard(Part[Descent]):
     def _rise(self, step: Step) -> float:
         assert step.scalars is not None
         return step.scalars[ENERGY] - self.memory.lowest - self.memory.allowance
+
+    def _falls_without_the_drive(self, step: Step) -> bool:
+        """Compare the two states with the parameters held, as at the end of the step or as at its start."""
+        assert step.scalars is not None
+        integrator, allowance = self._integrator, self.memory.allowance
+        at_start, at_end = integrator.memory.scalars[ENERGY], integrator.scalars_at(step.start, step.end_time)[ENERGY]
+        return abs(at_end - at_start) > allowance and (
+            step.scalars[ENERGY] <= at_end + allowance
+            or integrator.scalars_at(step.result)[ENERGY] <= at_start + allowance
+        )
 
     def _check_for_constraint(self, step: Step, rise: float, error: float) -> None:
         """A gradient flow loses energy in any step whose error is small beside its motion, unless it has a constraint.
@@ -115,5 +128,5 @@ class EnergyGuard(Part[Descent]):
         energy, known = step.scalars[ENERGY], self.memory
         if known.first_rejected and (energy < known.lowest - known.allowance or step.size >= known.first_rejected):
             self.remember(first_rejected=0.0, futile_rejections=0)
-        if not known.lowest <= energy <= known.lowest + known.allowance:  # A rise was forced, or is a constraint's.
+        if not known.lowest <= energy <= known.lowest + known.allowance:  # A rise was forced, or had a cause.
             self.memory = Descent(energy, *self.memory[1:])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -34,6 +34,10 @@ _EXPLICIT_WINDOW, _IMPLICIT_WINDOW = 16, 8
 
 class ProgressObserver(Protocol):
     """Sees how a controller gets on, and steers nothing."""
+
+    parts: Mapping[str, Part]
+
+    def note_restart(self) -> None: ...
 
     def note_rejection(self, step: Step, energy_rose: bool) -> None: ...
 
@@ -94,6 +98,7 @@ class ErrorControl(Controller):
         optional |= {"jumps": self._jumps, "changes": self._changes}
         self.parts |= {"tolerance": tolerance, "corrector": self._corrector, "window": self._windows}
         self.parts |= {name: part for name, part in optional.items() if part}
+        self.parts |= observer.parts if observer else {}
 
     def size_of_edit(self, change: np.ndarray) -> float:
         return self._tolerance.ratio(change, self._integrator.state)
@@ -106,6 +111,8 @@ class ErrorControl(Controller):
     def _find_step(self, stop: float) -> Step:
         if self._integrator.past.memory.last_step is None:
             self._tolerance.forget()
+            if self._observer:
+                self._observer.note_restart()
         try:
             size = self.memory.size or self._first_size(stop)
             if self._changes:

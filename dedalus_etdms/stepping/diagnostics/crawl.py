@@ -46,12 +46,6 @@ class CrawlWatch:
                 "energy" if energy_rose else "diverged" if step.finite and step.implicit else "not finite"
             ] += 1
 
-    def note_first_implicit_phase(self, step: Step) -> None:
-        self._integrator.equation.ranks.inform(
-            f"At t = {step.end_time:g} stability holds the explicit steps at {step.size:.3g}, so Adaptive turns to "
-            "implicit ones. From here on it takes whichever kind is cheaper."
-        )
-
     def review(self, step: Step, window: Window, limit: Limit) -> None:
         self._cost, self._time = self._cost + window.cost, self._time + window.time
         if self._cost * _SAMPLES < _PERIOD * (len(self._paces) + 1) or self._warned:
