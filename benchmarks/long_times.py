@@ -120,7 +120,7 @@ def pfhub_lead(reference):
     def seconds(tolerances, shift=0, **options):
         return cost_at(1e-3, [timed(pfhub(shift=shift), reference, rtol=rtol, **options) for rtol in tolerances])
 
-    turns = [(seconds((2e-4, 5e-5)), seconds(EXPLICIT_TOLERANCES, BEST_SHIFT, implicit=False)) for _ in range(3)]
+    turns = [(seconds((4e-4, 1e-4)), seconds(EXPLICIT_TOLERANCES, BEST_SHIFT, implicit=False)) for _ in range(3)]
     ours, explicit = np.transpose(turns)
     report("    time to an error of 1e-3", np.median(ours), unit="s")
     report("    implicit=False with its best shift / that", np.median(explicit / ours), at_least=3)

@@ -346,3 +346,17 @@ def test_until_steady(command, tmp_path):
         assert (f"after {steps} steps" in command(f"{line} --resume {options}")) != bool(options)
         times.append(etd.read_history(tmp_path / "run")["time"][-1])
     assert 6 < times[0] == times[1] < times[2] < 20
+
+
+def test_initial_data_from_a_history(command, tmp_path):
+    x, t = np.arange(16) / 8, np.linspace(0, 1, 6)
+    np.savez(tmp_path / "data.npz", x=x, tt=t, uu=np.outer(np.sin(np.pi * x), t), other=np.zeros((16, 6)))
+    line = "run allen-cahn --initial data.npz --set length=2 --stop-time 0.01 --snapshots 1 --output run"
+    assert "--initial-name" in command(line, status=2)
+    assert "has 1 axes, not 2" in command(f"{line} --initial-name uu --dimensions 2", status=2)
+    command(f"{line} --initial-name uu --initial-time 0.4 --dimensions 1")
+    np.testing.assert_allclose(snapshots_in(tmp_path / "run")[2][0], 0.4 * np.sin(np.pi * x), atol=1e-14)
+    command("run allen-cahn --output run --resume --dimensions 1 --stop-time 0.02")
+    assert "initial_time = 0.4, not 1" in command("run allen-cahn --output run --resume --initial-time 1", status=2)
+    command("run allen-cahn --initial run/snapshots/snapshots_s1.h5 --initial-time 0 --set length=2 --stop-time 0.01")
+    assert "Give it with --initial" in command("run nss --initial-time 1", status=2)

@@ -147,3 +147,13 @@ def test_walls_are_refused():
     u = walls.interval()["u"]
     with pytest.raises(ValueError, match=r"walls.*d3\.IVP"):
         etd.GradientFlow(u, quadratic=u**2, nonlinear=u**4)
+
+
+@pytest.mark.parametrize(("dtype", "kind"), [(float, d3.RealFourier), (complex, d3.ComplexFourier)])
+def test_pythons_own_types_serve_as_the_dtype(dtype, kind):
+    x = d3.Coordinate("x")
+    u = d3.Distributor(x, dtype=dtype).Field(name="u", bases=kind(x, 8, (0, 1)))
+    u["g"] = 1
+    solver = etd.GradientFlow(u, quadratic=abs(u) ** 2 / 2, nonlinear=abs(u) ** 4 / 4).problem.build_solver(etd.ETDRK4)
+    etd.evolve(solver, 0.01, stop_time=0.5, progress=False)
+    np.testing.assert_allclose(u["g"], (2 * np.e - 1) ** -0.5, rtol=1e-7)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import dedalus_etdms as etd
 from dedalus_etdms.parallel import memory, windows
+from dedalus_etdms.parallel.windows import SharedArray
 from tests.support.problems import NSS, box, film, grid, march, nss_stabilizer, random_steps, relative_error, solver_for
 from tests.support.right_sides import difference_from_numpy
 
@@ -153,3 +154,31 @@ def test_ranks_agree(on_ranks):
             assert errors_of_rank == errors
             for name, values in serial.items():
                 assert relative_error(results[name], values) < 1e-12, (ranks, name)
+
+
+def with_windows_refused(stage):
+    """MPI makes no window, or makes one whose memory the second rank cannot see."""
+
+    class Refusing(MPI.Win):
+        @classmethod
+        def Allocate_shared(cls, size, comm):
+            if stage == "allocation":
+                raise MPI.Exception(MPI.ERR_INTERN)
+            return cls(super().Allocate_shared(size, comm=comm))
+
+        def Shared_query(self, rank):
+            if MPI.COMM_WORLD.rank == 1:
+                raise MPI.Exception(MPI.ERR_INTERN)
+            return super().Shared_query(rank)
+
+    with mock.patch.object(MPI, "Win", Refusing):
+        assert SharedArray.if_possible(MPI.COMM_WORLD, (4,)) is None or MPI.COMM_WORLD.size == 1
+        solver, u = film(etd.ETDMS2, (24, 32), amplitude=0.05)
+        march(solver, STEPS[:2])
+    return grid(u)
+
+
+@pytest.mark.parametrize("stage", ["allocation", "query"])
+def test_messages_take_over_where_mpi_refuses_a_window(stage, on_ranks):
+    for values in on_ranks(2, with_windows_refused, stage):
+        np.testing.assert_allclose(values, with_windows_refused(stage), atol=1e-13)

@@ -12,7 +12,7 @@ import dedalus_etdms as etd
 from dedalus_etdms.jit.kernels import Kernel
 from dedalus_etdms.numerics import deviates
 from dedalus_etdms.propagators.blocks import noise
-from tests.support.problems import box, grid, march, relative_error, solver_for
+from tests.support.problems import box, grid, march, odes, relative_error, solver_for
 
 #: Of a few hundred normal deviates, one passes this about once in a thousand seeds.
 ERRORS = 4.7
@@ -440,3 +440,11 @@ def test_bad_arguments_are_named_and_leave_the_solver_without_noise():
         with pytest.raises(ValueError, match=message):
             etd.WhiteNoise(solver, **{"field": u, "amplitude": 1, **options})
     solver.step(etd.Adaptive(solver).compute_timestep())
+
+
+@pytest.mark.parametrize("scheme", [etd.ETDMS2, etd.ETDRK4])
+def test_a_problem_without_bases(scheme):
+    solver, u = odes("dt(u) + u = 0", scheme, u=0)
+    etd.WhiteNoise(solver, u, amplitude=2)
+    values = np.array(samples(solver, 8.0, 1000, lambda: grid(u).item()))
+    assert abs(values.var() / 2 - 1) < ERRORS * np.sqrt(2 / len(values))

@@ -4,6 +4,7 @@ import dedalus.public as d3
 import h5py
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import dedalus_etdms as etd
 from tests.support.problems import (
@@ -14,6 +15,7 @@ from tests.support.problems import (
     march,
     nss_energy,
     nss_stabilizer,
+    odes,
     relative_error,
     run_to,
     scalar,
@@ -412,3 +414,48 @@ def test_implicit_steps_that_do_not_pay_are_tried_ever_less_often():
         etd.evolve(solver, control := etd.Adaptive(solver, rtol=1e-3, implicit=implicit), stop_time=40, progress=False)
         counts.append(control.evaluations)
     assert counts[0] < 3 * counts[1]  # Trying again at once costs eight times as much.
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_the_guard_costs_little_while_a_callback_drives_the_energy(constrained):
+    results = []
+    for guarded in (False, True):
+        space = etd.Box((16,), 6, dealias=2)
+        u, potential = space.field("u", lambda x: 1 + np.cos(np.pi * x / 3) / 2), space.field("V")
+        drive = lambda solver, s=space, v=potential: s.assign(v, lambda x: np.sin(np.pi * x / 3 + solver.sim_time))
+        density = {"quadratic": d3.grad(u) @ d3.grad(u) / 2, "nonlinear": potential * u**2 + u**4}
+        flow = etd.GradientFlow(u, **density, constraints=[space.integ(u**2)] * constrained)
+        drive(solver := flow.problem.build_solver(etd.ETDMS4))
+        control, solver.stop_iteration = etd.Adaptive(solver, rtol=1e-5, energy=flow if guarded else None), 1000
+        assert etd.evolve(solver, control, stop_time=4, callback=drive, progress=False).finished
+        results.append((control.evaluations, grid(u)))
+    assert results[1][0] < 1.3 * results[0][0] and relative_error(results[1][1], results[0][1]) < 1e-4
+
+
+@pytest.mark.parametrize("scheme", [etd.ETDRK2, etd.ETDRK4])
+def test_runge_kutta_steps_turn_implicit_on_robertsons_reactions(scheme):
+    rates = ["-0.04*u + 1e4*v*w", "0.04*u - 1e4*v*w - 3e7*v*v", "3e7*v*v"]
+    solver, *fields = odes([f"dt({x}) = {rate}" for x, rate in zip("uvw", rates)], scheme, u=1, v=0, w=0)
+    control, solver.stop_iteration = etd.Adaptive(solver), 3000
+    assert etd.evolve(solver, control, stop_time=1e4, progress=False).finished and control.implicit_steps
+    right_side = lambda t, y: [eval(rate, dict(zip("uvw", y))) for rate in rates]
+    exact = solve_ivp(right_side, (0, 1e4), [1, 0, 0], "Radau", rtol=1e-7, atol=1e-14).y[:, -1]
+    np.testing.assert_allclose([*map(scalar, fields)], exact, rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("equation", "options", "warns"),
+    [
+        ("dt(u) = (t - 12)*u", {}, True),
+        ("dt(u) = (t - 12)*(u - d3.ave(u))", {}, True),
+        ("dt(u) = (t - 12)*u", {"atol": 0, "rtol": 1e-6}, False),
+        ("dt(u) = -4*u + np.exp(-(t - 24)**2)", {"max_dt": 0.1}, False),
+    ],
+)
+def test_growth_back_from_below_the_default_atol_gets_a_warning(equation, options, warns, tmp_path, warnings_logged):
+    for stop_time in (12, 24):
+        solver, u, _ = scalar_problem(equation, start=(start := 1 + np.cos(np.arange(8) * np.pi / 4)))
+        control = etd.Adaptive(solver, **options)
+        etd.evolve(solver, control, stop_time=stop_time, output=tmp_path, resume=True, progress=False)
+    assert ["u grows back from below its default atol" in x for x in warnings_logged()] == [True] * warns
+    assert "atol" not in options or relative_error(grid(u), start) < 1e-2
