@@ -23,7 +23,7 @@ _CORNER_WITH_TIME = r"time|t( ?[\\/] ?x)?|x ?[\\/] ?t"
 #: What programs and people write where a value is missing.
 _NO_VALUE = re.compile(r"#.*|n[./]?a\.?|null|none|missing|error|err:\d+", re.IGNORECASE)
 #: A line under or around a header.
-_RULE = re.compile(r"[ |:+]*[-=_*~]{3}[-=_*~ |:+]*")
+_RULE = re.compile(r"[ |:+]*[-=_*~`]{3}[-=_*~` |:+]*")
 _SAMPLE = 60
 _IF_NO_DATA = "Start a line with # if it is no data."
 
