@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .geometry.across import Across
-from .graph.expressions import External
+from .graph.expressions import External, Node
 
 
 class Executor(Protocol):
@@ -24,6 +24,9 @@ class Executor(Protocol):
 
     def run(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         """Write the outputs to `out`, which must start as zeros or as an earlier result. Collective."""
+
+    def exported(self, node: Node) -> np.ndarray:
+        """One of the values that the schedule exports, from the latest run, in the form that `supply` takes."""
 
     def map_across(self, across: Across, source: np.ndarray, target: np.ndarray) -> None:
         """Apply a linear map along the last axis of one component. The source may be the target."""

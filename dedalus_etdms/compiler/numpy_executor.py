@@ -47,6 +47,7 @@ class NumpyExecutor:
         self._modes: dict[Node, np.ndarray] = {}
         self._grids: dict[Node, np.ndarray] = {}
         self._numbers: dict[Node, complex] = {}
+        self._exports: dict[Node, np.ndarray] = {}
         #: This rank's share of the mean of each `Forward` that is summed over the grid.
         self._grid_means: dict[Node, complex] = {}
 
@@ -74,6 +75,9 @@ class NumpyExecutor:
                 for spectrum in self._schedule.scalars
             ]
 
+    def exported(self, node: Node) -> np.ndarray:
+        return np.asarray(node.evaluate(self._time, self._numbers)) if node.uniform else self._exports[node]
+
     def map_across(self, across: Across, source: np.ndarray, target: np.ndarray) -> None:
         lines, target = source.reshape(self._geometry.shape), target.reshape(self._geometry.shape)
         if isinstance(across, ChebyshevMap):
@@ -96,6 +100,7 @@ class NumpyExecutor:
             self._modes[forward] = self._transforms.to_modes(values[forward.operand], forward.parity)
         for forward in stage.means:
             self._grid_means[forward] = values[forward.operand].sum() / geometry.grid_points
+        self._exports.update({export.operand: values[export.operand] for export in stage.exports})
         self._share(stage.shared)
 
     def _pointwise(self, roots: list[Node]) -> dict[Node, np.ndarray]:

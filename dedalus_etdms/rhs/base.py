@@ -9,6 +9,7 @@ import numpy as np
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.symbolic.trees import calls_user_code, fields_in
 from ..adapter.types import Expression
+from ..stepping.equation import Jacobian
 
 
 class Evaluator(ABC):
@@ -38,3 +39,7 @@ class Evaluator(ABC):
     @abstractmethod
     def evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         """Write F to `out`, which must start as zeros or as an earlier F. The fields may be left holding `state`."""
+
+    def linearize(self, state: np.ndarray, time: float, build: bool) -> Jacobian | None:
+        """The exact F′, if the evaluator has it or may `build` it. It is valid until the next call. Collective."""
+        return None

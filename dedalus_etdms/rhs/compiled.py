@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from contextlib import suppress
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,14 +24,17 @@ from ..compiler.cpu.plan import Plan
 from ..compiler.executor import Executor
 from ..compiler.graph.expressions import External
 from ..compiler.graph.recursion import deep_recursion
-from ..compiler.graph.schedule import build_schedule
+from ..compiler.graph.schedule import Schedule, build_schedule
+from ..compiler.graph.slopes import NoTangentError
+from ..compiler.graph.tangent import tangent_of
 from ..compiler.numpy_executor import NumpyExecutor
 from ..errors import logger
 from ..jit.kernels import JIT_DISABLED, CompilationError
-from ..stepping.equation import largest_entry
+from ..stepping.equation import Jacobian, largest_entry
 from .base import Evaluator
 from .layer_executor import LayerExecutor
 from .stock import StockEvaluator
+from .tangents import CompiledTangent
 
 #: The largest relative difference from Dedalus that passes the check.
 _AGREEMENT = 1e-9
@@ -67,20 +71,11 @@ class CompiledEvaluator(Evaluator):
 
         #: The fields that the schedule's inputs depend on. The unit vectors inside Dedalus's curl are not among them.
         self._supplied_fields = fields_in(lowering.external)
-        self._readers: list[tuple[Expression, _Readers]] = []
-        left_to_dedalus = []
-        for index, expression in enumerate(lowering.external):
-            readers: _Readers = {}
-            for node in self.schedule.inputs:
-                if node.index == index:
-                    readers.setdefault(type(node), []).append(node)
-            if readers:
-                self._readers.append((expression, readers))
-                if expression not in self.parameters.versions and expression not in lowering.hoisted:
-                    left_to_dedalus.append(str(expression))
+        self._graph, self._supplied = lowering.graph, lowering.external
         self._external = self._inputs(self.parameters)
         self._follows_state = any(external.follows_state for external in self._external)
-        self._left_to_dedalus = left_to_dedalus
+        supplied = [self._supplied[index] for index in sorted({node.index for node in self.schedule.inputs})]
+        self._left_to_dedalus = [x for x in supplied if x not in self.parameters.versions and x not in lowering.hoisted]
         operations, depth = self.schedule.size
         if JIT_DISABLED:
             self._use_numpy("NUMBA_DISABLE_JIT is set")
@@ -90,19 +85,55 @@ class CompiledEvaluator(Evaluator):
             self._use(Plan(box, self.schedule, self.scalars, box.planning_flag), "compiled right side")
         # The check waits for the first evaluation, because the user may set the parameters until then.
         self._evaluate: Callable[[np.ndarray, float, np.ndarray], None] = self._check_then_evaluate
+        self._is_trusted = False
 
     def evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         self.evaluations += 1
         self._evaluate(state, time, out)
 
+    def linearize(self, state: np.ndarray, time: float, build: bool) -> Jacobian | None:
+        if not (self._is_trusted and (build or "_tangent" in vars(self)) and self._tangent):
+            return None
+        tangent, inputs = self._tangent
+        self._supply(tangent.coefficients, inputs, state, time)
+        with np.errstate(all="ignore"):
+            tangent.linearize(state, time)
+        self.evaluations += 1
+
+        def multiply(direction: np.ndarray, out: np.ndarray) -> None:
+            self.evaluations += 1
+            tangent.multiply(direction, out)
+
+        return multiply
+
+    @cached_property
+    @deep_recursion()
+    def _tangent(self) -> tuple[CompiledTangent, dict[ExternalInput, _Readers]] | None:
+        """With its inputs. There is none if Dedalus evaluates a part that reads the state, or if it cannot be compiled."""
+        adapter, box, tangent = self.adapter, self._box, None
+        if self.volatile or set(fields_in(self._left_to_dedalus)) & set(adapter.solver.state):
+            return None
+
+        def build(schedule: Schedule) -> Executor:
+            arguments = box, schedule, np.zeros(0)
+            return Plan(*arguments, box.planning_flag) if self._is_compiled else NumpyExecutor(*arguments)
+
+        with suppress(NoTangentError, CompilationError, RecursionError):
+            built = CompiledTangent(tangent_of(self._graph, self.schedule, box.real), adapter, box, build)
+            built.prepare(adapter.variables.zeros(), adapter.equations.zeros())
+            tangent = built
+        if not adapter.ranks.all(tangent) or tangent is None:
+            return None
+        return tangent, self._inputs(self.parameters, tangent.tangent.coefficients)
+
     def _use(self, executor: Executor, name: str) -> None:
-        box = self._box
+        box, self._is_compiled = self._box, isinstance(executor, Plan)
         self._executor = (
             LayerExecutor(executor, box, self.schedule, self.adapter) if isinstance(box, Layer) else executor
         )
         self.description = f"{name} with {self.schedule.transform_count} transforms"
         if self._left_to_dedalus:
-            self.description += f" (Dedalus's evaluator does {', '.join(self._left_to_dedalus)})"
+            self.description += f" (Dedalus's evaluator does {', '.join(map(str, self._left_to_dedalus))})"
 
     def _use_numpy(self, reason: str) -> None:
         self._use(NumpyExecutor(self._box, self.schedule, self.scalars), "NumPy right side")
@@ -133,10 +164,18 @@ class CompiledEvaluator(Evaluator):
         as_modes = mode_packing(packing.operands, box)
         return as_modes.convert(packing, masked(packing.convert(as_modes, vector)))
 
-    def _inputs(self, parameters: ParameterWatch) -> dict[ExternalInput, _Readers]:
-        return {ExternalInput(x, self.adapter, self._box, parameters): readers for x, readers in self._readers}
+    def _inputs(self, parameters: ParameterWatch, schedule: Schedule | None = None) -> dict[ExternalInput, _Readers]:
+        """What a schedule reads, by default that of F."""
+        readers: dict[int, _Readers] = {}
+        for node in (schedule or self.schedule).inputs:
+            readers.setdefault(node.index, {}).setdefault(type(node), []).append(node)
+        return {
+            ExternalInput(self._supplied[i], self.adapter, self._box, parameters): readers[i] for i in sorted(readers)
+        }
 
-    def _run_plan(self, inputs: dict[ExternalInput, _Readers], state: np.ndarray, time: float, out: np.ndarray) -> None:
+    def _supply(
+        self, executor: Executor, inputs: dict[ExternalInput, _Readers], state: np.ndarray, time: float
+    ) -> None:
         if self._follows_state:
             self.adapter.lend(state, time)
         for external, readers in inputs.items():
@@ -144,7 +183,10 @@ class CompiledEvaluator(Evaluator):
                 for form, nodes in readers.items():
                     values = external.values(form)
                     for node in nodes:
-                        self._executor.supply(node, values[node.component])
+                        executor.supply(node, values[node.component])
+
+    def _run_plan(self, inputs: dict[ExternalInput, _Readers], state: np.ndarray, time: float, out: np.ndarray) -> None:
+        self._supply(self._executor, inputs, state, time)
         self._executor.run(state, time, out)
 
     def _check_then_evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
@@ -165,6 +207,7 @@ class CompiledEvaluator(Evaluator):
         stock.parameters = self.parameters
         if complaint is None:
             stock.evaluation.release_memory()
+            self._is_trusted = True
             self._evaluate = partial(self._run_plan, self._external) if self._external else self._executor.run
         else:
             self._evaluate, self.description = stock.evaluate, stock.description

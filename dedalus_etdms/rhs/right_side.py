@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.symbolic.trees import fields_in
 from ..adapter.types import Expression
+from ..stepping.equation import Jacobian
 from . import build_evaluator
 from .recent import RecentEvaluators
+from .tangents import Quotient
 
 #: A run alternates between no scalars, its controller's, and those with its events'.
 _KEPT_PLANS = 3
@@ -67,11 +70,21 @@ class SolverRightSide:
         self.evaluate = self.evaluator.evaluate if plain else self._evaluate_adjusted
 
     def _evaluate_adjusted(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
-        confined = min(max(time, self._earliest), self._latest)
+        with self._parameters_at(time):
+            self.evaluator.evaluate(state, self._confined(time), out)
+
+    def _confined(self, time: float) -> float:
+        return min(max(time, self._earliest), self._latest)
+
+    def _parameters_at(self, time: float) -> AbstractContextManager[None]:
         if self._prediction is None or time == self._present:
-            return self.evaluator.evaluate(state, confined, out)
-        with self.parameters.standing_in({self.forcing_fields[i]: x for i, x in self._prediction(time).items()}):
-            self.evaluator.evaluate(state, confined, out)
+            return nullcontext()
+        return self.parameters.standing_in({self.forcing_fields[i]: x for i, x in self._prediction(time).items()})
+
+    def linearize(self, state: np.ndarray, time: float, values: np.ndarray, once: bool = False) -> Jacobian:
+        with self._parameters_at(time):
+            exact = self.evaluator.linearize(state, self._confined(time), build=not once)
+        return exact or Quotient(self._adapter, lambda near, out: self.evaluate(near, time, out), state, values)
 
     @property
     def description(self) -> str:

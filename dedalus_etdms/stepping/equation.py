@@ -14,6 +14,9 @@ from ..parallel.memory import staggered_zeros
 from ..parallel.ranks import Ranks
 from ..propagators import Forcing, Propagator
 
+#: Takes a direction v, and writes F′ v to an array that holds zeros or an earlier product. Collective.
+Jacobian = Callable[[np.ndarray, np.ndarray], None]
+
 
 class RightSide(Protocol):
     """F(X, t), and some named scalars that come with each evaluation."""
@@ -31,6 +34,12 @@ class RightSide(Protocol):
 
     @property
     def evaluations(self) -> int: ...
+
+    def linearize(self, state: np.ndarray, time: float, values: np.ndarray, once: bool = False) -> Jacobian:
+        """F′ at a state where F has these values, until the next call. Each product counts as an evaluation. Collective.
+
+        For a caller that needs it only `once`, nothing is compiled. Either may leave the scalars at other values.
+        """
 
     def confine(self, earliest: float, latest: float) -> None:
         """Evaluate F only at times within these, from now on."""

@@ -11,8 +11,6 @@ from .equation import Equation
 
 #: F can limit the stability of a step only if the step times its stiffness passes this.
 STIFF = 0.2
-#: The disturbance of the state, relative to its size. Its square, and round-off over it, are both small.
-_DISTURBANCE = 1e-6
 #: M⁻¹F is the response to F over a step that is this short, in units of the left side's fastest time.
 _INSTANT = 1e-3
 
@@ -27,7 +25,7 @@ class Stiffness(NamedTuple):
 
 
 class StiffnessProbe:
-    """Takes a difference quotient of F along one fixed random vector, and averages it over half octaves of |k|."""
+    """Multiplies F′ with one fixed random vector, and averages that over half octaves of |k|."""
 
     def __init__(self, equation: Equation) -> None:
         self._equation, ranks = equation, equation.ranks
@@ -52,15 +50,15 @@ class StiffnessProbe:
         return self._equation.ranks.sum(sums).reshape(len(terms), *self._shape)
 
     def measure(self, state: np.ndarray, time: float, present: np.ndarray, size: float) -> Stiffness:
-        """For one evaluation of F, whose value at the state is `present`. `size` is a typical step. Collective."""
+        """F has the value `present` at the state. `size` is a typical step. Collective."""
         equation, propagator = self._equation, self._equation.propagator
         disturbance, change = self._noise * self._differential, equation.zero_forcing()
         for variable, scale in zip(equation.variables, equation.sizes(state)):
-            disturbance[variable.place] *= _DISTURBANCE * scale
+            disturbance[variable.place] *= scale
         if propagator.has_algebraic:
             propagator.advance(0.0, 0.0, Forcing.constant(change), disturbance.copy(), disturbance)
-        equation.right_side.evaluate(state + disturbance, time, change)
-        response = instant_response(equation, change - present, size) * self._differential
+        equation.right_side.linearize(state, time, present, once=True)(disturbance, change)
+        response = instant_response(equation, change, size) * self._differential
         products = (disturbance.conj() * response).real
         power, along, gained = self._sum_by_band(abs(disturbance) ** 2, products, abs(response) ** 2)
         # The algebraic equations have removed all of the disturbance from these bands.

@@ -7,6 +7,7 @@ import numpy as np
 
 import dedalus_etdms as etd
 from dedalus_etdms.compiler.numpy_executor import NumpyExecutor
+from dedalus_etdms.rhs.tangents import Quotient
 from tests.support.problems import box, grid, solver_for
 
 
@@ -23,6 +24,22 @@ def difference_from_numpy(evaluator, state, time=0.3):
         results.append(np.append(out, adapter.ranks.sum(each.scalars.copy())))
     error, size = adapter.ranks.maxima(np.array([abs(x).max(initial=0) for x in (results[0] - results[1], results[1])]))
     return error / max(1, size)
+
+
+def error_of_tangent(timestepper, exact=True, time=0.3):
+    """The relative distance of F′v from a central difference of F, for a random v. Collective."""
+    rhs, equation, state = timestepper.rhs, timestepper.integrator.equation, timestepper.integrator.state
+    direction = equation.spectrum().noise / np.sqrt(timestepper.ranks.sum(np.array([state.size]))[0])
+    values, product, above, below = (equation.zero_forcing() for _ in range(4))
+    rhs.evaluate(state, time, values)
+    jacobian = rhs.linearize(state, time, values)
+    assert isinstance(jacobian, Quotient) != exact
+    rhs.evaluate(state + 1e-6 * direction, time, above)
+    rhs.evaluate(state - 1e-6 * direction, time, below)
+    jacobian(direction, product)
+    timestepper.adapter.restore(state)
+    largest = lambda x: timestepper.ranks.max(abs(x).max(initial=0))
+    return largest(product - (above - below) / 2e-6) / max(largest(product), 0.01 * largest(values), 1e-300)
 
 
 def layer(shape, kind=d3.Chebyshev, dtype=float, dealias=1.5, **distribution):
@@ -55,6 +72,7 @@ def stock_and_compiled(space, variables, sides, all_compiled=True):
     assert ("Dedalus" not in stepper.rhs.description) == all_compiled, stepper.rhs.description
     assert abs(ours - theirs).max() <= 1e-11 * max(1, abs(theirs).max())
     assert difference_from_numpy(stepper.rhs.evaluator, stepper.integrator.state) <= 1e-11
+    assert stepper.rhs.volatile or error_of_tangent(stepper, exact=all_compiled) <= 1e-6
     return stepper.rhs.description
 
 

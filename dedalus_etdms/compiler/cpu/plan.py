@@ -54,6 +54,12 @@ class Plan:
         self._store_slots = {node: slot for slot, node in enumerate(in_store)}
         self._work: np.ndarray = np.zeros(len(in_work) * box.size, box.dtype)
         self._stored = np.zeros((len(in_store), prod(box.local_grid)), float if box.real else complex)
+        exports = [node.operand for stage in stages for node in stage.exports]
+        self._exports = dict(zip(exports, np.zeros((len(exports), prod(box.local_grid)), self._stored.dtype)))
+        #: Where each grid point lies in those arrays.
+        self._places = np.zeros(0, int)
+        if exports and prod(box.local_grid):
+            self._places = np.argsort(in_batch_order(box, np.arange(prod(box.local_grid)).reshape(box.local_grid)))
         self._sums = np.zeros(len(self._means), self._stored.dtype)
         self._across = AcrossLayer(box.shape if box.axes[2].transform is Transform.PROFILE else (0, 0, 0))
         self._numbers: dict[Node, complex] = {}
@@ -98,6 +104,11 @@ class Plan:
                 bound = call.func.bind(*call.args, then=(state, out) if takes_vectors else ())
                 self._program[index] = bound, takes_vectors
         self._bound = True
+
+    def exported(self, node: Node) -> np.ndarray:
+        if node.uniform:
+            return np.asarray(node.evaluate(self._time, self._numbers))
+        return self._exports[node].take(self._places).reshape(self._box.local_grid)
 
     def map_across(self, across: Across, source: np.ndarray, target: np.ndarray) -> None:
         self._across(across, source, target)
@@ -149,7 +160,7 @@ class Plan:
         if stage.backward:
             spectra = [(_in_buffer(slot), node.terms) for slot, node in enumerate(stage.backward)]
             self._add_mode_loop(spectra, {}, transforms.chunks(to_grid=True), transform_first=False)
-        if stage.forward or stage.means:
+        if stage.pointwise:
             self._add(transforms.between_passes(to_grid=True))
             self._add_point_loops(stage, transforms)
             self._add(transforms.between_passes(to_grid=False))
@@ -209,6 +220,9 @@ class Plan:
             for slot, node in enumerate(stage.means, start=code.first_output + len(stage.forward)):
                 arguments = slots[slot, : batch.points], self._sums, self._means.index(node), batch.offset == 0
                 self._add([partial(_add_up, *arguments)])
+            for slot, export in enumerate(stage.exports, start=code.slot_count - len(stage.exports)):
+                part = self._exports[export.operand][batch.offset : batch.offset + batch.points]
+                self._add([partial(np.copyto, part, slots[slot, : batch.points])])
             self._add(batch.from_grid)
 
     def _compile(self, source: str, constants: Constants) -> Kernel[None]:

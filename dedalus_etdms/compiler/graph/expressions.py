@@ -134,6 +134,10 @@ class Forward(_Unary, Source):
     """The modes of a grid value, truncated to the basis."""
 
 
+class Export(_Unary):
+    """A grid value that is kept for whoever runs the schedule."""
+
+
 @dataclass(frozen=True, eq=False)
 class Profile:
     """A linear map across a layer, from a source's first entries along that axis to values at all its grid points."""

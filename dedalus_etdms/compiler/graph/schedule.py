@@ -17,6 +17,7 @@ from .expressions import (
     Backward,
     BinaryCall,
     Call,
+    Export,
     External,
     Forward,
     Mapped,
@@ -54,11 +55,12 @@ class Stage:
     #: The results that must be stored, because later stages read them.
     kept_grids: list[Backward] = field(default_factory=list)
     kept_modes: list[Forward] = field(default_factory=list)
+    exports: list[Export] = field(default_factory=list)
 
     @property
     def pointwise(self) -> list[Node]:
-        """The grid values that the stage computes: those for `forward`, and then those for `means`."""
-        return [node.operand for node in self.forward + self.means]
+        """The grid values that the stage computes: those for `forward`, then for `means`, and then for `exports`."""
+        return [node.operand for node in (*self.forward, *self.means, *self.exports)]
 
 
 @dataclass(frozen=True)
@@ -92,13 +94,21 @@ class Schedule:
         return "\n".join(_Listing(self).lines)
 
 
-def build_schedule(graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], axis_names: list[str]) -> Schedule:
-    """Schedule the outputs and the scalars together, so that each transform is done once."""
-    outputs = merge_transforms(graph, _sum_lone_means(graph, outputs))
+def build_schedule(
+    graph: Graph, outputs: list[Spectrum], scalars: list[Spectrum], axis_names: list[str], exports: Sequence[Node] = ()
+) -> Schedule:
+    """Schedule the outputs, the scalars and the values that are exported together, so that each transform is done once."""
+    return schedule_as_written(merge_transforms(graph, _sum_lone_means(graph, outputs)), scalars, axis_names, exports)
+
+
+def schedule_as_written(
+    outputs: list[Spectrum], scalars: list[Spectrum], axis_names: list[str], exports: Sequence[Node] = ()
+) -> Schedule:
+    """The same, with the transforms that the outputs have."""
     # A derivative has no mode 0.
     scalars = [{term: c for term, c in spectrum.items() if max(term.orders) <= 0} for spectrum in scalars]
     output_terms, scalar_terms = ([term for spectrum in x for term in spectrum] for x in (outputs, scalars))
-    nodes = list(walk(nodes_of(output_terms + scalar_terms)))
+    nodes = list(walk([*nodes_of(output_terms + scalar_terms), *(x if x.uniform else Export(x) for x in exports)]))
     means = [node for node in nodes if isinstance(node, Mean)]
     transformed = _transformed_back(nodes) | {term.source for term in output_terms}
     transformed |= {node.operand for node in nodes if isinstance(node, Mapped)}
@@ -131,7 +141,7 @@ def _depths(nodes: Sequence[Node]) -> dict[Node, int]:
     for node in nodes:
         # Modes and means are complete only at the end of their stage.
         waits = lambda x, node=node: isinstance(node, Backward) or (x.uniform and not node.uniform)
-        depths[node] = max([isinstance(node, Forward), *(depths[x] + waits(x) for x in node.operands)])
+        depths[node] = max([isinstance(node, Forward | Export), *(depths[x] + waits(x) for x in node.operands)])
     return depths
 
 
@@ -145,6 +155,8 @@ def _stages(nodes: Sequence[Node], transformed: set[Node], summed: list[Forward]
             stages[depths[node]].mapped_means.append(node)
         elif isinstance(node, Forward) and node in transformed:
             stages[depths[node] - 1].forward.append(node)
+        elif isinstance(node, Export):
+            stages[depths[node] - 1].exports.append(node)
         elif isinstance(node, Mean) and isinstance(node.operand, Forward):
             stages[depths[node] - 1].shared.append(node)
     for node in summed:
@@ -238,6 +250,8 @@ class _Listing:
                 self._names[forward] = self._assign("m", text, kept=forward in stage.kept_modes)
             for mean in stage.means:
                 mean_names[mean] = self._assign("a", f"mean({self._value(mean.operand)})")
+            for export in stage.exports:
+                self._assign("e", self._value(export.operand))
             self._names.update({mean: mean_names[mean.operand] for mean in stage.shared})
             for node in shared:  # A later stage that needs one of these computes it again.
                 del self._names[node]

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import StepSizeError
 from ...numerics.norms import DEVIATION
-from ..equation import Equation
+from ..equation import Equation, Jacobian
 from ..integrator import Integrator
 from ..methods import MethodFactory, Multistep, RungeKutta
 from ..stiffness import instant_response
 
-#: The disturbance starts this small, relative to the solution, and may grow so much before it stops being linear.
+#: The disturbance starts this small, relative to the solution, and is followed until it has grown so much.
 _DISTURBANCE, _MOST_GROWTH = 1e-8, 1e4
-#: What has shrunk to this part of the disturbance is close to the round-off in the linearization.
+#: What has shrunk to this part of the disturbance is no instability.
 _NOISE = 1e-4
 #: The scheme takes so many steps, in which the most unstable modes come to the fore. The last few are compared.
 _STEPS, _COMPARED, _DIFFERENCES = 16, 4, 3
@@ -31,23 +30,21 @@ REMEDY_WITH_NOISE = "With noise, take a shorter step, or use ETDRK4."
 
 
 class _Linearization:
-    """The change of F with a small disturbance of a frozen state."""
+    """The right side of the equation for a disturbance of a frozen state."""
 
     volatile = depends_on_time = False
 
-    def __init__(self, integrator: Integrator, norm: Callable[[np.ndarray], float]) -> None:
-        equation, self._state, self._time = integrator.equation, integrator.state, integrator.time
-        self._right_side, self._values = equation.right_side, integrator.past.present
-        self.reads_algebraic, self.evaluations = equation.right_side.reads_algebraic, 0
-        self._norm = norm
+    def __init__(self, integrator: Integrator) -> None:
+        right_side = integrator.equation.right_side
+        self._jacobian = right_side.linearize(integrator.state, integrator.time, integrator.past.present)
+        self.reads_algebraic, self.evaluations = right_side.reads_algebraic, 0
 
     def evaluate(self, disturbance: np.ndarray, time: float, out: np.ndarray) -> None:
         self.evaluations += 1
-        # A disturbance that has decayed would drown in round-off.
-        scale = min(self._norm(disturbance) / _DISTURBANCE, 1) or 1
-        self._right_side.evaluate(self._state + disturbance / scale, self._time, out)
-        out -= self._values
-        out *= scale
+        self._jacobian(disturbance, out)
+
+    def linearize(self, state: np.ndarray, time: float, values: np.ndarray, once: bool = False) -> Jacobian:
+        return self._jacobian
 
     def confine(self, earliest: float, latest: float) -> None:
         """The time is frozen."""
@@ -62,8 +59,7 @@ class Diagnosis:
     def __init__(self, integrator: Integrator, make_method: MethodFactory, size: float, noisy: bool) -> None:
         self._noisy = noisy
         equation, state = integrator.equation, integrator.state
-        linearization = _Linearization(integrator, lambda disturbance: self._norms(disturbance)[0])
-        self._equation = replace(equation, right_side=linearization)
+        self._equation = replace(equation, right_side=_Linearization(integrator))
         self._method, self._size = make_method(self._equation, integrator.method.order), size
         self._weights = relative_weights(equation, state)
 
