@@ -11,7 +11,7 @@ import dedalus.public as d3
 from ..adapter.lowering.symmetry import require_symmetry
 from ..adapter.symbolic.conjugation import split_by_conjugation, standard_form
 from ..adapter.symbolic.notation import notation
-from ..adapter.symbolic.problems import QuickIVP, largest_value, share_bases, tensor_rank, varies_in_space
+from ..adapter.symbolic.problems import QuickIVP, largest_value, share_bases, tensor_rank, truncated, varies_in_space
 from ..adapter.symbolic.trees import fields_in, is_expression, is_zero
 from ..adapter.symbolic.variation import (
     integral,
@@ -243,10 +243,10 @@ def _variations(quadratic: Expression, nonlinear: Expression, fields: list[Field
 def _descent(mobility: Expression, potential: Expression, conserved: bool) -> Expression:
     """The rate at which a field changes in a potential."""
     if not conserved:
-        return -mobility * potential
+        return -d3.Grid(mobility) * truncated(potential) if is_expression(mobility) else -mobility * potential
     if not varies_in_space(potential):
         return 0
-    return d3.div(mobility * d3.grad(potential)) if is_expression(mobility) else mobility * d3.lap(potential)
+    return d3.div(d3.Grid(mobility) * d3.grad(potential)) if is_expression(mobility) else mobility * d3.lap(potential)
 
 
 def _equation(

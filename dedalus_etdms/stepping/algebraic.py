@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
+from ..numerics.krylov import LinearMap
+from ..numerics.newton import Experience, NewtonKrylov
 from ..propagators import Forcing
 from .equation import Equation, largest_entry
 
 _MOST_ROUNDS = 40
 _ROUND_OFF = 1e-13
+#: Newton's method takes over from a round that leaves more than this part of what it found.
+_SLOW = 0.4
 #: Feedback that is too weak to matter is measured only in one of so many steps.
 _INTERVAL = 16
+
+
+#: What a change of F does to the state at once. The next call overwrites it.
+_Response = Callable[[np.ndarray], np.ndarray]
 
 
 def is_trusted(weak_steps: int) -> bool:
@@ -24,15 +35,46 @@ def count_weak(weak_steps: int, gains: np.ndarray | None, harmless: float | np.n
     return weak_steps + 1 if is_weak else 0
 
 
+class _Feedback(NamedTuple):
+    """The state that meets the algebraic equations for F at another state. It is `origin` if F has the values `used`."""
+
+    equation: Equation
+    respond: _Response
+    origin: np.ndarray
+    used: np.ndarray
+    time: float
+    values: np.ndarray  # F at the latest point.
+
+    def image(self, point: np.ndarray, out: np.ndarray) -> None:
+        self.equation.right_side.evaluate(point, self.time, self.values)
+        np.add(self.origin, self.respond(self.values - self.used), out=out)
+
+    def derivative(self, point: np.ndarray) -> LinearMap:
+        jacobian, change = (
+            self.equation.right_side.linearize(point, self.time, self.values),
+            self.equation.zero_forcing(),
+        )
+
+        def multiply(direction: np.ndarray, out: np.ndarray) -> None:
+            jacobian(direction, change)
+            out[:] = self.respond(change)
+
+        return multiply
+
+
 class AlgebraicVariables:
-    """A step of length 0 solves the algebraic equations for a given F. Where F reads the result, that is repeated."""
+    """A step of length 0 solves the algebraic equations for a given F. Where F reads the result, that is repeated.
+
+    If the repeats converge slowly or not at all, Newton's method finds their fixed point.
+    """
 
     def __init__(self, equation: Equation) -> None:
         self._propagator, self._right_side, self._ranks = equation.propagator, equation.right_side, equation.ranks
         self._differential = [variable.place for variable in equation.variables if variable.differential]
         self._algebraic = [variable.place for variable in equation.variables if not variable.differential]
         self._equations, self._scratch = equation.forcing_places, equation.zero_state()
-        self._missed = equation.zero_forcing()
+        self._equation, self._missed = equation, equation.zero_forcing()
+        self._newton: NewtonKrylov | None = None
 
     def project(self, state: np.ndarray, time: float, values: np.ndarray) -> None:
         """Make any `state` meet the algebraic equations, and keep F at it in `values`."""
@@ -44,8 +86,10 @@ class AlgebraicVariables:
             before = values.copy()
             self._right_side.evaluate(state, time, values)
             change = largest_entry(values - before, self._ranks)
-            if change <= _ROUND_OFF * largest_entry(before, self._ranks) or not change < previous:
+            if not _ROUND_OFF * largest_entry(before, self._ranks) < change < np.inf:
                 return
+            if change > _SLOW * previous:
+                return self._finish(state, time, values, values - before, 0.0, self._response)
             previous = change
 
     def correct(self, state: np.ndarray, values: np.ndarray, used: Forcing) -> None:
@@ -65,7 +109,8 @@ class AlgebraicVariables:
         equation. Returns the gain in each equation: what the first correction did to F, over the first change. It is
         None if there was nothing to correct.
         """
-        first, gains = self.sizes(change), None
+        first = previous = self.sizes(change)
+        gains = None
         for count in range(_MOST_ROUNDS):
             correction = self._correction(change)
             if not largest_entry(correction, self._ranks) > _ROUND_OFF * largest_entry(state, self._ranks):
@@ -78,16 +123,47 @@ class AlgebraicVariables:
                 gains = np.divide(feedback, first, out=1.0 * (feedback > 0), where=abs(feedback) < first)
             if not (feedback > reduction * first).any():
                 return gains
+            if count and (feedback > np.maximum(_SLOW * previous, reduction * first)).any():
+                break
+            previous = feedback
+        left = np.divide(reduction * first, feedback, out=np.ones(len(first)), where=feedback > reduction * first)
+        self._finish(state, time, values, change, float(left.min()), self._correction)
+        return gains
+
+    def _finish(
+        self,
+        state: np.ndarray,
+        time: float,
+        values: np.ndarray,
+        change: np.ndarray,
+        reduction: float,
+        respond: _Response,
+    ) -> None:
+        """Go on by Newton's method, from a state that has yet to `respond` to this change of F."""
+        equation = self._equation
+        if not self._ranks.all(np.isfinite(values).all()) or equation.right_side.volatile:
+            return self._warn(time) if equation.right_side.volatile else None
+        self._newton = self._newton or NewtonKrylov([x.place for x in equation.variables], equation.dtype, self._ranks)
+        feedback = _Feedback(equation, respond, state.copy(), values - change, time, values)
+        scales = 1 / equation.sizes(state + respond(change))
+        converged, _ = self._newton.solve(feedback, state, scales, lambda first: reduction * first, Experience())
+        if not converged:
+            self._warn(time)
+
+    def _warn(self, time: float) -> None:
         self._ranks.warn_once(
             "unsettled",
-            f"At t = {time:g} the algebraic variables do not settle, because the right side depends on them too "
-            "strongly. They may be wrong at any step size: move their linear terms to the left side.",
+            f"At t = {time:g} the algebraic variables do not settle, so they may be wrong at any step size. Check that "
+            "their equations have one solution, and move more of their linear terms to the left side.",
         )
-        return gains
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """The largest magnitude in each equation of a right side. Collective."""
         return self._ranks.maxima(np.array([abs(values[place]).max(initial=0) for place in self._equations], float))
+
+    def _response(self, change: np.ndarray) -> np.ndarray:
+        self._solve(change, None)
+        return self._scratch
 
     def _correction(self, change: np.ndarray) -> np.ndarray:
         self._solve(change, None)

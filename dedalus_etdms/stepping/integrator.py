@@ -189,9 +189,10 @@ class Integrator(Part[Moment]):
             else:
                 # Extrapolation amplifies by 2ᵏ whatever the algebraic variables feed back into F.
                 reduction = 0 if self.always_settles else 0.5 ** (step.order + 2)
-                missed = self._algebraic.missed(values, step.forcing)
+                missed, before = self._algebraic.missed(values, step.forcing), right_side.evaluations
                 gains = self._algebraic.settle(step.result, step.end_time, values, missed, reduction)
                 step.weak_steps = count_weak(weak_steps, gains, _WEAK * reduction)
+                step.cost += right_side.evaluations - before
         step.scalars = right_side.scalars()
 
     def complete(self, step: Step) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ...numerics.lagrange import interpolant, slope_weights, value_weights
 from ...parallel.memory import streaming_zeros
 from ...propagators import Forcing, TabulatedPropagator
+from ...propagators.tabulated import ShiftedResponse
 from ..equation import Equation
 from ..past import Past
 from ..step import Step
@@ -28,6 +30,9 @@ class ImplicitFormula(Protocol):
 
     def apply(self, iterate: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         """Write g(iterate), given F there."""
+
+    def linear_part(self) -> ShiftedResponse:
+        """As `apply`, without what the past adds. So it gives g′ v from v and F′ v."""
 
     def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
         """The solution inside the step that was prepared last."""
@@ -67,11 +72,15 @@ class AdamsMoulton:
         taylor = interpolant((1.0, *nodes)).taylor
         of_past = Forcing(taylor[:, 1:].copy(), self._values, slots)
         self._propagator.advance(size, 0.0, of_past, past.states[slots[0]], self._of_past)
-        self._apply = self._propagator.shifted_response(size, taylor[:, :1].copy(), self._of_past)
+        self._response_plus = partial(self._propagator.shifted_response, size, taylor[:, :1].copy())
+        self._apply = self._response_plus(self._of_past)
         self._whole, self._newest = Forcing(taylor, self._values, (past.spare_slot, *slots)), past.rows[past.spare_slot]
 
     def apply(self, iterate: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
         self._apply(iterate, values, out)
+
+    def linear_part(self) -> ShiftedResponse:
+        return self._response_plus(np.zeros_like(self._of_past))
 
     def interpolate(self, step: Step, fraction: float, out: np.ndarray) -> None:
         slot = self._whole.slots[0]
@@ -110,7 +119,13 @@ class BackwardDifferences:
         self._weight, self._duration = float(weights[0]), 1 / (float(weights[0]) + self._shift)
 
     def apply(self, iterate: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
-        np.add(self._weight * iterate, self._of_past, out=self._slope)
+        self._evolve(self._of_past, iterate, values, out)
+
+    def linear_part(self) -> ShiftedResponse:
+        return partial(self._evolve, 0.0)
+
+    def _evolve(self, of_past: np.ndarray | float, iterate: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+        np.add(self._weight * iterate, of_past, out=self._slope)
         self._propagator.apply_mass(self._slope, self._values)
         np.subtract(values, self._values, out=self._values)
         self._propagator.advance(self._duration, 0.0, Forcing.constant(self._values), iterate, out)
