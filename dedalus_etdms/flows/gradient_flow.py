@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from itertools import compress
 from typing import Literal, NamedTuple
-
-import dedalus.public as d3
 
 from ..adapter.lowering.symmetry import require_symmetry
 from ..adapter.symbolic.conjugation import split_by_conjugation, standard_form
 from ..adapter.symbolic.notation import notation
-from ..adapter.symbolic.problems import QuickIVP, largest_value, share_bases, tensor_rank, truncated, varies_in_space
-from ..adapter.symbolic.trees import fields_in, is_expression, is_zero
+from ..adapter.symbolic.problems import QuickIVP, share_bases, tensor_rank
+from ..adapter.symbolic.trees import fields_in, is_expression
+from ..adapter.symbolic.truncation import without_stray_truncations
 from ..adapter.symbolic.variation import (
     integral,
     require_closed_domain,
@@ -21,9 +20,11 @@ from ..adapter.symbolic.variation import (
 )
 from ..adapter.types import Expression, Field
 from ..compiler.graph.recursion import deep_recursion
-from ..errors import UnsupportedProblemError, logger, one_for_each, require_number, require_positive
+from ..errors import UnsupportedProblemError, logger, one_for_each, require_number
 from .check import check_variation
+from .equilibrium import equilibrium_sides
 from .lagrange import Lagrange
+from .mobility import Mobilities, Mobility
 from .thermal import thermal_equipment
 
 
@@ -53,12 +54,13 @@ class GradientFlow:
         The part of the energy density whose variation is linear. It goes on the left, and is integrated exactly.
     nonlinear : Dedalus expression
         The rest of the density.
-    mobility : float or Dedalus expression, or a list with one for each field
-        The m of the equation: a positive number, or a scalar expression that may depend on the fields.
+    mobility : float or Dedalus expression, a list with one for each field, or a matrix of them
+        The m of the equation: a positive number, or a scalar expression that may depend on the fields. A matrix is a
+        list of rows, and must be symmetric and positive semi-definite. `np.inf` holds a field at equilibrium.
     conserved : bool, or a list with one for each field
         Whether the flow conserves the field's integral, as the Cahn-Hilliard equation does.
     reference_mobility : float, or a list with one for each field, optional
-        For a mobility that is an expression, the constant that stands in for it on the left. Long steps need about its
+        For a mobility that is an expression, the constant that stands in for it on the left. It should be about its
         largest value. The default is the largest value that it has now, or 1 if that is 0.
     constraints : Dedalus expression, or a list of them
         Each has one real number as its value, such as `d3.integ(abs(psi)**2)`, and keeps the value that it has at the
@@ -105,7 +107,7 @@ class GradientFlow:
         *,
         quadratic: Expression | float,
         nonlinear: Expression | float,
-        mobility: Expression | float | list[Expression | float] = 1,
+        mobility: Mobilities = 1,
         conserved: bool | list[bool] = False,
         reference_mobility: float | list[float | None] | None = None,
         constraints: Expression | Sequence[Expression] = (),
@@ -114,30 +116,31 @@ class GradientFlow:
     ) -> None:
         self.fields = fields = list(fields) if isinstance(fields, list | tuple) else [fields]
         _validate(fields, quadratic, nonlinear)
-        self._mobilities = one_for_each("mobility", mobility, fields)
-        self._conserved = one_for_each("conserved", conserved, fields)
-        if any(kind not in (True, False) for kind in self._conserved):
+        kinds = one_for_each("conserved", conserved, fields)
+        if any(kind not in (True, False) for kind in kinds):
             raise ValueError(f"conserved must be True or False, or a list of them, not {conserved!r}.")
-        references = one_for_each("reference_mobility", reference_mobility, fields)
+        self._mobility = Mobility(mobility, kinds, fields)
 
-        require_symmetry([quadratic, nonlinear, *self._mobilities])
+        require_symmetry([quadratic, nonlinear, *self._mobility.expressions])
         self._written, self._in_standard_form = (
             quadratic + nonlinear,
             (standard_form(quadratic), standard_form(nonlinear)),
         )
         self._variations = dict(zip(fields, _variations(*self._in_standard_form, fields)))
-        self.energy = integral(sum(self._in_standard_form), fields[0])
+        self.energy = integral(without_stray_truncations(sum(self._in_standard_form)), fields[0])
         check_variation(self._written, [self.variation(field) for field in fields], fields)
         self.problem = QuickIVP(fields)
         self.problem.flow = self
         self.diagnostics = {"energy": self.energy}
-        equations = [*map(_equation, fields, self._variations.values(), self._mobilities, references, self._conserved)]
+        equations = self._equations(one_for_each("reference_mobility", reference_mobility, fields))
         self._lagrange: Lagrange | None = None
-        equipment = thermal_equipment(fields, self._mobilities, self._conserved, temperature, seed)
+        equipment = thermal_equipment(fields, self._mobility, temperature, seed)
         forces: list[Expression] = [0] * len(fields)
         if constraints := list(constraints) if isinstance(constraints, list | tuple) else [constraints]:
-            self._lagrange = lagrange = Lagrange(constraints, fields, self._descent)
-            forces = lagrange.forces(lagrange.multipliers(self._descent([*map(self.variation, fields)])))
+            if still := [x for x in compress(fields, self._mobility.infinite) if x in fields_in(constraints)]:
+                raise UnsupportedProblemError(f"A constraint cannot hold {still[0]}, whose mobility is infinite.")
+            self._lagrange = lagrange = Lagrange(constraints, fields, self._mobility.descent)
+            forces = lagrange.forces(lagrange.multipliers(self._mobility.descent([*map(self.variation, fields)])))
             equipment = {**equipment, "constraints": lagrange.equip}
         self.problem.equipment = equipment
         for (left, right), force in zip(equations, forces):
@@ -145,8 +148,15 @@ class GradientFlow:
         self._text = self._describe(equations)
         logger.info("The gradient flow is %s", self)
 
-    def _descent(self, potentials: list[Expression]) -> list[Expression]:
-        return [*map(_descent, self._mobilities, potentials, self._conserved)]
+    def _equations(self, references: list[float | None]) -> list[tuple[Expression, Expression]]:
+        """The two sides for each field, without constraints."""
+        mobility, (linear, rest) = self._mobility, map(list, zip(*self._variations.values()))
+        return [
+            equilibrium_sides(field, linear[i], rest[i], mobility.conserved[i])
+            if mobility.infinite[i]
+            else mobility.sides(i, linear, rest, references[i])
+            for i, field in enumerate(self.fields)
+        ]
 
     def _describe(self, equations: list[tuple[Expression, Expression]]) -> str:
         """Collective, because it builds expressions."""
@@ -196,21 +206,21 @@ class GradientFlow:
                 raise ValueError(f"{field} must be on the same bases as the flow's fields to be varied.")
             (whole,) = variational_derivatives(sum(self._in_standard_form), [field])
             check_variation(self._written, [whole], [field])
-            self._variations[field] = _Variation(0, whole)
+            self._variations[field] = _Variation(0, without_stray_truncations(whole))
         linear, rest = self._variations[field]
         return linear + rest if part is None else linear if part == "linear" else rest
 
     def metric(self) -> Metric:
         """The norm that `ModifiedEnergy` measures changes in. It exists only if every mobility is a number."""
-        if any(map(is_expression, self._mobilities)):
+        if self._mobility.expressions or self._mobility.coupled or any(self._mobility.infinite):
             raise UnsupportedProblemError(
-                "The modified energy needs a constant mobility. Use Adaptive(energy=...) instead."
+                "The modified energy needs a constant mobility, one finite number for each field. Use Adaptive(energy=...) instead."
             )
         if self._lagrange:
             raise UnsupportedProblemError(
                 "There is no modified energy with constraints. Use Adaptive(energy=...) instead."
             )
-        return Metric(self._mobilities, self._conserved)
+        return Metric([row[i] for i, row in enumerate(self._mobility.rows)], self._mobility.conserved)
 
 
 def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression) -> None:
@@ -237,32 +247,7 @@ def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression)
 def _variations(quadratic: Expression, nonlinear: Expression, fields: list[Field]) -> list[_Variation]:
     parts = [split_by_conjugation(x, fields) for x in variational_derivatives(quadratic, fields)]
     rests = variational_derivatives(nonlinear, fields)
-    return [_Variation(linear, conjugated + rest) for (linear, conjugated), rest in zip(parts, rests)]
-
-
-def _descent(mobility: Expression, potential: Expression, conserved: bool) -> Expression:
-    """The rate at which a field changes in a potential."""
-    if not conserved:
-        return -d3.Grid(mobility) * truncated(potential) if is_expression(mobility) else -mobility * potential
-    if not varies_in_space(potential):
-        return 0
-    return d3.div(d3.Grid(mobility) * d3.grad(potential)) if is_expression(mobility) else mobility * d3.lap(potential)
-
-
-def _equation(
-    field: Field, variation: _Variation, mobility: Expression, reference: float | None, conserved: bool
-) -> tuple[Expression, Expression]:
-    """The two sides of one field's equation, without constraints."""
-    linear, rest = variation
-    descent = partial(_descent, conserved=conserved)
-    if not is_expression(mobility):
-        constant = require_positive("mobility", mobility)
-        return d3.dt(field) + descent(-constant, linear), descent(constant, rest)
-    if tensor_rank(mobility):
-        raise UnsupportedProblemError("mobility must be a scalar. For a tensor, state the equation as a d3.IVP.")
-    if reference is None:
-        reference = largest_value(mobility) or 1.0
-    constant = require_positive("reference_mobility", reference)
-    # The linear term with the reference mobility is added to both sides, so that the left side holds the stiffness.
-    shift = 0 if is_zero(linear) else descent(-constant, linear)
-    return d3.dt(field) + shift, descent(mobility, linear + rest) + shift
+    return [
+        _Variation(linear, conjugated + without_stray_truncations(rest))
+        for (linear, conjugated), rest in zip(parts, rests)
+    ]

@@ -6,37 +6,50 @@ import math
 from collections.abc import Callable
 from typing import Protocol
 
-from ..adapter.symbolic.notation import notation
-from ..adapter.symbolic.trees import is_expression
-from ..adapter.types import Expression, Field
-from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..adapter.types import Field
+from ..errors import require_integer, require_number
+from .mobility import Mobility
 
 
 class _TakesNoise(Protocol):
     """A timestepper."""
 
     def add_noise(
-        self, name: str, field: Field, amplitude: float, conserved: bool, spectrum: None, seed: int
+        self,
+        name: str,
+        fields: list[Field],
+        amplitude: float,
+        conserved: bool,
+        spectrum: None,
+        seed: int,
+        mixing: np.ndarray | None,
     ) -> object: ...
 
 
 def thermal_equipment(
-    fields: list[Field], mobilities: list[Expression | float], conserved: list[bool], temperature: float, seed: int
+    fields: list[Field], mobility: Mobility, temperature: float, seed: int
 ) -> dict[str, Callable[..., None]]:
-    """The entry for the problem's `equipment`, if there is any noise."""
+    """The entry for the problem's `equipment`, if there is any noise.
+
+    By the fluctuation-dissipation theorem, the covariance of the noise is twice the temperature times the mobility.
+    """
     seed, temperature = require_integer("seed", seed, 0), require_number("temperature", temperature, 0)
     if not temperature:
         return {}
-    for mobility in filter(is_expression, mobilities):
-        raise UnsupportedProblemError(
-            f"temperature needs a mobility that is a number, not {notation(mobility)}. With a mobility that depends on "
-            "the fields or on the position, the noise is not additive and white."
-        )
-    # The fluctuation-dissipation theorem gives this amplitude.
-    amplitudes = [math.sqrt(2 * require_positive("mobility", mobility) * temperature) for mobility in mobilities]
+    matrix = mobility.numbers("temperature")
+    count, labels = connected_components(matrix != 0, directed=False)
 
     def equip(timestepper: _TakesNoise) -> None:
-        for field, amplitude, kind in zip(fields, amplitudes, conserved):
-            timestepper.add_noise("temperature", field, amplitude, kind, None, seed)
+        for group in (np.flatnonzero(labels == label) for label in range(count)):
+            values, vectors = np.linalg.eigh(matrix[np.ix_(group, group)])
+            if largest := float(values[-1]):
+                mixing = vectors * np.sqrt(np.maximum(values / largest, 0)) if len(group) > 1 else None
+                members, amplitude = [fields[i] for i in group], math.sqrt(2 * largest * temperature)
+                timestepper.add_noise(
+                    "temperature", members, amplitude, mobility.conserved[group[0]], None, seed, mixing
+                )
 
     return {"temperature": equip}

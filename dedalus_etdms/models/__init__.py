@@ -10,6 +10,7 @@ from .ohta_kawasaki import OhtaKawasaki
 from .phase_field_crystal import PhaseFieldCrystal
 from .slope_selection import SlopeSelection
 from .swift_hohenberg import SwiftHohenberg
+from .thin_film import ThinFilm
 
 __all__ = [
     "NSS",
@@ -22,4 +23,5 @@ __all__ = [
     "PhaseFieldCrystal",
     "SlopeSelection",
     "SwiftHohenberg",
+    "ThinFilm",
 ]

@@ -14,6 +14,7 @@ from ..adapter.files.storage import fill_with_noise
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
 from ..flows import Box, GradientFlow
+from ..flows.mobility import Mobilities
 from ..timestepper import DupontDouglas
 
 if TYPE_CHECKING:
@@ -247,8 +248,8 @@ class Model(GradientFlow):
         for index, field in enumerate(fields):
             fill_with_noise(field, self.mean, self.noise, [self.seed, index] if index else self.seed)
 
-    def mobilities(self, *fields: Field) -> Expression | float | list[Expression | float]:
-        """The `mobility` of `GradientFlow`: a number or an expression, or a list with one for each field."""
+    def mobilities(self, *fields: Field) -> Mobilities:
+        """The `mobility` of `GradientFlow`: a number or an expression, one for each field, or a matrix."""
         return self.mobility
 
     def invariants(self, *fields: Field) -> Sequence[Expression]:

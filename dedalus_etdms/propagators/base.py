@@ -53,6 +53,14 @@ class Response(NamedTuple):
 Solution = Callable[[np.ndarray, np.ndarray], bool]
 
 
+class NoiseInputs(NamedTuple):
+    """The components of the state that a noise drives."""
+
+    components: list[int]
+    #: If their noises are correlated, the matrix that makes them from independent ones.
+    mixing: np.ndarray | None = None
+
+
 class NoiseResponse(NamedTuple):
     """What white noise adds to the solution over one step, as a linear map of independent normal deviates."""
 
@@ -142,7 +150,7 @@ class Propagator(ABC):
                 self.lasting_error(step, damping, part, scratch)
                 norm(scratch, row)
 
-    def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
+    def noise_response(self, inputs: NoiseInputs, modes: int, step: float) -> NoiseResponse:
         """For unit noise in the time derivative of each mode of these components. Only uncoupled modes have one."""
         raise NotImplementedError
 

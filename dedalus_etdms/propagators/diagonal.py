@@ -11,7 +11,17 @@ from ..jit.simd import for_two, lane_sum, load, load_two, parts, store, times
 from ..numerics.lagrange import Corrections
 from ..numerics.norms import MeanSquares
 from ..numerics.phi import phi
-from .base import DampingOperator, Forcing, ModeFunction, NoiseResponse, Solution, operator_powers, wave_frequency
+from .base import (
+    DampingOperator,
+    Forcing,
+    ModeFunction,
+    NoiseInputs,
+    NoiseResponse,
+    Solution,
+    operator_powers,
+    wave_frequency,
+)
+from .blocks.noise import factor, modal_covariance
 from .systems import DiagonalSystem, distinct, real_if_possible
 from .tabulated import ShiftedResponse, TabulatedPropagator, covering_growth, padded_slots
 
@@ -106,13 +116,25 @@ class DiagonalPropagator(TabulatedPropagator):
             responses, corrections.polynomials, corrections.differences, norm.segments, values, slots, squares
         )
 
-    def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
-        first = components.start * modes
+    def noise_response(self, inputs: NoiseInputs, modes: int, step: float) -> NoiseResponse:
+        components, first = inputs.components, inputs.components[0] * modes
+        if inputs.mixing is not None:
+            return self._correlated_response(components, inputs.mixing, modes, step)
         with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
             deviations = np.sqrt(step * phi(-2 * step * self._rates.real, 1)[1]) * self._meaningful
-        deviations = deviations[self._kinds[first : components.stop * modes]]
+        deviations = deviations[self._kinds[first : first + len(components) * modes]]
         add = partial(_add_noise, deviations, uint(first))
         return NoiseResponse(list(components), add, bool(np.isfinite(deviations).all()))
+
+    def _correlated_response(self, components: list[int], mixing: np.ndarray, modes: int, step: float) -> NoiseResponse:
+        places = np.array(components)[:, None] * modes + np.arange(modes)
+        with np.errstate(over="ignore", invalid="ignore"):
+            factors = real_if_possible(factor(modal_covariance(self._rates[self._kinds[places.T]], mixing, step)))
+
+        def add(amplitude: float, deviates: np.ndarray, out: np.ndarray) -> None:
+            out[places] += amplitude * np.einsum("mij,jm->im", factors, deviates)
+
+        return NoiseResponse(components, add, bool(np.isfinite(factors).all()))
 
     def apply_function(self, function: ModeFunction, vector: np.ndarray, out: np.ndarray) -> None:
         factors = function(self._rates, self._powers) * self._meaningful

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..numerics.deviates import draw
-from .base import Forcing, ModeFunction, Propagator, Response, Solution
+from .base import Forcing, ModeFunction, NoiseInputs, Propagator, Response, Solution
 
 #: A run that lands on output times returns to a few step sizes.
 _KEPT_SIZES = 3
 
 
 class NoiseModes(NamedTuple):
-    """Noise of amplitude 1 in one field, on this rank's modes."""
+    """Noise of amplitude 1 in some fields, on this rank's modes."""
 
-    components: range  # The field's, among those of the state.
+    inputs: NoiseInputs
     size: int  # The modes of one component.
     #: Rows of labels, which are the same on any rank. Each serves one complex mode and its conjugate, or two real modes.
     labels: np.ndarray
@@ -32,7 +32,7 @@ class NoiseSource:
     def __init__(self, propagator: Propagator, modes: NoiseModes, key: np.uint64, amplitude: float) -> None:
         self.amplitude, self._modes, self.key = amplitude, modes, key
         self._response_for = functools.lru_cache(_KEPT_SIZES)(
-            functools.partial(propagator.noise_response, modes.components, modes.size)
+            functools.partial(propagator.noise_response, modes.inputs, modes.size)
         )
         #: The latest deviates, and the key, the number of the draw and the components that they are for.
         self._deviates = np.empty((0, 0))

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Protocol
 
 from ..adapter.symbolic.scalars import require_scalar
+from ..adapter.symbolic.trees import could_keep_a_constraint
 from ..adapter.types import Expression, Field, Solver
 from ..errors import one_for_each, require_number, require_positive
 from ..stepping.control import Controller, ErrorControl, EulerControl
@@ -225,6 +226,8 @@ class Adaptive(SolverController):
         kind, tolerance = _kind_of_steps(implicit, integrator), Tolerance(integrator.equation, float(rtol), atols)
         final_time, has_parameters = lambda: solver.stop_sim_time, bool(timestepper.rhs.forcing_fields)
         may_be_driven = has_parameters or timestepper.rhs.depends_on_time
+        # A flow that was derived from its energy has no constraints but those that it projects onto.
+        may_be_constrained = not getattr(solver.problem, "flow", None) and could_keep_a_constraint(solver)
         controller = ErrorControl(
             integrator,
             tolerance,
@@ -232,7 +235,7 @@ class Adaptive(SolverController):
             min_dt=min_dt,
             max_dt=max_dt,
             vary_order=not damping if vary_order is None else vary_order,
-            guard=None if energy is None else EnergyGuard(integrator, tolerance, may_be_driven),
+            guard=None if energy is None else EnergyGuard(integrator, tolerance, may_be_driven, may_be_constrained),
             implicit=kind,
             stops=stops,
             has_parameters=has_parameters,

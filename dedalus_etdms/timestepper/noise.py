@@ -73,7 +73,7 @@ class WhiteNoise:
             raise ValueError(f"WhiteNoise is added to a time derivative, and no equation has that of {field}.")
         if conserved and not varies_in_space(field):
             raise ValueError(f"{field} has no bases, so conserved noise would be zero. Leave conserved out.")
-        self._source = timestepper.add_noise("WhiteNoise", field, amplitude, conserved, spectrum, seed)
+        self._source = timestepper.add_noise("WhiteNoise", [field], amplitude, conserved, spectrum, seed)
 
     @property
     def amplitude(self) -> float:

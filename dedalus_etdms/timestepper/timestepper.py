@@ -260,9 +260,19 @@ class Timestepper:
         self._enlist()
 
     def add_noise(
-        self, name: str, field: Field, amplitude: float, conserved: bool, spectrum: Spectrum | None, seed: int
+        self,
+        name: str,
+        fields: list[Field],
+        amplitude: float,
+        conserved: bool,
+        spectrum: Spectrum | None,
+        seed: int,
+        mixing: np.ndarray | None = None,
     ) -> NoiseSource:
-        """`name` is what the user calls the noise. If it is refused, nothing has changed. Collective."""
+        """`name` is what the user calls the noise. If it is refused, nothing has changed. Collective.
+
+        Several fields get the product of the matrix `mixing` with independent noises.
+        """
         box, integrator = self.adapter.box, self.integrator
         if box is None:
             raise UnsupportedProblemError(
@@ -271,7 +281,7 @@ class Timestepper:
             )
         if obstacle := obstacle_to_noise(integrator, self.controller_name):
             raise UnsupportedProblemError(f"{name} does not go with {obstacle}")
-        modes = noise_modes(box, self.solver.state, field, conserved, spectrum)
+        modes = noise_modes(box, self.solver.state, fields, conserved, spectrum, mixing)
         if self._noise is None:
             self._noise = NoisePath(name, integrator, self._make_method)
             self._renew_watches()

@@ -15,7 +15,7 @@ from ..operators.multipliers import Multiplier
 from ..solver.connection import SolverAdapter
 from ..solver.watch import coefficients_of
 from ..symbolic.rewriting import COPIES, operands_of
-from ..symbolic.trees import is_expression, is_literal, tensor_shape
+from ..symbolic.trees import as_written, is_expression, is_literal, tensor_shape
 from ..types import Expression
 from .storage import local_part
 
@@ -97,7 +97,7 @@ class _Writer:
 
     def _write(self, node: Expression) -> tuple[str, int]:
         """The text, and the number of nodes in it."""
-        if not is_expression(node):
+        if not is_expression(node := as_written(node)):
             return _plain(node), 1
         if isinstance(node, Field):
             return _plain(complex(node.name)) if is_literal(node) else self.label(node, "field"), 1

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...parallel.ranks import Ranks
+from ...propagators.base import NoiseInputs
 from ...propagators.driven import NoiseModes
 from ..lowering.periodic_box import PeriodicBox
 from ..operators.fourier_symbol import Symbol
@@ -20,11 +21,18 @@ Spectrum = Callable[..., ArrayLike]
 
 
 def noise_modes(
-    box: PeriodicBox, variables: list[Field], field: Field, conserved: bool, spectrum: Spectrum | None
+    box: PeriodicBox,
+    variables: list[Field],
+    fields: list[Field],
+    conserved: bool,
+    spectrum: Spectrum | None,
+    mixing: np.ndarray | None,
 ) -> NoiseModes:
     """The modes are orthonormal under the mean over the box, so each gains the variance 1/volume in unit time. Collective."""
-    packing, index = mode_packing(variables, box), variables.index(field)
-    first = sum(packing.components[:index])
+    packing, index = mode_packing(variables, box), variables.index(field := fields[0])
+    count = packing.components[index]
+    components = [sum(packing.components[: variables.index(x)]) + n for x in fields for n in range(count)]
+    inputs = NoiseInputs(components, None if mixing is None else np.kron(mixing, np.eye(count)))
     driven = box.carried() & packing.mask(index, field.valid_modes).any(axis=0).reshape(box.shape)
     sizes = driven / math.sqrt(field.domain.volume)
     if conserved:  # The divergence of a vector of independent noises has the law of |k| times one of them.
@@ -45,13 +53,12 @@ def noise_modes(
         weights = [sizes / np.sqrt(1 + abs(signs)), sizes * signs / math.sqrt(2)]
     else:
         weights = [sizes, sizes]
-    components = range(first, first + packing.components[index])
     places = list(box.places.values()) or [0]
     labels = _labels([indices[place] for place in places])
     if box.dtype is float:  # Neighbours along the last axis, which no ranks divide, share a pair of deviates.
         length = box.shape[max(places)] or 1
-        return NoiseModes(components, box.size, labels.reshape(-1, length)[:, ::2].copy(), sizes.reshape(-1, length))
-    return NoiseModes(components, box.size, labels.reshape(1, -1), np.stack(weights, axis=-1).reshape(1, -1))
+        return NoiseModes(inputs, box.size, labels.reshape(-1, length)[:, ::2].copy(), sizes.reshape(-1, length))
+    return NoiseModes(inputs, box.size, labels.reshape(1, -1), np.stack(weights, axis=-1).reshape(1, -1))
 
 
 def _labels(indices: list[np.ndarray]) -> np.ndarray:

@@ -9,7 +9,7 @@ from ...compiler.graph.recursion import deep_recursion
 from ..operators.multipliers import Multiplier
 from ..operators.pointwise import BinaryFunction
 from ..types import Expression
-from .trees import is_expression, is_literal, split_number
+from .trees import as_written, is_expression, is_literal, split_number
 
 #: Precedences, from the loosest to the tightest.
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)
@@ -18,7 +18,7 @@ _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 @deep_recursion()
 def notation(node: Expression | complex, context: int = _SUM) -> str:
     """The expression as text, in parentheses if it binds less tightly than `context`."""
-    text, precedence = _write(node)
+    text, precedence = _write(as_written(node))
     return f"({text})" if precedence < context else text
 
 

@@ -40,6 +40,25 @@ def is_literal(field: Field) -> bool:
     return not field.domain.bases and not field.name[0].isalpha()
 
 
+def unwritten(node: Expression) -> Expression:
+    """Mark an operator that only says where its operand is truncated, so that the text of an equation leaves it out."""
+    node.is_unwritten = True
+    return node
+
+
+def as_written(node: Expression) -> Expression:
+    return node.original_args[0] if getattr(node, "is_unwritten", False) else node
+
+
+def could_keep_a_constraint(solver: Solver) -> bool:
+    """Whether the equations hold an integral of the state, or move several numbers at each point, as that needs."""
+    moving = [x for x, evolves in zip(solver.state, differential_variables(solver)) if evolves]
+    sides = [equation[side] for equation in solver.problem.equations for side in ("LHS", "RHS")]
+    integrals = [x for x in subtrees(sides) if isinstance(x, operators.Integrate | operators.Average)]
+    count = sum(np.prod(tensor_shape(x)) * (1 + x.is_complex) for x in moving)
+    return bool(count > 1 or set(fields_in(integrals)) & set(moving))
+
+
 def tensor_shape(operand: Expression) -> tuple[int, ...]:
     return tuple(coordinates.dim for coordinates in operand.tensorsig)
 

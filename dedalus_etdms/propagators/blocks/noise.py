@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...errors import UnsupportedProblemError
 from ...numerics.phi import phi
+from ..base import NoiseInputs
 from .families import Family
+from .stacks import Stack
 from .weierstrass import adjoint
 
 _SERIES_TERMS = 14
@@ -14,19 +17,36 @@ _SERIES_TERMS = 14
 _SMALL_VARIANCE, _ROUND_OFF = 1e-10, 1e-14
 
 
-def noise_factors(family: Family, components: range, step: float) -> np.ndarray:
+def noise_factors(family: Family, driven: NoiseInputs, step: float) -> np.ndarray:
     """By block, the matrix that turns unit deviates into what unit noise in these components adds over a step.
 
     Only the part of the noise that meets the algebraic equations acts. A pressure's share of it has no pointwise value.
     """
     basis, coordinates = family.parts.basis, family.parts.coordinates
-    inputs = coordinates[:, :, np.isin(family.stack.variables, components)]
+    inputs = coordinates[:, :, np.isin(family.stack.variables, driven.components)]
+    if driven.mixing is not None:
+        inputs = inputs @ _mixing_by_block(family.stack, driven.components, driven.mixing)
     scales = family.parts.scales[:, :, None]
     with np.errstate(over="ignore", invalid="ignore"):  # An overflow is reported later, as a non-finite state.
         reduced = (modal_covariance if family.rates.modal else covariance)(family.rates.rates, inputs, step)
         roots = scales * factor(basis / scales @ reduced @ adjoint(basis / scales))
         # The square root magnifies round-off. Projecting onto the basis keeps that from violating the algebraic equations.
         return basis @ (coordinates @ roots)
+
+
+def _mixing_by_block(stack: Stack, components: list[int], mixing: np.ndarray) -> np.ndarray:
+    """The rows of `mixing` for the stack's variables, in the phases that its blocks give those."""
+    inside = np.isin(components, stack.variables)
+    rows = mixing[[components.index(x) for x in stack.variables if x in components]]
+    phases = stack.variable_phases[:, np.isin(stack.variables, components)]
+    phases = phases.conj() * phases[:, :1]
+    of_blocks = phases[np.unique(stack.blocks, return_index=True)[1]]
+    if abs(rows @ mixing[~inside].T).max(initial=0) > _SMALL_VARIANCE or (of_blocks[stack.blocks] != phases).any():
+        raise UnsupportedProblemError(
+            "With a temperature, the fields that the mobility couples must be coupled on the left side too, and not by "
+            "odd derivatives. Give each of them a term in quadratic, and move such derivatives to nonlinear."
+        )
+    return of_blocks[:, :, None] * rows
 
 
 def modal_covariance(eigenvalues: np.ndarray, inputs: np.ndarray, step: float) -> np.ndarray:

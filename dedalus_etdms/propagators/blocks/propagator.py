@@ -8,7 +8,7 @@ import numpy as np
 
 from ...numerics.lagrange import Corrections
 from ...numerics.norms import MeanSquares
-from ..base import DampingOperator, Forcing, ModeFunction, NoiseResponse, singular_pencil
+from ..base import DampingOperator, Forcing, ModeFunction, NoiseInputs, NoiseResponse, singular_pencil
 from ..systems import BlockSystem
 from ..tabulated import TabulatedPropagator, padded_slots
 from .channels import Channels
@@ -103,9 +103,9 @@ class BlockPropagator(TabulatedPropagator):
         for channels, weights in self._shifts:
             channels.combine(weights, state, values, (), out)
 
-    def noise_response(self, components: range, modes: int, step: float) -> NoiseResponse:
-        reached = [x for x in self._families if np.isin(x.family.stack.variables, components).any()]
-        factors = [noise_factors(x.family, components, step) for x in reached]
+    def noise_response(self, inputs: NoiseInputs, modes: int, step: float) -> NoiseResponse:
+        reached = [x for x in self._families if np.isin(x.family.stack.variables, inputs.components).any()]
+        factors = [noise_factors(x.family, inputs, step) for x in reached]
         drawn = sorted({int(i) for x, y in zip(reached, factors) for i in x.family.stack.variables[y.any(axis=(0, 1))]})
         all_channels = [family.for_noise(matrices, drawn) for family, matrices in zip(reached, factors)]
 

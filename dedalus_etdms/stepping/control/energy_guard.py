@@ -16,6 +16,8 @@ from ..tolerance import Tolerance
 #: The name of the right side's scalar that the guard reads.
 ENERGY = "energy"
 _EPSILON = float(np.finfo(float).eps)
+#: A rise within so many allowances may be round-off. That is taken to be so many times what three samples show.
+_MOST_CANCELLATION, _ROUND_OFF_MARGIN = 1e4, 10
 #: A rejection is futile if its step is this much shorter than the first rejected one. After this many, no step will do.
 _FUTILE_RATIO, _MOST_FUTILE = 1e-4, 20
 #: A step is resolved if its error is below this part of its motion. Its true error is below this many estimates.
@@ -28,7 +30,7 @@ class Descent(NamedTuple):
     """How far the energy has come down."""
 
     lowest: float = math.nan
-    #: The round-off of the first energy. One that falls to 0 keeps that, because its terms cancel.
+    #: The largest round-off so far. An energy that falls to 0 keeps that of the first, because its terms cancel.
     round_off: float = 0.0
     #: The size of the first rejected trial since the energy last fell, and the number of futile rejections since.
     first_rejected: float = 0.0
@@ -48,8 +50,14 @@ class EnergyGuard(Part[Descent]):
 
     unsaved = ("revision",)
 
-    def __init__(self, integrator: Integrator, tolerance: Tolerance, may_be_driven: bool) -> None:
-        """If it `may_be_driven`, the energy may change with the time or with a parameter, at a fixed state."""
+    def __init__(
+        self, integrator: Integrator, tolerance: Tolerance, may_be_driven: bool, may_be_constrained: bool
+    ) -> None:
+        """If it `may_be_driven`, the energy may change with the time or with a parameter, at a fixed state.
+
+        If it `may_be_constrained`, the equation may keep a constraint that no projection restores.
+        """
+        self._may_be_constrained = may_be_constrained
         self.memory = Descent()
         self._integrator, self._tolerance, self._may_be_driven = integrator, tolerance, may_be_driven
 
@@ -62,14 +70,21 @@ class EnergyGuard(Part[Descent]):
             return True
         if self._rise(step) > 0 and validity.nudged:
             self._measure_from(integrator.scalars_at(step.start)[ENERGY])
+        if 0 < self._rise(step) < _MOST_CANCELLATION * self.memory.allowance:
+            self._measure_round_off(step)
         rise, explained = self._rise(step), max(step.error, _UNSEEN_ERROR)
-        if rise > self.memory.sensitivity * explained and step.error <= 1 and not integrator.projection:
+        if rise > self.memory.sensitivity * explained and step.error <= 1 and self._may_be_constrained:
             self._check_for_constraint(step, rise, step.error)
         return rise <= self.memory.sensitivity * explained
 
     def _rise(self, step: Step) -> float:
         assert step.scalars is not None
         return step.scalars[ENERGY] - self.memory.lowest - self.memory.allowance
+
+    def _measure_round_off(self, step: Step) -> None:
+        """The terms of a density may cancel, as those of a high polynomial do. A change in the last places shows that."""
+        energies = [self._integrator.scalars_at((1 + n * _EPSILON) * step.start)[ENERGY] for n in (-8, 0, 8)]
+        self.remember(round_off=max(self.memory.round_off, _ROUND_OFF_MARGIN * (max(energies) - min(energies))))
 
     def _falls_without_the_drive(self, step: Step) -> bool:
         """Compare the two states with the parameters held, as at the end of the step or as at its start."""

@@ -10,10 +10,14 @@ import numpy as np
 from ...numerics.lagrange import interpolant, lobatto_nodes, restrict
 from ...numerics.norms import MeanSquares
 from ...propagators import Forcing
+from ..algebraic import AlgebraicVariables
 from ..equation import Equation
 from ..past import Past
 from ..step import Orders, PolynomialStep, Step
 from .base import Method
+
+#: What algebraic variables feed back does not shrink with the step, so each sweep must reduce it by this factor.
+_REDUCTION = 1e-3
 
 
 class Collocation(Method):
@@ -26,6 +30,8 @@ class Collocation(Method):
 
     def __init__(self, equation: Equation, order: int) -> None:
         self.order, self._equation = order, equation
+        reads_algebraic = equation.propagator.instant and equation.right_side.reads_algebraic
+        self._algebraic = AlgebraicVariables(equation) if reads_algebraic else None
 
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         equation = self._equation
@@ -36,10 +42,12 @@ class Collocation(Method):
             values: np.ndarray = np.zeros((len(sweep.nodes), equation.forcing_size), equation.dtype)
             values[0] = past.present
             for node, taylor, value in zip(sweep.nodes[1:], sweep.to_nodes, values[1:]):
-                equation.propagator.advance(
-                    node * size, damping, Forcing(taylor, forcing.values, forcing.slots), state, out
-                )
+                used = Forcing(taylor, forcing.values, forcing.slots)
+                equation.propagator.advance(node * size, damping, used, state, out)
                 equation.right_side.evaluate(out, time + node * size, value)
+                if self._algebraic:
+                    missed = self._algebraic.missed(value, used)
+                    self._algebraic.settle(out, time + node * size, value, missed, _REDUCTION)
                 step.cost += 1
             forcing = Forcing(sweep.taylor, values, tuple(range(len(values))))
             if len(values) < step.order:
