@@ -1,4 +1,7 @@
-"""Flows whose right side stays stiff: the work that Adaptive needs to reach long times, and what the corrector saves."""
+"""Flows whose right side stays stiff: the work that Adaptive needs to reach long times, and what the corrector saves.
+
+Name some of the parts, such as `stiff-flows drops`, to run only those.
+"""
 
 import logging
 import sys
@@ -7,6 +10,7 @@ from pathlib import Path
 
 import dedalus.public as d3
 import numpy as np
+import varying_coefficients
 from common import (
     finish,
     fixed_steps,
@@ -181,8 +185,7 @@ def coarsening_film():
     report("NSS coarsening at 256² to t = 40000, with energy: steps", control.accepted, at_most=1450)
 
 
-if __name__ == "__main__":
-    logging.disable(logging.WARNING)  # Explicit runs warn of their short steps.
+def stiff_flows():
     exact = finish(etd.Adaptive(pfhub(etd.ETDMS5), rtol=1e-7))
     pfhub_work(exact)
     iteration_cost()
@@ -196,3 +199,10 @@ if __name__ == "__main__":
     wall_work()
     work("Thin film", thin_film, 1e-4, 1002, rtol=1e-5)
     coarsening_film()
+
+
+PARTS = {"stiff-flows": stiff_flows, **varying_coefficients.PARTS}
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)  # Explicit runs warn of their short steps.
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -214,7 +214,8 @@ class GradientFlow:
         """The norm that `ModifiedEnergy` measures changes in. It exists only if every mobility is a number."""
         if self._mobility.expressions or self._mobility.coupled or any(self._mobility.infinite):
             raise UnsupportedProblemError(
-                "The modified energy needs a constant mobility, one finite number for each field. Use Adaptive(energy=...) instead."
+                "The modified energy needs a constant mobility, one finite number for each field. Use "
+                "Adaptive(energy=...) instead."
             )
         if self._lagrange:
             raise UnsupportedProblemError(

@@ -11,7 +11,8 @@ import numpy as np
 from ..parallel.ranks import Ranks
 from .krylov import Gmres, LinearMap, Solved, norm
 
-_MOST_ITERATIONS = 6
+#: After the second iteration each must move the point by less than this part of the one before.
+_MOST_ITERATIONS, _SLOWEST = 16, 0.9
 #: The vectors in the basis of GMRES, the bytes that they may take on a rank, and the most products in one solve.
 _LONGEST_BASIS, _SHORTEST_BASIS, _BASIS_BYTES, _MOST_PRODUCTS = 160, 30, 2**29, 1000
 #: A residual of this part of the point is round-off.
@@ -84,11 +85,11 @@ class NewtonKrylov:
             multiply = self.operator(problem.derivative(point), weights)
             solved, experience = self.solve_linear(multiply, residual, weights, error, least, experience)
             moved, before = norm(solved.solution, ranks), moved
-            if not (solved.converged and moved < 2 * before):
+            if not (solved.converged and (count < 2 or moved < _SLOWEST * before)):
                 break
             multiply(solved.solution, product := np.empty_like(residual))
             real_point += (solved.solution + residual - product) / weights
-            gain = max(moved / (left or 1), 1)
+            gain = moved / (left or 1)
         return False, experience
 
     def operator(self, derivative: LinearMap, weights: np.ndarray) -> LinearMap:

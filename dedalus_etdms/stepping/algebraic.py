@@ -13,8 +13,9 @@ from ..propagators import Forcing
 from .equation import Equation, largest_entry
 
 _MOST_ROUNDS = 40
-_ROUND_OFF = 1e-13
-#: Newton's method takes over from a round that leaves more than this part of what it found.
+#: Changes relative to the state: one that is round-off, and one that is if a round does not shrink it.
+_ROUND_OFF, _AMPLIFIED_ROUND_OFF = 1e-13, 1e-11
+#: Newton's method takes over once a round would change the state by more than this part of the last one.
 _SLOW = 0.4
 #: Feedback that is too weak to matter is measured only in one of so many steps.
 _INTERVAL = 16
@@ -78,19 +79,16 @@ class AlgebraicVariables:
 
     def project(self, state: np.ndarray, time: float, values: np.ndarray) -> None:
         """Make any `state` meet the algebraic equations, and keep F at it in `values`."""
-        previous = np.inf
+        previous, before = np.inf, values.copy()
         for _ in range(_MOST_ROUNDS):
             if not self._ranks.all(self._solve(values, state)):
                 return
-            state[:] = self._scratch
-            before = values.copy()
-            self._right_side.evaluate(state, time, values)
-            change = largest_entry(values - before, self._ranks)
-            if not _ROUND_OFF * largest_entry(before, self._ranks) < change < np.inf:
-                return
-            if change > _SLOW * previous:
+            if (size := largest_entry(self._scratch - state, self._ranks)) > _SLOW * previous:
                 return self._finish(state, time, values, values - before, 0.0, self._response)
-            previous = change
+            state[:], before[:], previous = self._scratch, values, size
+            self._right_side.evaluate(state, time, values)
+            if not largest_entry(values - before, self._ranks) > _ROUND_OFF * largest_entry(before, self._ranks):
+                return
 
     def correct(self, state: np.ndarray, values: np.ndarray, used: Forcing) -> None:
         """Move the algebraic variables from the F that a step `used` at its end to the true one in `values`."""
@@ -109,23 +107,22 @@ class AlgebraicVariables:
         equation. Returns the gain in each equation: what the first correction did to F, over the first change. It is
         None if there was nothing to correct.
         """
-        first = previous = self.sizes(change)
-        gains = None
+        first, previous, gains = self.sizes(change), np.inf, None
+        feedback = first
         for count in range(_MOST_ROUNDS):
             correction = self._correction(change)
-            if not largest_entry(correction, self._ranks) > _ROUND_OFF * largest_entry(state, self._ranks):
+            if not (size := largest_entry(correction, self._ranks)) > _ROUND_OFF * largest_entry(state, self._ranks):
                 return gains
+            if size > _SLOW * previous:
+                break
             state += correction
-            change[:] = values
+            change[:], previous = values, size
             self._right_side.evaluate(state, time, values)
             feedback = self.sizes(np.subtract(values, change, out=change)) - _ROUND_OFF * self.sizes(values)
             if count == 0:
                 gains = np.divide(feedback, first, out=1.0 * (feedback > 0), where=abs(feedback) < first)
             if not (feedback > reduction * first).any():
                 return gains
-            if count and (feedback > np.maximum(_SLOW * previous, reduction * first)).any():
-                break
-            previous = feedback
         left = np.divide(reduction * first, feedback, out=np.ones(len(first)), where=feedback > reduction * first)
         self._finish(state, time, values, change, float(left.min()), self._correction)
         return gains
@@ -140,14 +137,16 @@ class AlgebraicVariables:
         respond: _Response,
     ) -> None:
         """Go on by Newton's method, from a state that has yet to `respond` to this change of F."""
-        equation = self._equation
-        if not self._ranks.all(np.isfinite(values).all()) or equation.right_side.volatile:
-            return self._warn(time) if equation.right_side.volatile else None
+        equation, next_state = self._equation, state + respond(change)
+        size = largest_entry(next_state - state, self._ranks)
+        if not _AMPLIFIED_ROUND_OFF * largest_entry(state, self._ranks) < size < 1e300:
+            return
+        if equation.right_side.volatile:
+            return self._warn(time)
         self._newton = self._newton or NewtonKrylov([x.place for x in equation.variables], equation.dtype, self._ranks)
         feedback = _Feedback(equation, respond, state.copy(), values - change, time, values)
-        scales = 1 / equation.sizes(state + respond(change))
-        converged, _ = self._newton.solve(feedback, state, scales, lambda first: reduction * first, Experience())
-        if not converged:
+        scales = 1 / equation.sizes(next_state)
+        if not self._newton.solve(feedback, state, scales, lambda first: reduction * first, Experience())[0]:
             self._warn(time)
 
     def _warn(self, time: float) -> None:

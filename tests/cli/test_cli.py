@@ -88,6 +88,8 @@ def test_settings_keep_their_format_and_damage_is_named(command, tmp_path):
     path = tmp_path / "run" / "settings.json"
     parameters = stored["settings"]["parameters"] | {"temperature": 0}
     added = {
+        "initial_name": None,
+        "initial_time": None,
         "until_steady": None,
         "boundary": ["periodic"] * 2,
         "source": None,

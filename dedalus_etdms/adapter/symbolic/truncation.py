@@ -15,7 +15,6 @@ from .problems import truncated, varies_in_space
 from .rewriting import COPIES, POINTWISE, can_rebuild, evaluated_once, operands_of, rebuilt
 from .trees import fields_in, is_expression, unwritten
 
-
 #: Linear operators that act on each point by itself, and so in either space.
 _IN_EITHER_SPACE = (
     arithmetic.Add,

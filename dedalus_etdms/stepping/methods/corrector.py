@@ -26,6 +26,9 @@ from .implicit_formulas import ImplicitFormula, formula_for
 
 #: Where Anderson mixing needs more iterations than this, it leaves the slow modes wrong, and Newton's method takes over.
 _MOST_ITERATIONS = 20
+#: So it does if this many trials fail at order 1 between two renewals of the shift, because what mixing leaves causes
+#: that. It hands back after so many solves that were easy.
+_MOST_REPEATS, _EASY_SOLVES = 4, 8
 #: The shift is measured again after this many steps.
 _RENEWAL = 32
 #: The residual must fall by this factor: with a tolerance, and without one.
@@ -51,6 +54,9 @@ class Shift(NamedTuple):
     time: float = 0.0
     #: What Newton's method has learnt, while it is in use.
     newton: Experience | None = None
+    #: Its solves in a row that mixing might have done as well, and the recent trials that had to be repeated.
+    easy_solves: int = 0
+    repeats: int = 0
 
 
 class Corrector(Part[Shift], Method):
@@ -74,7 +80,7 @@ class Corrector(Part[Shift], Method):
         """Renew the shift at a state where F has these values, and return the largest rate of F′."""
         self._probe = self._probe or StiffnessProbe(self._equation)
         diagonal, rate = self._probe.measure(state, time, values, size)
-        self.remember(diagonal=diagonal.tolist(), stiffness=rate, age=0, time=time)
+        self.remember(diagonal=diagonal.tolist(), stiffness=rate, age=0, time=time, repeats=0)
         return rate
 
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
@@ -84,7 +90,9 @@ class Corrector(Part[Shift], Method):
         stencil = past.stencil(size, of_states=True)
         step = CorrectorStep(state, time, size, max(1, min(order or self.order, len(stencil.slots) - 1)), out)
         step.past, step.stencil, step.highest_estimate = past, stencil, min(len(stencil.slots) - 1, self.order)
-        self.remember(age=self.memory.age + (time != self.memory.time), time=time)
+        again = time == self.memory.time
+        repeats = self.memory.repeats + (again and step.order == 1)
+        self.remember(age=self.memory.age + (not again), repeats=repeats, time=time)
         if not self.memory.diagonal or self.memory.age >= _RENEWAL:
             self.measure_stiffness(state, time, past.present, size)
         if self._workspace is None:
@@ -99,7 +107,8 @@ class Corrector(Part[Shift], Method):
         with np.errstate(all="ignore"):  # An iteration that overflows has only failed.
             step.formula.prepare(past, size, stencil.nodes[: step.order], stencil.slots[: step.order])
             before = equation.right_side.evaluations
-            step.converged = not self.memory.newton and self._mix(step, mixer)
+            mixes = not self.memory.newton and self.memory.repeats < _MOST_REPEATS
+            step.converged = mixes and self._mix(step, mixer)
             if step.finite and not step.converged:
                 step.converged = self._solve_by_newton(step)
             step.cost = equation.right_side.evaluations - before
@@ -144,7 +153,7 @@ class Corrector(Part[Shift], Method):
             elif residual <= min((_AMPLIFIED_ROUND_OFF if count > _A_FEW else _ROUND_OFF) * size, 0.3):
                 return True
             elif self._tolerance:
-                if residual <= _REDUCTION * first or amplification * residual <= _NEGLIGIBLE:
+                if residual <= _REDUCTION * min(first, step.order + 1) or amplification * residual <= _NEGLIGIBLE:
                     return True
             elif residual <= _FULL_REDUCTION * first and amplification * residual <= _REDUCTION * first:
                 return True
@@ -152,7 +161,7 @@ class Corrector(Part[Shift], Method):
         return False
 
     def _solve_by_newton(self, step: CorrectorStep) -> bool:
-        """As `_mix`. The next step goes back to mixing if that would do."""
+        """As `_mix`. After some easy solves the steps go back to mixing."""
         equation, (sizes, allowed) = self._equation, self._predict(step)
         self._newton = self._newton or NewtonKrylov(
             [x.place for x in equation.variables], equation.dtype, equation.ranks
@@ -162,7 +171,8 @@ class Corrector(Part[Shift], Method):
         converged, learnt = self._newton.solve(
             _StepEquation(equation, step), step.result, scales, error_for, self.memory.newton or Experience()
         )
-        self.remember(newton=learnt if learnt.products > _MOST_ITERATIONS or learnt.inverse is not None else None)
+        easy = (self.memory.easy_solves + 1) * (learnt.products <= _MOST_ITERATIONS and learnt.inverse is None)
+        self.remember(newton=learnt if easy < _EASY_SOLVES else None, easy_solves=easy % _EASY_SOLVES)
         step.finite = equation.ranks.all(np.isfinite(step.past.rows[step.past.spare_slot]).all())
         return converged
 
