@@ -102,6 +102,15 @@ def test_linear_growth_rates(k):
         assert np.log(grid(model.u).std() / (1e-6 / np.sqrt(2))) / 2 == pytest.approx(rate, abs=1e-7)
 
 
+def test_a_liquid_film_breaks_up_at_the_rate_of_linear_theory():
+    model, k = etd.models.ThinFilm(shape=(16,), length=20, mean=0.9, tension=0.5, mobility=2), 2 * np.pi / 20
+    model.box.assign(model.u, lambda x: 0.9 + 1e-6 * np.cos(k * x))
+    march(model.problem.build_solver(etd.ETDMS4), [0.05] * 200)
+    slope = 0.1 * (3 / 0.9**4 - 6 * 0.5**3 / 0.9**7)  # Of the disjoining pressure.
+    rate = 2 * 0.9**3 * k**2 * (slope - 0.5 * k**2)
+    assert np.log(grid(model.u).std() / (1e-6 / np.sqrt(2))) / 10 == pytest.approx(rate, abs=1e-7)
+
+
 def test_the_printed_equation():
     assert str(small("NSS")) == "dt(u) + 0.1*lap(lap(u)) = -div((1 + (grad(u)@grad(u)))**-1*grad(u))"
 
