@@ -31,7 +31,7 @@ _MOST_ITERATIONS = 20
 _MOST_REPEATS, _EASY_SOLVES = 4, 8
 #: The shift is measured again after this many steps.
 _RENEWAL = 32
-#: The residual must fall by this factor: with a tolerance, and without one.
+#: The residual must fall by this factor: in most steps, and in a strict one.
 _REDUCTION, _FULL_REDUCTION = 0.05, 1e-3
 #: An error, in units of the tolerance, that is not worth an iteration.
 _NEGLIGIBLE = 0.01
@@ -91,6 +91,8 @@ class Corrector(Part[Shift], Method):
         step = CorrectorStep(state, time, size, max(1, min(order or self.order, len(stencil.slots) - 1)), out)
         step.past, step.stencil, step.highest_estimate = past, stencil, min(len(stencil.slots) - 1, self.order)
         again = time == self.memory.time
+        # Solved exactly, a step of order 1 lowers a flow's energy. So if one has failed, the iteration may be the cause.
+        step.strict = (again and step.order == 1) or not self._tolerance
         repeats = self.memory.repeats + (again and step.order == 1)
         self.remember(age=self.memory.age + (not again), repeats=repeats, time=time)
         if not self.memory.diagonal or self.memory.age >= _RENEWAL:
@@ -152,7 +154,7 @@ class Corrector(Part[Shift], Method):
                 first = residual  # The prediction itself is never the result, because it conserves nothing exactly.
             elif residual <= min((_AMPLIFIED_ROUND_OFF if count > _A_FEW else _ROUND_OFF) * size, 0.3):
                 return True
-            elif self._tolerance:
+            elif not step.strict:
                 if residual <= _REDUCTION * min(first, step.order + 1) or amplification * residual <= _NEGLIGIBLE:
                     return True
             elif residual <= _FULL_REDUCTION * first and amplification * residual <= _REDUCTION * first:
@@ -167,7 +169,7 @@ class Corrector(Part[Shift], Method):
             [x.place for x in equation.variables], equation.dtype, equation.ranks
         )
         scales = np.where(self._is_read, 1 / allowed, _UNREAD / sizes)
-        error_for = lambda first: min(_OF_FIRST * first, _LEFT_BY_NEWTON) if self._tolerance else _REDUCTION * first
+        error_for = lambda first: _FULL_REDUCTION * first if step.strict else min(_OF_FIRST * first, _LEFT_BY_NEWTON)
         converged, learnt = self._newton.solve(
             _StepEquation(equation, step), step.result, scales, error_for, self.memory.newton or Experience()
         )
@@ -219,6 +221,8 @@ class CorrectorStep(Step):
     past: Past
     stencil: Stencil
     formula: ImplicitFormula
+    #: Whether the iteration must go far below the distance from the prediction, however small that is.
+    strict: bool
 
     def measure_errors(self, orders: Orders, norm: MeanSquares, scratch: np.ndarray, squares: np.ndarray) -> None:
         past, nodes = self.past, self.stencil.nodes
