@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--dimensions", type=int, choices=(1, 2, 3), help="the axes that a single size stands for (default: 2)"
     )
-    run.add_argument("--boundary", nargs="+", metavar="KIND", help="periodic or no-flux, or one for each axis")
+    run.add_argument("--boundary", nargs="+", metavar="KIND", help="periodic, no-flux or wall, or one for each axis")
     run.add_argument("--stop-time", type=float, metavar="T")
     run.add_argument(
         "--until-steady",

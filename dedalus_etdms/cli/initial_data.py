@@ -90,12 +90,12 @@ def _axes(stored: StoredField, boundary: Sequence[str], lengths: Sequence[float]
         _require_fourier(stored, boundary)
     elif stored.from_dedalus:
         found = [kind if x is None else boundary_of(x) for x, kind in zip(stored.points, boundary)]
-        if found != list(boundary):
+        if any(theirs != ours != "wall" for theirs, ours in zip(found, boundary)):
             raise UnfitDataError(
                 f"comes from another kind of box. Give --boundary {','.join(found)}. A Chebyshev axis counts as no-flux."
             )
     return [
-        recognize(name, points, count, kind == "no-flux", length, stored.from_dedalus)
+        recognize(name, points, count, kind, length, stored.from_dedalus)
         for name, points, count, kind, length in zip("xyz", stored.points, stored.shape, boundary, lengths)
     ]
 

@@ -151,7 +151,8 @@ def _parse_boundary(words: list[str] | None) -> list[str] | None:
     kinds = re.findall(r"[^\s,;]+", text)
     if not kinds or any(kind not in BOUNDARIES for kind in kinds):
         raise ValueError(
-            f"--boundary must be periodic or no-flux, or one for each axis as in periodic,no-flux, not {' '.join(words)!r}."
+            "--boundary must be periodic, no-flux or wall, or one for each axis as in periodic,wall, "
+            f"not {' '.join(words)!r}."
         )
     return kinds
 
@@ -283,7 +284,7 @@ def _from_record(saved: object, version: int, entry: Entry) -> Settings:
     if not 1 <= len(settings.resolution) <= 3 or not all(4 <= size < 2**31 for size in settings.resolution):
         raise ValueError(f"resolution must list one to three sizes of at least 4, not {settings.resolution}")
     if not set(settings.boundary) <= set(BOUNDARIES):
-        raise ValueError(f"boundary must list periodic or no-flux, not {settings.boundary}")
+        raise ValueError(f"boundary must list periodic, no-flux or wall, not {settings.boundary}")
     require_entries(settings.initial_changes, {"mean": _Finite, "noise": _Finite}, complete=False)
     return replace(settings, boundary=_by_axis(settings.boundary, settings.resolution))
 

@@ -1,4 +1,4 @@
-"""A rectangular box whose axes are periodic or have no-flux walls."""
+"""A rectangular box whose axes are periodic or end at walls."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..adapter.symbolic.variation import integral
 from ..adapter.types import Expression, Field
 from ..errors import require_integer, require_positive
 
-BOUNDARIES = ("periodic", "no-flux")
+BOUNDARIES = ("periodic", "no-flux", "wall")
 Values: TypeAlias = ArrayLike | Callable[..., ArrayLike]
 _Value = TypeVar("_Value")
 
@@ -30,13 +30,15 @@ class Box:
     uses a cosine series. Dedalus holds the field with its mirror image, so `field["g"]` is twice as long there, and
     only the first half counts. `d3.integ` and the members below cover the physical box.
 
+    One axis may be "wall". It uses Legendre polynomials, and `GradientFlow` derives its conditions from the energy.
+
     Parameters
     ----------
     shape : tuple of int
         The number of modes along each of one to three axes. It must be even along a periodic axis of a real box.
     length : float, or one for each axis
         The size of the box.
-    boundary : {"periodic", "no-flux"}, or one for each axis
+    boundary : {"periodic", "no-flux", "wall"}, or one for each axis
         The condition at both ends of the axis.
     dealias : float
         The ratio of grid points to modes along each axis, for the nonlinear terms.
@@ -50,7 +52,8 @@ class Box:
     Attributes
     ----------
     grids : tuple of ndarray
-        The coordinates of the points of `values`, shaped to broadcast. Between walls they are the centres of the cells.
+        The coordinates of the points of `values`, shaped to broadcast. Between no-flux walls they are the centres of the
+        cells, and on a "wall" axis they are Gauss's points.
     dist : Distributor
         For fields and problems on the box.
     coords : CartesianCoordinates
@@ -91,19 +94,28 @@ class Box:
         self.boundary: tuple[str, ...] = self._by_axis("boundary", boundary)
         if any(kind not in BOUNDARIES for kind in self.boundary):
             raise ValueError(
-                f'boundary must be "periodic" or "no-flux", or one of them for each axis, not {boundary!r}.'
+                f'boundary must be "periodic", "no-flux" or "wall", or one of them for each axis, not {boundary!r}.'
             )
+        if self.boundary.count("wall") > 1:
+            fitting = (*("no-flux" if kind == "wall" else kind for kind in self.boundary[:-1]), "wall")
+            raise ValueError(f'Only one axis can have boundary="wall". Give one for each axis, as in {fitting}.')
         if dtype not in (float, complex, np.float64, np.complex128):
             raise ValueError(f"dtype must be float or complex, not {dtype!r}.")
         number_type, dealias = np.dtype(dtype).type, require_positive("dealias", dealias)
-        walls = [kind == "no-flux" for kind in self.boundary]
-        if number_type is np.float64 and any(size % 2 and not wall for size, wall in zip(self.shape, walls)):
+        if number_type is np.float64 and any(
+            size % 2 and kind == "periodic" for size, kind in zip(self.shape, self.boundary)
+        ):
             raise ValueError(f"The sizes in shape must be even along periodic axes, not {self.shape}.")
         if len(shape) == 1 and (comm or MPI.COMM_WORLD).size > 1:
             raise ValueError("Dedalus cannot share one dimension among ranks. Run on one, or give comm=MPI.COMM_SELF.")
         self.coords = d3.CartesianCoordinates(*"xyz"[: len(shape)])
         self.dist = d3.Distributor(self.coords, dtype=number_type, mesh=mesh, comm=comm)
-        axes = zip(self.coords.coords, self.shape, self.length, walls)
+        if "wall" in self.boundary and not self.dist.coeff_layout.local[self.boundary.index("wall")]:
+            fitting = (*(kind for kind in self.boundary if kind != "wall"), "wall")
+            raise ValueError(
+                f'Dedalus cannot share the "wall" axis among ranks, as it would here. Order the axes as {fitting}.'
+            )
+        axes = zip(self.coords.coords, self.shape, self.length, self.boundary)
         self.bases = [box_basis(*axis, dealias, number_type) for axis in axes]
         self.grids = global_grids(self.dist, self.bases)
 

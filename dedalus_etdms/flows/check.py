@@ -9,7 +9,7 @@ import numpy as np
 from ..adapter.symbolic.contractions import inner_product
 from ..adapter.symbolic.problems import Miniature, set_dealiased_values, smooth_noise
 from ..adapter.symbolic.trees import balanced_sum, is_zero
-from ..adapter.symbolic.variation import integral
+from ..adapter.symbolic.variation import Variation, integral
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, logger
 
@@ -17,9 +17,9 @@ _INCREMENT, _TOLERANCE = 1e-5, 1e-4
 
 
 def check_variation(
-    density: Expression, derivatives: list[Expression], fields: list[Field], name: str = "energy"
+    density: Expression, variations: list[Variation], fields: list[Field], name: str = "energy"
 ) -> None:
-    """Raise unless `derivatives` predict how the integral changes in a random direction, on a small copy of the problem."""
+    """Raise unless the variations predict how the integral changes in a random direction, on a small copy of the problem."""
     shrink = Miniature()
     fields = [shrink(field) for field in fields]
     directions = [field.copy() for field in fields]
@@ -27,7 +27,10 @@ def check_variation(
         set_dealiased_values(direction, smooth_noise(direction, 2 * index))
     backgrounds = [0.1 * smooth_noise(field, 2 * index + 1) for index, field in enumerate(fields)]
     energy = integral(shrink(density), fields[0])
-    terms = [inner_product(shrink(x), v) for x, v in zip(derivatives, directions) if not is_zero(x)]
+    terms = [inner_product(shrink(x.inside), v) for x, v in zip(variations, directions) if not is_zero(x.inside)]
+    for variation, direction in zip(variations, directions):
+        for (side, order), x in variation.at_walls.items():
+            terms.append(side.as_density(inner_product(shrink(x), side.at(side.derivative(direction, order)))))
     slope = integral(balanced_sum(terms), fields[0])
 
     def value(expression: Expression, centre: float, increment: float) -> complex:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Literal, NamedTuple
+
+import dedalus.public as d3
 
 from ..adapter.lowering.symmetry import require_symmetry
 from ..adapter.symbolic.conjugation import split_by_conjugation, standard_form
 from ..adapter.symbolic.notation import notation
+from ..adapter.symbolic.orders import by_parts
 from ..adapter.symbolic.problems import QuickIVP, share_bases, tensor_rank
-from ..adapter.symbolic.trees import fields_in, is_expression
+from ..adapter.symbolic.trees import fields_in, is_expression, is_zero
 from ..adapter.symbolic.truncation import without_stray_truncations
 from ..adapter.symbolic.variation import (
+    Variation,
     integral,
-    require_closed_domain,
+    require_known_domain,
     term_that_is_not_quadratic,
-    variational_derivatives,
+    variations,
 )
 from ..adapter.types import Expression, Field
 from ..compiler.graph.recursion import deep_recursion
@@ -26,6 +30,9 @@ from .equilibrium import equilibrium_sides
 from .lagrange import Lagrange
 from .mobility import Mobilities, Mobility
 from .thermal import thermal_equipment
+from .walls import Sides, Walls, WallValues
+
+_PARTS: tuple[Literal["linear", "nonlinear"], ...] = ("linear", "nonlinear")
 
 
 class Metric(NamedTuple):
@@ -35,11 +42,15 @@ class Metric(NamedTuple):
     conserved: list[bool]
 
 
-class _Variation(NamedTuple):
+class _Parts(NamedTuple):
     """δE/δu, as the part that can stand on a left side and the rest."""
 
-    linear: Expression
-    rest: Expression
+    linear: Variation
+    rest: Variation
+
+    @property
+    def sum(self) -> Variation:
+        return self.linear.plus(self.rest)
 
 
 class GradientFlow:
@@ -69,15 +80,23 @@ class GradientFlow:
         Adds the white noise with which the fields come to the Boltzmann distribution exp(−E/temperature).
     seed : int
         One seed gives one path of that noise, on any number of ranks.
+    wall_energy : dict, optional
+        For a side of a `Box`'s "wall" axis, such as "y-" or "y+", a density whose integral over that wall is part of E.
+    wall_values : dict, optional
+        For a side, a dict from fields to their fixed values there. A value is a number, a sequence of components, a
+        function of the coordinates along the wall, or an expression in parameter fields. The other fields get the
+        natural conditions of the energy, and no conserved field flows through a wall.
+    wall_mobility : dict, optional
+        For a side, the rate Γ at which the fields relax there: ∂u/∂t is −Γ times the term of the natural condition.
 
     Attributes
     ----------
     problem : InitialValueProblem
-        The derived equations, ready for `build_solver`. `str(flow)` shows them.
+        The derived equations, ready for `build_solver`. `str(flow)` shows them, and the conditions at the walls.
     energy : Dedalus expression
         The integral E.
     fields : list of Field
-        The variables of the problem.
+        The fields as given. Between walls the problem has more variables: taus and chemical potentials.
     diagnostics : dict
         Dedalus expressions by name, each with one number as its value, which `evolve` records.
 
@@ -113,6 +132,9 @@ class GradientFlow:
         constraints: Expression | Sequence[Expression] = (),
         temperature: float = 0,
         seed: int = 0,
+        wall_energy: Mapping[str, Expression | float] | None = None,
+        wall_values: WallValues | None = None,
+        wall_mobility: Mapping[str, float] | None = None,
     ) -> None:
         self.fields = fields = list(fields) if isinstance(fields, list | tuple) else [fields]
         _validate(fields, quadratic, nonlinear)
@@ -120,53 +142,92 @@ class GradientFlow:
         if any(kind not in (True, False) for kind in kinds):
             raise ValueError(f"conserved must be True or False, or a list of them, not {conserved!r}.")
         self._mobility = Mobility(mobility, kinds, fields)
-
-        require_symmetry([quadratic, nonlinear, *self._mobility.expressions])
-        self._written, self._in_standard_form = (
-            quadratic + nonlinear,
-            (standard_form(quadratic), standard_form(nonlinear)),
-        )
-        self._variations = dict(zip(fields, _variations(*self._in_standard_form, fields)))
-        self.energy = integral(without_stray_truncations(sum(self._in_standard_form)), fields[0])
-        check_variation(self._written, [self.variation(field) for field in fields], fields)
-        self.problem = QuickIVP(fields)
-        self.problem.flow = self
-        self.diagnostics = {"energy": self.energy}
-        equations = self._equations(one_for_each("reference_mobility", reference_mobility, fields))
-        self._lagrange: Lagrange | None = None
+        self._walls = walls = Walls(fields, wall_energy, wall_values, wall_mobility)
+        require_symmetry([quadratic, nonlinear, *self._mobility.expressions, *walls.densities.values()])
+        if walls.sides and require_number("temperature", temperature, 0):
+            raise UnsupportedProblemError('temperature does not go with boundary="wall". Use "no-flux" for that axis.')
         equipment = thermal_equipment(fields, self._mobility, temperature, seed)
+
+        self._vary(quadratic, nonlinear)
+        self.energy = integral(without_stray_truncations(self._density) + walls.energy_density(), fields[0])
+        check_variation(self._written + walls.energy_density(), [x.sum for x in self._variations.values()], fields)
+        self.diagnostics = {"energy": self.energy}
+        references = one_for_each("reference_mobility", reference_mobility, fields)
+        equations, potentials = self._equations(references)
+        self._lagrange: Lagrange | None = None
         forces: list[Expression] = [0] * len(fields)
         if constraints := list(constraints) if isinstance(constraints, list | tuple) else [constraints]:
             if still := [x for x in compress(fields, self._mobility.infinite) if x in fields_in(constraints)]:
                 raise UnsupportedProblemError(f"A constraint cannot hold {still[0]}, whose mobility is infinite.")
-            self._lagrange = lagrange = Lagrange(constraints, fields, self._mobility.descent)
-            forces = lagrange.forces(lagrange.multipliers(self._mobility.descent([*map(self.variation, fields)])))
+            self._lagrange = lagrange = Lagrange(constraints, fields, self._mobility, walls)
+            forces = lagrange.forces(lagrange.multipliers(potentials))
             equipment = {**equipment, "constraints": lagrange.equip}
-        self.problem.equipment = equipment
+        self.problem = QuickIVP([*fields, *walls.added])
+        self.problem.flow, self.problem.equipment = self, equipment
         for (left, right), force in zip(equations, forces):
             self.problem.add_equation((left, right + force))
-        self._text = self._describe(equations)
+        for equation in walls.added.values():
+            self.problem.add_equation(equation)
+        self._text = self._describe(self._inside(references) if walls.sides else equations)
         logger.info("The gradient flow is %s", self)
 
-    def _equations(self, references: list[float | None]) -> list[tuple[Expression, Expression]]:
-        """The two sides for each field, without constraints."""
-        mobility, (linear, rest) = self._mobility, map(list, zip(*self._variations.values()))
+    def _vary(self, quadratic: Expression, nonlinear: Expression, may_rewrite: bool = True) -> None:
+        """Find each δE/δu. A term such as u Δu has no minimum between walls, and is read as −|∇u|²."""
+        fields, walls, densities = self.fields, self._walls, (standard_form(quadratic), standard_form(nonlinear))
+        self._written, self._density = quadratic + nonlinear, sum(densities)
+        self._variations = dict(zip(fields, _variations(*densities, fields, walls)))
+        if not (unbounded := [x for x in fields if walls.is_overdetermined(x, *self._variations[x])]):
+            return
+        if not may_rewrite:
+            raise UnsupportedProblemError(
+                f"{unbounded[0]} would get more conditions at a wall than its equation can meet. Add the square of its "
+                "highest derivative to the density: of its gradient at least, if a wall term holds it."
+            )
+        self._vary(by_parts(densities[0], unbounded), by_parts(densities[1], unbounded), may_rewrite=False)
+        logger.info("Between walls the density is read as %s.", notation(self._written))
+
+    def _equations(self, references: list[float | None]) -> tuple[list[Sides], list[Expression]]:
+        """The two sides for each field, without constraints, and its δE/δu in terms of the problem's variables."""
+        mobility, walls, linear, rest = self._mobility, self._walls, [], []
+        for i, (field, parts) in enumerate(self._variations.items()):
+            moves = not mobility.infinite[i]
+            left, right = parts.linear.inside + walls.taus(field, *parts, moves), parts.rest.inside
+            if walls.sides and moves and (mobility.conserved[i] or mobility.varies(i)):
+                left, right = walls.potential(field, left, right), 0
+            linear.append(left)
+            rest.append(right)
+        equations = []
+        for i, (field, parts) in enumerate(self._variations.items()):
+            if mobility.infinite[i]:
+                at_walls = [*parts.sum.at_walls.values(), *[field] * walls.fixes(field)]
+                equations.append(equilibrium_sides(field, linear[i], rest[i], mobility.conserved[i], at_walls))
+                continue
+            left, right = mobility.sides(i, linear, rest, references[i])
+            if walls.sides and mobility.conserved[i]:
+                left += walls.seal(field, mobility.sides(i, linear, rest, references[i], walls.sides[0]))
+            equations.append((d3.dt(field) + left, right))
+        return equations, [x + y for x, y in zip(linear, rest)]
+
+    def _inside(self, references: list[float | None]) -> list[Sides]:
+        """The equations between the walls, without taus."""
+        linear, rest = ([self.variation(x, part) for x in self.fields] for part in _PARTS)
+        sides = [self._mobility.sides(i, linear, rest, x) for i, x in enumerate(references)]
         return [
-            equilibrium_sides(field, linear[i], rest[i], mobility.conserved[i])
-            if mobility.infinite[i]
-            else mobility.sides(i, linear, rest, references[i])
-            for i, field in enumerate(self.fields)
+            (linear[i], -rest[i]) if self._mobility.infinite[i] else (d3.dt(field) + left, right)
+            for i, (field, (left, right)) in enumerate(zip(self.fields, sides))
         ]
 
-    def _describe(self, equations: list[tuple[Expression, Expression]]) -> str:
+    def _describe(self, equations: list[Sides]) -> str:
         """Collective, because it builds expressions."""
         notes = []
+        for field, still, conserved in zip(self.fields, self._mobility.infinite, self._mobility.conserved):
+            notes += self._walls.conditions(field, *self._variations[field], not still, conserved)
         # Show the multipliers by name, because their full expressions would make the equations unreadable.
         if self._lagrange:
             names = {f"lambda{n}": x for n, x in enumerate(self._lagrange.constraints, start=1)}
             forces = self._lagrange.forces([self.fields[0].dist.Field(name=name) for name in names])
             equations = [(left, right + force) for (left, right), force in zip(equations, forces)]
-            notes = [f"{name} keeps {notation(x)} fixed" for name, x in names.items()]
+            notes += [f"{name} keeps {notation(x)} fixed" for name, x in names.items()]
         return "\n".join([*(f"{notation(left)} = {notation(right)}" for left, right in equations), *notes])
 
     def __str__(self) -> str:
@@ -186,7 +247,7 @@ class GradientFlow:
         Returns
         -------
         Dedalus expression or number
-            A part that vanishes is the number 0. The constraints are not in it.
+            A part that vanishes is the number 0. The constraints and the terms at walls are not in it.
 
         Examples
         --------
@@ -197,17 +258,17 @@ class GradientFlow:
         >>> problem = d3.IVP([u])
         >>> _ = problem.add_equation((d3.dt(u) + flow.variation(u, "linear"), -flow.variation(u, "nonlinear")))
         """
-        if part not in ("linear", "nonlinear", None):
+        if part not in (*_PARTS, None):
             raise ValueError(f'part must be "linear", "nonlinear" or None, not {part!r}.')
         if not any(field is x for x in self._variations):
             if not any(field is x for x in fields_in([self._written])):
                 raise ValueError(f"field must be one of the fields in the energy, not {field!r}.")
             if not share_bases([field, *self.fields]):
                 raise ValueError(f"{field} must be on the same bases as the flow's fields to be varied.")
-            (whole,) = variational_derivatives(sum(self._in_standard_form), [field])
+            (whole,) = variations(self._density, [field], dict.fromkeys(self._walls.sides, 0))
             check_variation(self._written, [whole], [field])
-            self._variations[field] = _Variation(0, without_stray_truncations(whole))
-        linear, rest = self._variations[field]
+            self._variations[field] = _Parts(Variation(0, {}), Variation(without_stray_truncations(whole.inside), {}))
+        linear, rest = (x.inside for x in self._variations[field])
         return linear + rest if part is None else linear if part == "linear" else rest
 
     def metric(self) -> Metric:
@@ -217,16 +278,16 @@ class GradientFlow:
                 "The modified energy needs a constant mobility, one finite number for each field. Use "
                 "Adaptive(energy=...) instead."
             )
-        if self._lagrange:
+        if self._lagrange or self._walls.sides:
             raise UnsupportedProblemError(
-                "There is no modified energy with constraints. Use Adaptive(energy=...) instead."
+                "There is no modified energy with constraints, or on a wall axis. Use Adaptive(energy=...) instead."
             )
         return Metric([row[i] for i, row in enumerate(self._mobility.rows)], self._mobility.conserved)
 
 
 def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression) -> None:
     for field in fields:
-        require_closed_domain(field)
+        require_known_domain(field)
     if not fields or len(set(fields)) < len(fields) or not share_bases(fields):
         raise ValueError("fields must be one or more distinct fields on the same bases.")
     for name, density in (("quadratic", quadratic), ("nonlinear", nonlinear)):
@@ -245,10 +306,15 @@ def _validate(fields: list[Field], quadratic: Expression, nonlinear: Expression)
         raise ValueError(f"The energy does not depend on {', '.join(missing)}. Check quadratic and nonlinear.")
 
 
-def _variations(quadratic: Expression, nonlinear: Expression, fields: list[Field]) -> list[_Variation]:
-    parts = [split_by_conjugation(x, fields) for x in variational_derivatives(quadratic, fields)]
-    rests = variational_derivatives(nonlinear, fields)
-    return [
-        _Variation(linear, conjugated + without_stray_truncations(rest))
-        for (linear, conjugated), rest in zip(parts, rests)
-    ]
+def _variations(quadratic: Expression, nonlinear: Expression, fields: list[Field], walls: Walls) -> list[_Parts]:
+    densities = {side: standard_form(x) for side, x in walls.densities.items()}
+    results = []
+    for first, second in zip(
+        variations(quadratic, fields, dict.fromkeys(densities, 0)), variations(nonlinear, fields, densities)
+    ):
+        linear, conjugated = split_by_conjugation(first.inside, fields)
+        split = {place: split_by_conjugation(x, fields) for place, x in first.at_walls.items()}
+        left, right = ({place: x[n] for place, x in split.items() if not is_zero(x[n])} for n in (0, 1))
+        rest = second._replace(inside=without_stray_truncations(second.inside))
+        results.append(_Parts(Variation(linear, left), Variation(conjugated, right).plus(rest)))
+    return results

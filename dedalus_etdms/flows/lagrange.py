@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..adapter.lowering.symmetry import require_symmetry
 from ..adapter.operators.uniform import without_bases
 from ..adapter.solver.connection import SolverAdapter
-from ..adapter.solver.other_sides import with_right_sides
+from ..adapter.solver.other_sides import with_changes
 from ..adapter.symbolic.conjugation import real_part, standard_form
 from ..adapter.symbolic.contractions import inner_product
 from ..adapter.symbolic.notation import notation
@@ -18,16 +18,15 @@ from ..adapter.symbolic.problems import domain_volume, truncated
 from ..adapter.symbolic.rewriting import evaluated_once
 from ..adapter.symbolic.scalars import require_scalar
 from ..adapter.symbolic.trees import fields_in, is_zero
-from ..adapter.symbolic.variation import integral, variational_derivatives
+from ..adapter.symbolic.variation import integral, variations
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError
 from ..rhs import build_evaluator
 from ..stepping.integrator import Integrator
 from ..stepping.projection import Linearization, Projection
 from .check import check_variation
-
-#: Takes a chemical potential for each field, and returns the rate at which it makes each field change.
-Descent = Callable[[list[Expression]], list[Expression]]
+from .mobility import Mobility
+from .walls import Walls
 
 
 class _Timestepper(Protocol):
@@ -41,12 +40,14 @@ class _Timestepper(Protocol):
 class Lagrange:
     """Constraints Cᵢ, and the direction dᵢ in which the flow's own metric makes each of them grow fastest."""
 
-    def __init__(self, constraints: Sequence[Expression], fields: list[Field], descent: Descent) -> None:
-        self._fields = fields
+    def __init__(
+        self, constraints: Sequence[Expression], fields: list[Field], mobility: Mobility, walls: Walls
+    ) -> None:
+        self._fields, self._mobility, self._walls = fields, mobility, walls
         self.constraints = [require_scalar("Each of the constraints", x, fields[0].dist) for x in constraints]
         require_symmetry(self.constraints)
         gradients = [self._gradient(constraint) for constraint in self.constraints]
-        self.directions = [descent([-x for x in gradient]) for gradient in gradients]
+        self.directions = [self._descent([-x for x in gradient]) for gradient in gradients]
         for constraint, direction in zip(self.constraints, self.directions):
             if all(map(is_zero, direction)):
                 raise UnsupportedProblemError(
@@ -55,17 +56,30 @@ class Lagrange:
         # The fields have only the modes of their bases, so each gradient is truncated to those modes.
         self._gradients = [[*map(truncated, gradient)] for gradient in gradients]
         #: The rate at which Cᵢ changes along dⱼ, by j and i.
-        self.slopes = [self._rates(direction) for direction in self.directions]
+        self._slopes = [self._rates(direction) for direction in self.directions]
+        #: The directions and the slopes for the projection, which must leave the fixed values at the walls as they are.
+        self.moves, self.slopes = self.directions, self._slopes
+        if any(map(walls.fixes, fields)):
+            self.moves = [[*map(walls.keeping_values, fields, direction)] for direction in self.directions]
+            self.slopes = [self._rates(move) for move in self.moves]
+
+    def _descent(self, potentials: list[Expression]) -> list[Expression]:
+        """The rate at which these chemical potentials make each field change."""
+        rates = self._mobility.descent(potentials)
+        if sides := self._walls.sides:
+            return [*map(self._walls.sealed, rates, self._mobility.descent(potentials, sides[0]))]
+        return rates
 
     def _gradient(self, constraint: Expression) -> list[Expression]:
         fields = self._fields
         if not set(fields) & set(fields_in([constraint])):
             raise ValueError(f"The constraint {notation(constraint)} does not depend on the flow's fields.")
         density = constraint / domain_volume(fields[0])
-        gradient = variational_derivatives(standard_form(density), fields)
+        parts = variations(standard_form(density), fields, dict.fromkeys(self._walls.sides, 0))
+        gradient = [part.whole for part in parts]
         if all(map(is_zero, gradient)):
             raise ValueError(f"The constraint {notation(constraint)} has no gradient, so it restricts nothing.")
-        check_variation(density, gradient, fields, f"constraint {notation(constraint)}")
+        check_variation(density, parts, fields, f"constraint {notation(constraint)}")
         return gradient
 
     def _rates(self, velocities: list[Expression]) -> list[Expression]:
@@ -78,9 +92,9 @@ class Lagrange:
             )
         return rates
 
-    def multipliers(self, velocities: list[Expression]) -> list[Expression]:
-        """The λ with which velocities + Σ λⱼdⱼ change no constraint. The matrix is positive, so it needs no pivoting."""
-        rows = [[*row, -rate] for *row, rate in zip(*self.slopes, self._rates(velocities))]
+    def multipliers(self, potentials: list[Expression]) -> list[Expression]:
+        """The λ with which the descent + Σ λⱼdⱼ changes no constraint. The matrix is positive, so it needs no pivoting."""
+        rows = [[*row, -rate] for *row, rate in zip(*self._slopes, self._rates(self._descent(potentials)))]
         for k, pivot in enumerate(rows):
             for row in rows:
                 if row is not pivot and not is_zero(row[k]):
@@ -104,13 +118,12 @@ class _Evaluators:
     def __init__(self, lagrange: Lagrange, adapter: SolverAdapter, compile: bool) -> None:
         self.names = [*map(notation, lagrange.constraints)]
         self._ranks, self._evaluators, self._present = adapter.ranks, [], []
-        for constraint, direction, slopes in zip(lagrange.constraints, lagrange.directions, lagrange.slopes):
+        for constraint, direction, slopes in zip(lagrange.constraints, lagrange.moves, lagrange.slopes):
             scalars = [standard_form(constraint), *slopes]
             self._present.append([not is_zero(x) for x in scalars])
-            view = with_right_sides(adapter, direction)
+            view = with_changes(adapter, direction)
             self._evaluators.append(build_evaluator(view, compile, [x for x in scalars if not is_zero(x)]))
-        # A flow has one equation for each variable, so its right sides have the same layout as its state.
-        self._directions = np.array([adapter.equations.zeros() for _ in self.names])
+        self._directions = np.array([adapter.variables.zeros() for _ in self.names])
 
     def have_changed(self) -> bool:
         changes = [evaluator.parameters.changed() for evaluator in self._evaluators]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations
 from numbers import Real
 from typing import TypeAlias
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..adapter.symbolic.notation import notation
 from ..adapter.symbolic.problems import largest_value, tensor_rank, varies_in_space
+from ..adapter.symbolic.sides import Side
 from ..adapter.symbolic.trees import is_expression, is_zero
 from ..adapter.symbolic.truncation import grid_values, on_the_grid, within_the_basis, without_stray_truncations
 from ..adapter.types import Expression, Field
@@ -76,32 +78,47 @@ class Mobility:
                 f"{-excess:.3g}. If it depends on the fields, give them their initial values first."
             )
 
-    def descent(self, potentials: Sequence[Expression]) -> list[Expression]:
-        """The rate at which each field changes in these potentials. It is 0 for one that stays at equilibrium."""
-        return [self._rate(i, row, potentials) for i, row in enumerate(self.rows)]
+    def descent(self, potentials: Sequence[Expression], across: Side | None = None) -> list[Expression]:
+        """The rate at which each field changes in these potentials. It is 0 for one that stays at equilibrium.
+
+        With `across`, it is the component across that wall of the vector whose divergence is the rate, if there is one.
+        """
+        return [self._rate(i, row, potentials, across) for i, row in enumerate(self.rows)]
+
+    def varies(self, index: int) -> bool:
+        """Whether a field's mobility, or any that it is coupled to, is an expression."""
+        group = self.coupled if index in self.coupled else [index]
+        return any(is_expression(x) for i in group for x in self.rows[i].values())
 
     def sides(
-        self, index: int, linear: list[Expression], rest: list[Expression], reference: float | None
+        self,
+        index: int,
+        linear: list[Expression],
+        rest: list[Expression],
+        reference: float | None,
+        across: Side | None = None,
     ) -> tuple[Expression, Expression]:
-        """The two sides of the equation of a field that moves, for the two parts of each δE/δu."""
-        row, rate = self.rows[index], d3.dt(self._fields[index])
-        varies = any(
-            is_expression(x)
-            for i in (self.coupled if index in self.coupled else [index])
-            for x in self.rows[i].values()
-        )
-        if not varies:
-            return rate + self._rate(index, {j: -x for j, x in row.items()}, linear), self._rate(index, row, rest)
+        """The left side without the time derivative, and the right side, for the two parts of each δE/δu."""
+        row, rate = self.rows[index], partial(self._rate, index, across=across)
+        if not self.varies(index):
+            return rate({j: -x for j, x in row.items()}, linear), rate(row, rest)
         if reference is None:  # By Gershgorin's theorem, these sums make a matrix that is no smaller.
             reference = sum(largest_value(x) if is_expression(x) else abs(x) for x in row.values()) or 1.0
         # The linear term with the reference mobility is added to both sides, so that the left side holds the stiffness.
-        shift = self._rate(index, {index: -require_positive("reference_mobility", reference)}, linear)
-        return rate + shift, self._rate(index, row, {j: linear[j] + rest[j] for j in row}) + shift
+        shift = rate({index: -require_positive("reference_mobility", reference)}, linear)
+        return shift, rate(row, {j: linear[j] + rest[j] for j in row}) + shift
 
     def _rate(
-        self, index: int, row: dict[int, Expression], potentials: Sequence[Expression] | dict[int, Expression]
+        self,
+        index: int,
+        row: dict[int, Expression],
+        potentials: Sequence[Expression] | dict[int, Expression],
+        across: Side | None,
     ) -> Expression:
-        return sum(_term(x, potentials[j], self.conserved[index]) for j, x in row.items() if not is_zero(potentials[j]))
+        pairs = [(x, potentials[j]) for j, x in row.items() if not is_zero(potentials[j])]
+        if across:
+            return sum(on_the_grid(x) * across.derivative(potential) for x, potential in pairs if self.conserved[index])
+        return sum(_term(x, potential, self.conserved[index]) for x, potential in pairs)
 
     def numbers(self, user: str) -> np.ndarray:
         """The matrix, with 0 for a field at equilibrium. `user` names what needs it."""

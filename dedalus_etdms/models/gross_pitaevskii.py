@@ -70,7 +70,8 @@ class GrossPitaevskii(Model):
 
     def densities(self, psi: Field) -> tuple[Expression, Expression]:
         parabola = self.box.field("V", lambda *grids: self._scaled_squares(grids, 2) / 2)
-        self.trap = self.box.field("V", self.box.values(multiplier(parabola, self._rounding)))
+        rounded = parabola if "wall" in self.box.boundary else multiplier(parabola, self._rounding)
+        self.trap = self.box.field("V", self.box.values(rounded))
         kinetic = np.conj(d3.grad(psi)) @ d3.grad(psi) / 2
         return kinetic, self.trap * _density(psi) + self.interaction / 2 * _density(psi) ** 2
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import dedalus.public as d3
 import numpy as np
 
 from ..adapter.symbolic.problems import domain_volume
+from ..adapter.symbolic.sides import sides_of
 from ..adapter.types import Expression, Field
 
 
@@ -29,3 +32,11 @@ def pattern_diagnostics(u: Field) -> dict[str, Expression]:
     """The mass, and the size of the domains, which for a pattern is its wavelength."""
     wavelength = 2 * np.pi * np.sqrt(d3.ave((u - d3.ave(u)) ** 2) / d3.ave(slope_squared(u)))
     return {"mass": d3.integ(u), "domain_size": wavelength}
+
+
+def saddle_splay(u: Field) -> Expression:
+    """|∇∇u|² − (Δu)², or 0 where its integral vanishes. At a free wall (Δu)² alone would not resist harmonic ripples."""
+    if not sides_of(u):
+        return 0
+    second = lambda x, y: d3.Differentiate(d3.Differentiate(u, x), y)
+    return sum(2 * (second(x, y) ** 2 - second(x, x) * second(y, y)) for x, y in combinations(u.dist.coords, 2))

@@ -15,6 +15,7 @@ from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, require_integer, require_number, require_positive
 from ..flows import Box, GradientFlow
 from ..flows.mobility import Mobilities
+from ..flows.walls import WallValues
 from ..timestepper import DupontDouglas
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ shape : tuple of int
     The number of modes along each of one to three axes. Each is at least 4, and even along a periodic axis.
 length : float, or one for each axis
     The size of the box.
-boundary : {"periodic", "no-flux"}, or one for each axis
+boundary : {"periodic", "no-flux", "wall"}, or one for each axis
     The condition at both ends of the axis.
 dealias : float
     The ratio of grid points to modes along each axis, for the nonlinear terms.
@@ -83,6 +84,14 @@ class Hypothesis(TypedDict, total=False):
     bound: tuple[Expression, float]
 
 
+class WallTerms(TypedDict, total=False):
+    """The arguments of `GradientFlow` that belong to walls."""
+
+    wall_energy: Mapping[str, Expression | float]
+    wall_values: WallValues
+    wall_mobility: Mapping[str, float]
+
+
 @with_shared_documentation
 @dataclass_transform(kw_only_default=True, eq_default=False)
 @dataclasses.dataclass(kw_only=True, eq=False, repr=False)
@@ -91,7 +100,8 @@ class Model(GradientFlow):
 
     A subclass lists its parameters as annotated attributes with defaults, as a dataclass does, and defines
     `densities`. It may give new defaults to the parameters below, and override the other hooks: `initialize`,
-    `mobilities`, `invariants`, `observables` and `hypothesis`. Each takes the fields in the order of `field_names`.
+    `mobilities`, `invariants`, `wall_terms`, `observables` and `hypothesis`. Each takes the fields in the order of
+    `field_names`.
 
     Parameters
     ----------
@@ -170,6 +180,7 @@ class Model(GradientFlow):
             constraints=self.invariants(*fields),
             temperature=self.temperature,
             seed=self.seed,
+            **self.wall_terms(*fields),
         )
         self.diagnostics.update(self.observables(*fields))
         self.problem.reseed = self._reseed
@@ -193,7 +204,7 @@ class Model(GradientFlow):
     def _reseed(self, seed: int) -> None:
         """Give the fields the initial data of a model with this seed, for `start_over`. Collective."""
         name, remedy = type(self).__name__, "Build a new model and solver for each seed."
-        for hook in (self.densities, self.mobilities, self.invariants, self.observables):
+        for hook in (self.densities, self.mobilities, self.invariants, self.wall_terms, self.observables):
             if "seed" in inspect.unwrap(hook).__code__.co_names:
                 raise UnsupportedProblemError(
                     f"{name}.{hook.__name__} uses the seed, which start_over cannot change there. {remedy}"
@@ -255,6 +266,10 @@ class Model(GradientFlow):
     def invariants(self, *fields: Field) -> Sequence[Expression]:
         """The `constraints` of `GradientFlow`: integrals that keep their first values."""
         return ()
+
+    def wall_terms(self, *fields: Field) -> WallTerms:
+        """The arguments `wall_energy`, `wall_values` and `wall_mobility` of `GradientFlow`, for a "wall" axis."""
+        return {}
 
     def observables(self, *fields: Field) -> Mapping[str, Expression]:
         """What `evolve` records besides the energy, by name. Each has one number as its value."""

@@ -8,7 +8,7 @@ import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from .measures import film_diagnostics, slope_squared
+from .measures import film_diagnostics, saddle_splay, slope_squared
 from .model import Hypothesis, Model, with_shared_documentation
 
 
@@ -42,7 +42,7 @@ class NSS(Model):
     scaling_window = (1.0, 400.0)
 
     def densities(self, u: Field) -> tuple[Expression, Expression]:
-        return self.epsilon / 2 * d3.lap(u) ** 2, -np.log(1 + slope_squared(u)) / 2
+        return self.epsilon / 2 * (d3.lap(u) ** 2 + saddle_splay(u)), -np.log(1 + slope_squared(u)) / 2
 
     def hypothesis(self, u: Field) -> Hypothesis:
         return {"epsilon": self.mobility * self.epsilon, "lipschitz": self.mobility, "beta": 0.5, "gamma": 0.5}

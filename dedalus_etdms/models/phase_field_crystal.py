@@ -8,7 +8,7 @@ import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from .measures import pattern_diagnostics
+from .measures import pattern_diagnostics, saddle_splay
 from .model import Hypothesis, Model, with_shared_documentation
 
 
@@ -48,7 +48,9 @@ class PhaseFieldCrystal(Model):
         # Move the curvature of u⁴/4 at the mean into the quadratic part. The left side is then the whole equation
         # linearized about the mean, so small perturbations grow at exactly the right rate.
         curvature = 3 * self.mean**2
-        return (u + d3.lap(u)) ** 2 / 2 + (curvature - self.r) / 2 * u**2, u**4 / 4 - curvature / 2 * u**2
+        return ((u + d3.lap(u)) ** 2 + saddle_splay(u)) / 2 + (
+            curvature - self.r
+        ) / 2 * u**2, u**4 / 4 - curvature / 2 * u**2
 
     def hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = 3 * self.mobility * max(self.mean**2, self.bound**2 - self.mean**2)

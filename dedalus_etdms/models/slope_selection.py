@@ -8,7 +8,7 @@ import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from .measures import film_diagnostics, slope_squared
+from .measures import film_diagnostics, saddle_splay, slope_squared
 from .model import Hypothesis, Model, with_shared_documentation
 
 
@@ -50,7 +50,7 @@ class SlopeSelection(Model):
         return self._coarsening_window(100 * self.epsilon, min(self.box.length) ** 3 / (100 * self.epsilon**0.5))
 
     def densities(self, u: Field) -> tuple[Expression, Expression]:
-        return self.epsilon / 2 * d3.lap(u) ** 2, (slope_squared(u) - 1) ** 2 / 4
+        return self.epsilon / 2 * (d3.lap(u) ** 2 + saddle_splay(u)), (slope_squared(u) - 1) ** 2 / 4
 
     def hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = self.mobility * max(1, 3 * self.bound**2 - 1)

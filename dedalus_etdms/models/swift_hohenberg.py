@@ -8,7 +8,7 @@ import dedalus.public as d3
 import numpy as np
 
 from ..adapter.types import Expression, Field
-from .measures import pattern_diagnostics
+from .measures import pattern_diagnostics, saddle_splay
 from .model import Hypothesis, Model, with_shared_documentation
 
 
@@ -45,7 +45,7 @@ class SwiftHohenberg(Model):
     typical_time = 10000.0
 
     def densities(self, u: Field) -> tuple[Expression, Expression]:
-        return (u + d3.lap(u)) ** 2 / 2 - self.r / 2 * u**2, u**4 / 4
+        return ((u + d3.lap(u)) ** 2 + saddle_splay(u)) / 2 - self.r / 2 * u**2, u**4 / 4
 
     def hypothesis(self, u: Field) -> Hypothesis:
         return {

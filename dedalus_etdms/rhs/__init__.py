@@ -18,11 +18,11 @@ def build_evaluator(
     adapter: SolverAdapter, compile: bool, scalars: Sequence[Expression] = (), with_equations: bool = True
 ) -> Evaluator:
     """The fastest evaluator that the problem allows."""
-    require_symmetry(scalars, adapter.box)
+    require_symmetry(scalars, adapter.box or adapter.layer)
     if not compile:
         reason = "compile=False"
     elif (box := adapter.box or adapter.layer) is None:
-        reason = "only Fourier axes, with at most one Jacobi axis after them, are compiled"
+        reason = "only Fourier axes, with at most one Jacobi axis beside them, are compiled"
     elif obstacle := box.transform_obstacle():
         reason = obstacle
     else:

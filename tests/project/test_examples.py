@@ -111,7 +111,10 @@ RUNS = {
     ),
     # RK443 cannot step this one. The value is from 300 steps of ETDRK4 with Dedalus's evaluator.
     "pfhub_precipitate": Run(
-        1, "--size 64 --length 66 --stop 5.475", ["precipitate"], {"t = 5.475: total energy": approx([9.5152], rel=1e-3)}
+        1,
+        "--size 64 --length 66 --stop 5.475",
+        ["precipitate"],
+        {"t = 5.475: total energy": approx([9.5152], rel=1e-3)},
     ),
     # At a low temperature the variance is T/V Σ 1/(k² + f″) over the modes with k ≠ 0. The sample's error is under 1%.
     "nucleation": Run(

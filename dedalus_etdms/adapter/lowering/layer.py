@@ -1,4 +1,4 @@
-"""The geometry of a layer: Fourier axes, and then one axis of Chebyshev, Legendre or other Jacobi polynomials.
+"""The geometry of a layer: Fourier or no-flux axes, and one axis of Chebyshev, Legendre or other Jacobi polynomials.
 
 Across the layer, arrays of modes hold the values at the dealiased grid's points. So the Fourier transforms pass over that
 axis, and whatever happens along it is one linear map.
@@ -12,6 +12,7 @@ from dedalus.core.basis import ComplexFourier, Jacobi, RealFourier
 from ...compiler.geometry.axes import Axis, JacobiAxis
 from ...compiler.graph.builder import Graph
 from ...compiler.graph.values import Value
+from ..operators.mirror import MirroredFourier
 from ..types import Basis, Distributor, Expression
 from .periodic_box import PeriodicBox
 from .polynomials import Polynomials, map_profiles
@@ -31,7 +32,9 @@ class Layer(PeriodicBox):
         """The layer in which all the operands live, or None if their bases do not make one."""
         bases = {basis: None for operand in operands for basis in operand.domain.bases}
         real, dist = not np.issubdtype(dtype, np.complexfloating), operands[0].dist
-        periodic = [basis for basis in bases if type(basis) is (RealFourier if real else ComplexFourier)]
+        periodic = [
+            basis for basis in bases if type(basis) in (RealFourier if real else ComplexFourier, MirroredFourier)
+        ]
         across = next((basis.clone_with(a=basis.a0, b=basis.b0) for basis in bases if type(basis) is Jacobi), None)
         if (
             across is not None
@@ -39,15 +42,19 @@ class Layer(PeriodicBox):
             and all(basis in periodic or _same_grid(basis, across) for basis in bases)
             and all(basis.size > 1 and not (real and basis.size % 2) for basis in periodic)
             and len({basis.coord for basis in [*periodic, across]}) == len(periodic) + 1 <= 3
-            and all(dist.get_basis_axis(basis) < dist.get_basis_axis(across) for basis in periodic)
             and all(operand.dtype == dtype for operand in operands)
         ):
             return cls(dist, [*periodic, across], real)
         return None
 
-    @staticmethod
-    def _places(count: int) -> tuple[int, ...]:
-        return {1: (2,), 2: (0, 2), 3: (0, 1, 2)}[count]
+    def _places(self) -> tuple[int, ...]:
+        others = iter((0, 1))
+        return tuple(2 if basis is self._across else next(others) for basis in self.domain.bases)
+
+    def transform_obstacle(self) -> str | None:
+        if self.comm.size > 1 and self.domain.bases[-1] is not self._across:
+            return "under MPI the Jacobi axis must be the last"
+        return super().transform_obstacle()
 
     def derivative(self, value: Value, place: int, graph: Graph) -> Value:
         if place < 2:

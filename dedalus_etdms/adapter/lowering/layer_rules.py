@@ -28,10 +28,10 @@ from .rules import COEFFICIENTS, Lowering, Tensor
 class LayerLowering(Lowering):
     """A profile knows its own basis, so a conversion between bases changes nothing."""
 
-    def __init__(self, layer: Layer, solver: Solver) -> None:
+    def __init__(self, layer: Layer, solver: Solver | None = None) -> None:
         self._layer, self._polynomials = layer, layer.polynomials
         super().__init__(layer, solver)
-        for variable in solver.state:
+        for variable in self._state:
             self._done[variable] = Tensor(self._seen(variable, self._done[variable].values), 0)
 
     def spectra(self, expression: Expression, like: Expression) -> list[Spectrum]:
@@ -61,7 +61,7 @@ class LayerLowering(Lowering):
                 profile = self._polynomials.of_coefficients(self._layer.basis_across(node))
             else:
                 return term
-            return term._replace(source=self.graph.intern(Mapped(term.source, profile)))
+            return term._replace(source=self.graph.intern(Mapped(term.source, profile, parity=term.source.parity)))
 
         return each(lambda x: Value(accumulate((seen(t), c) for t, c in x.spectrum.items()), x.pointwise), values)
 

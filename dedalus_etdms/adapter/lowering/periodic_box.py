@@ -29,7 +29,7 @@ class PeriodicBox(Geometry):
         self.dist, self.comm = dist, dist.comm_cart
         self.real = real
         self.domain = Domain(dist, bases)
-        places = self._places(len(bases))
+        places = self._places()
         #: Maps each of Dedalus's axes that has a basis to one of our three axes.
         self.places = {dist.get_basis_axis(basis): place for basis, place in zip(self.domain.bases, places)}
         self.axes = [Axis(np.zeros(1, int), np.ones(1, bool))] * 3
@@ -42,7 +42,7 @@ class PeriodicBox(Geometry):
         mirrored = [isinstance(basis, MirroredFourier) for basis in self.domain.bases]
         self.walls = sum(1 << place for place, wall in zip(places, mirrored) if wall)
         #: Whether the first axis holds only kx ≥ 0. Each mode with kx > 0 then also stands for its conjugate.
-        self.halved = real and not all(mirrored[:1])
+        self.halved = real and not self.axes[0].mirrored and bool(bases)
         self.dtype = float if real and all(mirrored) else complex
         #: The components of constant tensors that are taken to stay zero, because the symmetry depends on that.
         self.zero_components: dict[Field, np.ndarray] = {}
@@ -66,9 +66,8 @@ class PeriodicBox(Geometry):
             return cls(operands[0].dist, bases, real)
         return None
 
-    @staticmethod
-    def _places(count: int) -> tuple[int, ...]:
-        return {0: (), 1: (0,), 2: (0, 2), 3: (0, 1, 2)}[count]
+    def _places(self) -> tuple[int, ...]:
+        return {0: (), 1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(self.domain.bases)]
 
     def derivative(self, value: Value, place: int, graph: Graph) -> Value:
         return differentiate(value, place)
@@ -102,7 +101,11 @@ class PeriodicBox(Geometry):
             shape[place] = data.shape[rank + axis]
         if not data.size and 0 not in shape:
             shape[0] = 0
-        return data.reshape(prod(data.shape[:rank]), *shape)
+        # Dedalus's axes may be in another order than ours.
+        order = [*self.places.values()]
+        order = [0, 1, 2] if order == sorted(order) else [*order, *{0, 1, 2}.difference(order)]
+        in_order = data.reshape(prod(data.shape[:rank]), *(shape[place] for place in order))
+        return in_order.transpose(0, *(1 + order.index(place) for place in range(3)))
 
     def _build_axis(self, axis: int, place: int) -> Axis:
         basis, dealias = self.domain.full_bases[axis], self.domain.dealias

@@ -134,5 +134,7 @@ def map_profiles(
         if not isinstance(source := term.source, Mapped):
             terms += [(term, coefficient)] * keeps_constants
         elif profile := operation(source.profile):
-            terms.append((term._replace(source=graph.intern(Mapped(source.operand, profile))), coefficient))
+            terms.append(
+                (term._replace(source=graph.intern(Mapped(source.operand, profile, parity=source.parity))), coefficient)
+            )
     return Value(accumulate(terms))

@@ -13,6 +13,8 @@ from ..operators.mirror import walls_of
 from ..symbolic.notation import notation
 from ..symbolic.trees import is_expression, subtrees, tensor_shape
 from ..types import Expression
+from .layer import Layer
+from .layer_rules import LayerLowering
 from .periodic_box import PeriodicBox
 from .rules import Lowering
 
@@ -25,10 +27,10 @@ def require_symmetry(expressions: Sequence[Expression | float], box: PeriodicBox
     nodes = subtrees(expressions)
     if not any(map(walls_of, nodes)):
         return
-    box = box or PeriodicBox.around(nodes, nodes[0].dtype)
+    box = box or PeriodicBox.around(nodes, nodes[0].dtype) or Layer.around(nodes, nodes[0].dtype)
     if box is None:
         raise UnsupportedProblemError("A no-flux axis goes only with the other bases of its own Box.")
-    lowering = Lowering(box)
+    lowering = LayerLowering(box) if isinstance(box, Layer) else Lowering(box)
 
     def wrong_axes(node: Expression) -> list[str]:
         wrong = 0
@@ -47,5 +49,5 @@ def require_symmetry(expressions: Sequence[Expression | float], box: PeriodicBox
             raise UnsupportedProblemError(
                 f"The term {notation(term)} breaks the mirror symmetry of the no-flux walls across "
                 f"{' and '.join(wrong_axes(term))}, as a single derivative across a wall does. Make that axis periodic, "
-                "or use a Chebyshev basis with wall conditions of your own."
+                'or give it boundary="wall".'
             )

@@ -12,11 +12,21 @@ from ...parallel.ranks import Ranks
 from ..solver.evaluation import preserving
 from ..symbolic.trees import fields_in, is_locked, tensor_shape, unlocked_copy
 from ..types import Basis, Distributor, Expression, Field
-from .mirror import MirroredFourier, physical_bases, physical_twin, restore_symmetry, set_from_twin, walls_of
+from .mirror import (
+    MirroredFourier,
+    physical_bases,
+    physical_twin,
+    restore_symmetry,
+    set_from_twin,
+    walls_of,
+    warn_of_jumps,
+)
 
 
-def box_basis(coord: d3.Coordinate, size: int, length: float, has_walls: bool, dealias: float, dtype: type) -> Basis:
-    if has_walls:
+def box_basis(coord: d3.Coordinate, size: int, length: float, boundary: str, dealias: float, dtype: type) -> Basis:
+    if boundary == "wall":
+        return d3.Legendre(coord, size, (0, length), dealias=dealias)
+    if boundary == "no-flux":
         return MirroredFourier(coord, 2 * size, (0, length), dealias)
     return d3.Fourier(coord, size, (0, length), dealias, dtype=dtype)
 
@@ -39,6 +49,7 @@ def set_values(field: Field, values: ArrayLike | Callable[..., ArrayLike]) -> No
         if not np.isfinite(twin.data).all():
             raise ValueError(f"The values for {field} are not all finite.")
     set_from_twin(field, twin)
+    warn_of_jumps(field, Ranks(dist.comm_cart))
 
 
 def _spread(field: Field, values: ArrayLike, grid: tuple[int, ...], components: tuple[int, ...]) -> np.ndarray:
@@ -54,6 +65,7 @@ def _spread(field: Field, values: ArrayLike, grid: tuple[int, ...], components: 
         raise ValueError(
             f"The values for {field} must be {'' if field.is_complex else 'real '}numbers, not {array.dtype}.{remedy}"
         )
+    array = array.reshape(grid) if array.ndim and array.shape == tuple(size for size in grid if size > 1) else array
     if array.ndim not in (0, len(grid)) or any(size not in (1, full) for size, full in zip(array.shape, grid)):
         raise ValueError(
             f"The values for {field} have the shape {array.shape}, but its grid has {tuple(map(int, grid))}."

@@ -24,6 +24,8 @@ from .cosine_series import to_series, to_values
 
 #: Transforms leave less than this part of a field in the coefficients of the wrong parity.
 _ROUND_OFF = 1e-13
+#: A value at a wall is a jump if it is twice any difference within so many points, and this part of the largest value.
+_NEAR, _VISIBLE = 8, 1e-3
 
 
 class MirroredFourier(RealFourier):
@@ -108,6 +110,14 @@ def _own_coefficients(operand: Expression) -> Iterator[tuple[tuple[int, ...], tu
         for basis in walls_of(operand):
             places[operand.dist.get_basis_axis(basis)] = slice(is_odd(operand, index, basis), None, 2)
         yield index, tuple(places)
+
+
+def own_parity(operand: Expression, shape: tuple[int, ...]) -> np.ndarray:
+    """Which of this rank's coefficients its parity allows to be other than 0."""
+    kept = np.zeros(shape, bool)
+    for index, places in _own_coefficients(operand):
+        kept[index][places] = True
+    return kept
 
 
 def own_lines(field: Field) -> tuple[slice, ...]:
@@ -215,3 +225,23 @@ def restore_symmetry(field: Field, ranks: Ranks) -> None:
             inside, image = np.split(field.data[index], 2, axis)
             image[...] = np.flip(inside, axis) * (-1 if is_odd(field, index, basis) else 1)
     field.change_layout(layout)
+    warn_of_jumps(field, ranks)
+
+
+def warn_of_jumps(field: Field, ranks: Ranks) -> None:
+    """An odd component that does not vanish at a wall jumps to its image there. Collective."""
+    for basis in walls_of(field) if field.tensorsig else ():
+        copy, axis = field.copy(), field.dist.get_basis_axis(basis)
+        copy.change_scales(1)
+        copy.change_layout("g")
+        copy.require_local(axis)
+        for index in (x for x in np.ndindex(tensor_shape(field)) if is_odd(field, x, basis)):
+            inside = np.moveaxis(copy.data[index], axis, 0)[: basis.size // 2]
+            size = lambda values: ranks.max(abs(values).max(initial=0))
+            for near in (inside[:_NEAR], inside[::-1][:_NEAR]):
+                if size(near[0]) > max(2 * size(np.diff(near, axis=0)), _VISIBLE * size(copy.data)):
+                    component = "".join(system.coords[i].name for system, i in zip(field.tensorsig, index))
+                    return ranks.warn(
+                        f"The {component} component of {field} is not 0 at the no-flux walls across {basis.coord.name}. "
+                        'They are mirrors, and will force it to 0. For walls that leave it free, use boundary="wall".'
+                    )

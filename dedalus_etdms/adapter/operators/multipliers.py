@@ -86,9 +86,9 @@ def _apply(name: str, operand: Expression, symbol: Symbol) -> Expression:
     for basis in bases:
         if not isinstance(basis, RealFourier | ComplexFourier):
             raise UnsupportedProblemError(
-                f"{name} needs Fourier bases{', a Box or a sphere' if is_power else ' or a Box'}, but {operand} lives "
-                f"on a {type(basis).__name__} basis. Write the operator with derivatives, and its inverse as an "
-                "equation for a further variable."
+                f"{name} needs Fourier bases{', no-flux axes or a sphere' if is_power else ' or no-flux axes'}, but "
+                f"{operand} lives on a {type(basis).__name__} basis. Write the operator with derivatives, and its "
+                "inverse as an equation for a further variable."
             )
     symbol.table(operand.domain)
     if not operand.is_complex:

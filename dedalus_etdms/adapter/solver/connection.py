@@ -21,14 +21,14 @@ from ..lowering.layer import Layer
 from ..lowering.periodic_box import PeriodicBox
 from ..lowering.rules import NotASymbolError
 from ..lowering.symmetry import require_symmetry
-from ..operators.mirror import require_symmetric, restore_symmetry, zero_components
+from ..operators.mirror import require_symmetric, restore_symmetry, walls_of, zero_components
 from ..symbolic.trees import differential_variables, fields_in, is_expression, is_literal, is_zero
 from ..types import Expression, Field, Solver
 from .assembly import advise_on_assembly
 from .evaluation import coefficient_copy
 from .matrices import left_side_pencils
 from .mirrored_packing import mode_packing
-from .packing import Packing
+from .packing import Packing, SymmetricPacking
 from .symbols import left_side_symbols
 from .watch import Fingerprints, ParameterWatch, within_round_off
 
@@ -53,6 +53,8 @@ def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSys
         if field not in solver.state:
             require_symmetric(field, ranks)
     if box is None:
+        if any(map(walls_of, solver.state)):
+            variables, equations = (SymmetricPacking(x.operands, solver.dtype) for x in (variables, equations))
         return SolverAdapter(solver, ranks, variables, equations, None), pencils()
     adapter = SolverAdapter(solver, ranks, mode_packing(solver.state, box), mode_packing(outputs, box), box)
 
@@ -124,7 +126,7 @@ class SolverAdapter:
         self.differential = differential_variables(solver)
         closed = (RealFourier, ComplexFourier, SphereBasis)
         self.has_walls = not all(isinstance(basis, closed) for field in solver.state for basis in field.domain.bases)
-        self._mirrored = bool(box and box.walls)
+        self._mirrored = any(map(walls_of, solver.state))
         #: Whether the fields' coefficients of the other parity, which the packing does not write, may be other than 0.
         self._stray = self._mirrored
         self.live = [*solver.state, solver.problem.time]
@@ -150,7 +152,7 @@ class SolverAdapter:
 
     def _admit(self, field: Field) -> None:
         restore_symmetry(field, self.ranks)
-        zeros = self.box.zero_components.get(field) if self.box else None
+        zeros = geometry.zero_components.get(field) if (geometry := self.box or self.layer) else None
         if zeros is not None and (zeros & ~zero_components(field)).any():
             raise UnsupportedProblemError(
                 f"A component of {field} that was zero when the solver was built is not zero now, and may break the "

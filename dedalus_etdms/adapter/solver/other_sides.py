@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import cast
 
+import dedalus.public as d3
 from dedalus.core import operators
 
 from ..symbolic.trees import is_expression, is_zero
@@ -12,19 +13,21 @@ from .connection import SolverAdapter
 
 
 class _View:
-    """Behaves like the adapter, but has other right sides."""
+    """Behaves like the adapter, but has other right sides, which are packed as the state is."""
 
     def __init__(self, adapter: SolverAdapter, right_sides: list[Expression]) -> None:
-        self._adapter, self.right_sides = adapter, right_sides
+        self._adapter, self.right_sides, self.equations = adapter, right_sides, adapter.variables
 
     def __getattr__(self, name: str) -> object:
         return getattr(self._adapter, name)
 
 
-def with_right_sides(adapter: SolverAdapter, sides: list[Expression]) -> SolverAdapter:
-    """A view of the adapter with these right sides, one for each variable and of its shape."""
-    sides = [x if is_zero(x) else spread(x, field) for x, field in zip(sides, adapter.solver.state)]
-    return cast(SolverAdapter, _View(adapter, sides))
+def with_changes(adapter: SolverAdapter, changes: list[Expression]) -> SolverAdapter:
+    """A view of the adapter whose right sides are these changes of the first variables, and 0 for the others."""
+    # Dedalus goes back from a derivative's polynomials to the variable's only by way of the grid.
+    lowered = (d3.Grid(x) if adapter.has_walls and is_expression(x) and x.domain.bases else x for x in changes)
+    sides = [x if is_zero(x) else spread(x, field) for x, field in zip(lowered, adapter.solver.state)]
+    return cast(SolverAdapter, _View(adapter, sides + [0] * (len(adapter.solver.state) - len(sides))))
 
 
 def spread(value: Expression, like: Field) -> Expression:

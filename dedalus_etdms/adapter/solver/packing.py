@@ -9,6 +9,7 @@ import numpy as np
 
 from ...jit.kernels import Variants
 from ..lowering.periodic_box import PeriodicBox
+from ..operators.mirror import own_parity
 from ..symbolic.trees import tensor_shape
 from ..types import Expression
 from . import real_modes
@@ -54,6 +55,21 @@ class Packing:
         for index in range(len(self.operands)):
             other.pack(index, self.coefficients(index, vector), converted)
         return converted
+
+
+class SymmetricPacking(Packing):
+    """For a layer with no-flux axes. It clears the coefficients of the wrong parity, in which round-off could grow."""
+
+    def __init__(self, operands: list[Expression], dtype: type) -> None:
+        super().__init__(operands, dtype)
+        self._kept = [own_parity(operand, shape).ravel() for operand, shape in zip(operands, self.shapes)]
+
+    def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
+        np.multiply(data.ravel(), self._kept[index], out=vector[self.slices[index]])
+
+    def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
+        vector[self.slices[index]] *= self._kept[index]
+        super().unpack(index, vector, data)
 
 
 class ModePacking(Packing):

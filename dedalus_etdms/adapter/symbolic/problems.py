@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from math import prod
 from types import MappingProxyType
 
 import dedalus.public as d3
 import numpy as np
 from dedalus.core import arithmetic, operators
-from dedalus.core.basis import ComplexFourier, RealFourier
+from dedalus.core.basis import ComplexFourier, Jacobi, RealFourier
 
 from ...errors import UnsupportedProblemError
 from ...parallel.ranks import Ranks
 from ..operators.multipliers import fractional_laplacian
 from ..solver.assembly import LazySolver
 from ..solver.evaluation import preserving
-from ..types import Expression, Field, Solver
+from ..types import Basis, Expression, Field, Solver
 from .rewriting import can_rebuild, operands_of, rebuilt
 from .trees import fields_in, is_expression, subtrees, unlocked_copy
 
@@ -79,11 +80,16 @@ class Miniature:
             return rebuilt(node, [*map(self, operands_of(node))])
         # What is left is a field, or a subtree that acts as a parameter. A new field replaces it, with positive
         # values so that functions such as log and sqrt are defined.
-        shrink = lambda x: x.clone_with(size=min(x.size, 12), dealias=2) if isinstance(x, _FOURIER) else x
-        field = node.dist.Field(bases=[*map(shrink, node.domain.bases)], tensorsig=node.tensorsig, dtype=node.dtype)
+        field = node.dist.Field(bases=[*map(_small, node.domain.bases)], tensorsig=node.tensorsig, dtype=node.dtype)
         noise = smooth_noise(field, 100 + len(self._copies))
         field["g", field.domain.dealias] = 0.7 + 0.1 * (noise if _has_imaginary_part(node) else noise.real)
         return field
+
+
+def _small(basis: Basis) -> Basis:
+    if isinstance(basis, Jacobi):
+        return basis.clone_with(size=20, dealias=2)
+    return basis.clone_with(size=min(basis.size, 12), dealias=2) if isinstance(basis, _FOURIER) else basis
 
 
 def _has_imaginary_part(node: Expression) -> bool:
@@ -112,10 +118,10 @@ def set_dealiased_values(field: Field, values: np.ndarray) -> None:
 
 
 def set_mean(field: Field, mean: float) -> None:
-    """Set the constant mode of a scalar field on a periodic box."""
+    """Set the constant mode of a scalar field on a box."""
     coefficients = field["c"]  # Every rank joins the transform, but only the first one holds the constant mode.
     if field.dist.comm_cart.rank == 0:
-        coefficients.flat[0] = mean
+        coefficients.flat[0] = mean / prod(basis.constant_mode_value for basis in field.domain.bases)
 
 
 def largest_value(expression: Expression) -> float:
@@ -132,6 +138,8 @@ def truncated(expression: Expression) -> Expression:
     linear = (d3.Field, operators.LinearOperator, arithmetic.Add, arithmetic.MultiplyNumberField)
     if not varies_in_space(expression) or all(isinstance(node, linear) for node in subtrees([expression])):
         return expression
+    if any(isinstance(basis, Jacobi) for basis in expression.domain.bases):
+        return operators.Copy(d3.Coeff(expression))
     return fractional_laplacian(expression, 0)  # The identity, on the coefficients.
 
 

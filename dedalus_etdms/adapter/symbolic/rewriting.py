@@ -27,6 +27,7 @@ CALCULUS = (
     operators.Skew,
     operators.Integrate,
     operators.Average,
+    operators.Interpolate,
 )
 #: These return their operand's values.
 COPIES = (operators.Convert, operators.Copy, Uniform)
