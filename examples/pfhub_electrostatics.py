@@ -14,7 +14,7 @@ import dedalus_etdms as etd
 KAPPA, BARRIER, MOBILITY, CHARGE, PERMITTIVITY = 2, 5, 5, 0.09, 90
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--size", type=int, default=128, help="modes along each axis")
+parser.add_argument("--size", type=int, default=96, help="modes along each axis")
 parser.add_argument("--stop", type=float, default=400, help="final time")
 parser.add_argument("--output", type=Path, default=Path("output/pfhub_electrostatics"))
 args = parser.parse_args()

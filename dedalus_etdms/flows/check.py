@@ -9,6 +9,7 @@ import numpy as np
 from ..adapter.symbolic.contractions import inner_product
 from ..adapter.symbolic.problems import Miniature, set_dealiased_values, smooth_noise
 from ..adapter.symbolic.trees import balanced_sum, is_zero
+from ..adapter.symbolic.truncation import without_stray_truncations
 from ..adapter.symbolic.variation import Variation, integral
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError, logger
@@ -26,12 +27,12 @@ def check_variation(
     for index, direction in enumerate(directions):
         set_dealiased_values(direction, smooth_noise(direction, 2 * index))
     backgrounds = [0.1 * smooth_noise(field, 2 * index + 1) for index, field in enumerate(fields)]
-    energy = integral(shrink(density), fields[0])
+    energy = integral(without_stray_truncations(shrink(density)), fields[0])
     terms = [inner_product(shrink(x.inside), v) for x, v in zip(variations, directions) if not is_zero(x.inside)]
     for variation, direction in zip(variations, directions):
         for (side, order), x in variation.at_walls.items():
             terms.append(side.as_density(inner_product(shrink(x), side.at(side.derivative(direction, order)))))
-    slope = integral(balanced_sum(terms), fields[0])
+    slope = integral(without_stray_truncations(balanced_sum(terms)), fields[0])
 
     def value(expression: Expression, centre: float, increment: float) -> complex:
         for field, background, direction in zip(fields, backgrounds, directions):

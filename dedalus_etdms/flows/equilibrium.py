@@ -13,11 +13,11 @@ _ROUND_OFF = 1e-9
 
 
 def equilibrium_sides(
-    field: Field, linear: Expression, rest: Expression, conserved: bool, at_walls: list[Expression]
+    field: Field, linear: Expression, rest: Expression, conserved: bool, at_walls: list[Expression] | None
 ) -> tuple[Expression, Expression]:
     """Collective. A mean that the energy leaves open, or that is conserved, keeps the value that it has now.
 
-    `at_walls` are the terms by which the walls act on the field. They may fix its mean too.
+    `at_walls` are the terms by which the walls act on the field. They may fix its mean too. None stands for a fixed value.
     """
     if field not in fields_in([linear]):
         raise UnsupportedProblemError(
@@ -26,10 +26,12 @@ def equilibrium_sides(
         )
     left, right = linear, -rest
     for unit in constant_parts(field):
-        if not conserved and response_to(unit, field, linear) > _ROUND_OFF:
+        if not conserved and (at_walls is None or response_to(unit, field, linear) > _ROUND_OFF):
             continue
         mean = mean_along(unit, field, field)
-        if conserved or all(response_to(unit, field, x) < _ROUND_OFF for x in (rest, *at_walls) if is_expression(x)):
+        if conserved or all(
+            response_to(unit, field, x) < _ROUND_OFF for x in (rest, *(at_walls or ())) if is_expression(x)
+        ):
             present = mean.evaluate().copy()
             left += mean - mean_along(unit, linear, field)
             right += mean_along(unit, rest, field) + (present if np.any(present.allgather_data()) else 0)

@@ -149,7 +149,7 @@ class GradientFlow:
         equipment = thermal_equipment(fields, self._mobility, temperature, seed)
 
         self._vary(quadratic, nonlinear)
-        self.energy = integral(without_stray_truncations(self._density) + walls.energy_density(), fields[0])
+        self.energy = integral(without_stray_truncations(self._density + walls.energy_density()), fields[0])
         check_variation(self._written + walls.energy_density(), [x.sum for x in self._variations.values()], fields)
         self.diagnostics = {"energy": self.energy}
         references = one_for_each("reference_mobility", reference_mobility, fields)
@@ -191,7 +191,7 @@ class GradientFlow:
         mobility, walls, linear, rest = self._mobility, self._walls, [], []
         for i, (field, parts) in enumerate(self._variations.items()):
             moves = not mobility.infinite[i]
-            left, right = parts.linear.inside + walls.taus(field, *parts, moves), parts.rest.inside
+            left, right = parts.linear.inside + walls.taus(field, parts.linear, parts.rest, moves), parts.rest.inside
             if walls.sides and moves and (mobility.conserved[i] or mobility.varies(i)):
                 left, right = walls.potential(field, left, right), 0
             linear.append(left)
@@ -199,7 +199,7 @@ class GradientFlow:
         equations = []
         for i, (field, parts) in enumerate(self._variations.items()):
             if mobility.infinite[i]:
-                at_walls = [*parts.sum.at_walls.values(), *[field] * walls.fixes(field)]
+                at_walls = None if walls.fixes(field) else [*parts.sum.at_walls.values()]
                 equations.append(equilibrium_sides(field, linear[i], rest[i], mobility.conserved[i], at_walls))
                 continue
             left, right = mobility.sides(i, linear, rest, references[i])
@@ -221,7 +221,8 @@ class GradientFlow:
         """Collective, because it builds expressions."""
         notes = []
         for field, still, conserved in zip(self.fields, self._mobility.infinite, self._mobility.conserved):
-            notes += self._walls.conditions(field, *self._variations[field], not still, conserved)
+            linear, rest = self._variations[field]
+            notes += self._walls.conditions(field, linear, rest, not still, conserved)
         # Show the multipliers by name, because their full expressions would make the equations unreadable.
         if self._lagrange:
             names = {f"lambda{n}": x for n, x in enumerate(self._lagrange.constraints, start=1)}
@@ -315,6 +316,7 @@ def _variations(quadratic: Expression, nonlinear: Expression, fields: list[Field
         linear, conjugated = split_by_conjugation(first.inside, fields)
         split = {place: split_by_conjugation(x, fields) for place, x in first.at_walls.items()}
         left, right = ({place: x[n] for place, x in split.items() if not is_zero(x[n])} for n in (0, 1))
-        rest = second._replace(inside=without_stray_truncations(second.inside))
+        at_walls = {place: without_stray_truncations(x) for place, x in second.at_walls.items()}
+        rest = Variation(without_stray_truncations(second.inside), at_walls)
         results.append(_Parts(Variation(linear, left), Variation(conjugated, right).plus(rest)))
     return results

@@ -68,11 +68,11 @@ class Mobility:
         matrices = matrices[np.isfinite(matrices).all(axis=(1, 2))]
         allowed = _ROUND_OFF * ranks.max(abs(matrices).max(initial=0))
         for (a, i), (b, j) in combinations(enumerate(self.coupled), 2):
-            if ranks.max(abs(matrices[:, a, b] - matrices[:, b, a]).max(initial=0)) > allowed:
+            if ranks.max(float(abs(matrices[:, a, b] - matrices[:, b, a]).max(initial=0))) > allowed:
                 raise ValueError(
                     f"mobility must be symmetric, but its two entries for {fields[i]} and {fields[j]} differ."
                 )
-        if (excess := ranks.max(-np.linalg.eigvalsh(matrices).min(initial=0))) > allowed:
+        if (excess := ranks.max(-float(np.linalg.eigvalsh(matrices).min(initial=0)))) > allowed:
             raise ValueError(
                 f"mobility must be positive semi-definite, or the energy could rise, but it has the eigenvalue "
                 f"{-excess:.3g}. If it depends on the fields, give them their initial values first."

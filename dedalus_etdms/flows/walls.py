@@ -14,7 +14,6 @@ from collections.abc import Callable, Mapping
 from typing import TypeAlias, TypeVar
 
 import dedalus.public as d3
-import numpy as np
 
 from ..adapter.operators.boxes import set_values
 from ..adapter.symbolic.notation import notation
@@ -81,14 +80,15 @@ class Walls:
                 )
         return {known[key]: entry for key, entry in given.items()}
 
-    def _value(self, side: Side, field: Field, value: Values | Expression) -> Expression:
+    def _value(self, side: Side, field: Field, value: Expression) -> Expression:
+        """Of any of the `WallValues`."""
         if is_expression(value):
             if value.tensorsig != field.tensorsig or set(fields_in([value])) & set(self._fields):
                 raise ValueError(
                     f"The value of {field} at {side.name} must have its rank, and not hold the flow's fields."
                 )
             return side.at(value)
-        if np.isscalar(value) and not field.tensorsig and not np.iscomplexobj(value):
+        if isinstance(value, int | float) and not field.tensorsig:
             return require_number(f"The value of {field} at {side.name}", value)
         held = side.new_field(f"{field}_at_{side.name}", field)
         set_values(held, _along(value, field.dist.get_axis(side.coord), field.dist.dim, side.position))
@@ -119,16 +119,29 @@ class Walls:
 
     def taus(self, field: Field, linear: Variation, rest: Variation, moves: bool) -> Expression:
         """The walls' part of δE/δfield. This adds the taus in it, with their conditions."""
-        terms = []
-        for side, order in self._places(field, linear, rest):
-            tau = side.new_field(f"tau{order}_{field}_{side.name}", field)
-            if not order and side in self._values[field]:
-                self.added[tau] = side.at(field), self._values[field][side]
-            else:
+        terms, places = [], self._places(field, linear, rest)
+        for order in sorted({order for _, order in places}):
+            conditions = {}
+            for side in (side for side, own in places if own == order):
                 left, right = (part.at_walls.get((side, order), 0) for part in (linear, rest))
-                self.added[tau] = tau - left - self._friction(field, side, order, moves), right
-            terms.append(side.delta(order, tau))
+                conditions[side] = -left - self._friction(field, side, order, moves), right
+            fixed = {} if order else {side: (side.at(field), x) for side, x in self._values[field].items()}
+            terms.append(self._add_taus(f"tau{order}_{field}", field, order, conditions, fixed))
         return sum(terms)
+
+    def _add_taus(
+        self, name: str, field: Field, order: int, conditions: dict[Side, Sides], fixed: dict[Side, Sides]
+    ) -> Expression:
+        """At each side, τ + left = right, unless another equation is `fixed`. Returns Σ τδ.
+
+        The variables are the mean and half the difference of the two walls' τ, which keeps even and odd modes apart.
+        """
+        last, signs = [*conditions][-1], {"_mean": 1, "_difference": -1} if len(conditions) > 1 else {"": 0}
+        taus = {last.new_field(name + suffix, field): sign for suffix, sign in signs.items()}
+        for variable, (side, (left, right)) in zip(taus, conditions.items()):
+            own = sum(tau if side is last else sign * tau for tau, sign in taus.items())
+            self.added[variable] = fixed.get(side) or (own + left, right)
+        return sum(last.delta(order, tau, sign) for tau, sign in taus.items())
 
     def potential(self, field: Field, linear: Expression, rest: Expression) -> Field:
         """δE/δfield as a variable. An equation of higher order for the field alone would lose digits, and mass."""
@@ -138,12 +151,9 @@ class Walls:
 
     def seal(self, field: Field, flux: Sides) -> Expression:
         """The term for a left side that takes back what would flow in, given the two sides' fluxes along the axis."""
-        terms = []
-        for side in self.sides:
-            tau, (left, right) = side.new_field(f"inflow_{field}_{side.name}", field), map(side.of_series, flux)
-            self.added[tau] = tau + side.sign * left, side.sign * right
-            terms.append(side.delta(0, tau))
-        return sum(terms)
+        left, right = flux
+        inflows = {x: (x.sign * x.of_series(left), x.sign * x.of_series(right)) for x in self.sides}
+        return self._add_taus(f"inflow_{field}", field, 0, inflows, {})
 
     def sealed(self, rate: Expression, flux: Expression) -> Expression:
         """The same without taus, for a rate that is the divergence of a flux."""

@@ -22,7 +22,7 @@ _LARGEST_DENSE = 600
 #: The products of a solve with a fresh inverse.
 _FEWEST_PRODUCTS = 4
 #: The next system is taken to amplify by at least this part of what the last one did.
-_REMEMBERED = 0.7
+_REMEMBERED = 0.9
 
 
 class FixedPoint(Protocol):
@@ -94,7 +94,8 @@ class NewtonKrylov:
 
     def operator(self, derivative: LinearMap, weights: np.ndarray) -> LinearMap:
         """I − g′, on real vectors whose entries have been multiplied by the weights."""
-        image, units = np.zeros(self._size).view(self._dtype), 1 / weights
+        image: np.ndarray = np.zeros(self._size).view(self._dtype)
+        units = 1 / weights
 
         def multiply(vector: np.ndarray, out: np.ndarray) -> None:
             derivative(np.multiply(vector, units, out=out).view(self._dtype), image)
@@ -128,7 +129,7 @@ class NewtonKrylov:
         # An inverse lengthens the round-off of the residual too.
         least *= 1 if inverse is None else 100
         solved = self._gmres.solve(counted, precondition(right_side), error, least, _MOST_PRODUCTS, amplification)
-        amplification = solved.amplification if solved.converged else 1.0
+        amplification = solved.amplification if solved.converged else amplification
         return solved, Experience(amplification, products + count, inverse, wasted + max(count - _FEWEST_PRODUCTS, 0))
 
     def _inverse(self, multiply: LinearMap, weights: np.ndarray) -> np.ndarray | None:

@@ -15,6 +15,8 @@ from .equation import Equation, largest_entry
 _MOST_ROUNDS = 40
 #: Changes relative to the state: one that is round-off, and one that is if a round does not shrink it.
 _ROUND_OFF, _AMPLIFIED_ROUND_OFF = 1e-13, 1e-11
+#: A multiplier, such as the tau of a fixed value, is a time derivative of round-off. It cannot settle below this.
+_NOISE_IN_MULTIPLIERS = 1e-6
 #: Newton's method takes over once a round would change the state by more than this part of the last one.
 _SLOW = 0.4
 #: Feedback that is too weak to matter is measured only in one of so many steps.
@@ -146,7 +148,10 @@ class AlgebraicVariables:
         self._newton = self._newton or NewtonKrylov([x.place for x in equation.variables], equation.dtype, self._ranks)
         feedback = _Feedback(equation, respond, state.copy(), values - change, time, values)
         scales = 1 / equation.sizes(next_state)
-        if not self._newton.solve(feedback, state, scales, lambda first: reduction * first, Experience())[0]:
+        if self._newton.solve(feedback, state, scales, lambda first: reduction * first, Experience())[0]:
+            return
+        feedback.image(state, next_state)
+        if largest_entry(next_state - state, self._ranks) > _NOISE_IN_MULTIPLIERS * largest_entry(state, self._ranks):
             self._warn(time)
 
     def _warn(self, time: float) -> None:

@@ -215,6 +215,16 @@ def test_a_conserved_flow_dissipates_in_the_bulk_and_at_the_wall():
     assert scalar(box.integ(c)) == pytest.approx(mass, abs=1e-13) and box.values(c(y=7)) == pytest.approx(0.2)
 
 
+def test_round_off_in_the_multiplier_of_a_fixed_value_is_no_cause_for_a_warning(tmp_path, warnings_logged):
+    box = etd.Box((96,), 40, boundary="wall")
+    c = box.field("c", lambda x: -0.2 + 0.1 * np.cos(x) - 0.8 * np.exp(x - 40))
+    walls = {"wall_mobility": {"x-": 1}, "wall_values": {"x+": {c: -1}}}
+    flow = etd.GradientFlow(c, quadratic=slopes(c), nonlinear=well(c), conserved=True, mobility=1.3 - c**2, **walls)
+    solver = flow.problem.build_solver(etd.ETDMS4)
+    etd.evolve(solver, etd.Adaptive(solver, energy=flow), stop_time=30, output=tmp_path, snapshots=10, progress=False)
+    assert box.values(c(x=40)) == pytest.approx(-1) and not warnings_logged()
+
+
 def test_a_wall_relaxes_at_its_mobility():
     """cos(k(1 − x)) decays at the rate k², where tan k = −k/Γ."""
     box, k = etd.Box((16,), 1, boundary="wall"), brentq(lambda k: np.tan(k) + k / 3, 1.6, 3.1)
@@ -231,6 +241,7 @@ def test_a_free_beam_has_no_spurious_modes(warnings_logged):
     u = rough(box, "u")
     flow = etd.GradientFlow(u, quadratic=d3.lap(u) ** 2 / 2, nonlinear=0)
     solver, energies = flow.problem.build_solver(etd.ETDMS2), []
+    march(solver, np.logspace(-14, -3, 12))  # The fastest mode has a rate of 1e15.
     for _ in range(2):
         solver.step(0.008)
         energies.append(scalar(flow.energy))
@@ -273,7 +284,7 @@ def test_a_potential_stays_at_equilibrium(fixed):
     )
 
 
-def pinned_drop(directory, stops):
+def pinned_drop(directory, stops=10**6):
     box = etd.Box((16, 16), 12, boundary=("no-flux", "wall"))
     c = box.field("c", lambda x, y: np.tanh((6 - np.hypot(x, y)) / 2**0.5))
     walls = {"wall_energy": {"y-": -0.3 * (c - c**3 / 3)}, "wall_mobility": {"y-": 2}, "wall_values": {"y+": {c: -1}}}
@@ -285,10 +296,10 @@ def pinned_drop(directory, stops):
 
 
 def test_ranks_and_checkpoints_change_nothing(tmp_path, on_ranks):
-    whole, _ = pinned_drop(tmp_path / "whole", np.inf)
+    whole, _ = pinned_drop(tmp_path / "whole")
     pinned_drop(tmp_path / "parts", 30)
-    np.testing.assert_array_equal(pinned_drop(tmp_path / "parts", np.inf)[0], whole)
-    values, description = on_ranks(2, pinned_drop, tmp_path / "ranks", np.inf)[1]
+    np.testing.assert_array_equal(pinned_drop(tmp_path / "parts")[0], whole)
+    values, description = on_ranks(2, pinned_drop, str(tmp_path / "ranks"))[1]
     np.testing.assert_allclose(values, whole, atol=1e-5)
     assert description.startswith("compiled")
 

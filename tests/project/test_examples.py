@@ -71,15 +71,9 @@ RUNS = {
             r"^Algorithm 1 .*final energy:": approx([-18.5896], rel=2e-2),
         },
     ),
-    "cahn_hilliard_walls": Run(
-        1,
-        "--size 16 --stop 0.01",
-        ["cahn_hilliard_walls"],
-        # The state c = 0 has the energy 0.5, so only the difference from that is quadratic in c.
-        {
-            "final energy:": approx([0.488156], abs=2e-2 * (0.5 - 0.488156)),
-            "drift of the mass:": approx([0], abs=1e-13),
-        },
+    "spreading_drop": Run(2, "--size 32 --stop 2", ["snapshots"], {"final energy:": approx([49.8078], rel=1e-3)}),
+    "pfhub_electrostatics": Run(
+        1, "--size 24 --stop 1", ["snapshots"], {"energy at t = 1:": approx([182.116], rel=2e-4)}
     ),
     "rayleigh_benard": Run(
         2, "--size 16 --stop 0.05", ["rayleigh_benard"], {"Nusselt number minus 1:": approx([1.33366e-5], rel=2e-3)}

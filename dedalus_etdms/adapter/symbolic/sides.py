@@ -72,10 +72,11 @@ class Side:
         """What has the same integral over the box as this has over the wall."""
         return at_wall / self.thickness
 
-    def delta(self, order: int, amount: Expression) -> Expression:
+    def delta(self, order: int, amount: Expression, other: int = 0) -> Expression:
         """The amount times the polynomial δ for which ∫ δ v is that derivative at the wall, for every v in the basis.
 
         δ has all Legendre polynomials in it, but only the last few of a derivative basis. So it is a sparse tau term.
+        The opposite wall's δ is added with the sign `other`.
         """
         bases = [self._basis.derivative_basis(n) for n in range(order + 2)]
         values = np.ravel(InterpolateJacobi._full_matrix(bases[order], None, self.position))
@@ -83,7 +84,8 @@ class Side:
             values = DifferentiateJacobi._full_matrix(bases[n], bases[n + 1]).T @ values
         series = ConvertJacobi._full_matrix(bases[0], bases[-1]) @ values / self._basis.COV.stretch
         series[: -2 * (order + 1)] = 0
-        return self._times(f"delta{order}", bases[-1], series, amount)
+        series *= 1 + other * (-1) ** (order + np.arange(len(series)))
+        return self._times(f"delta{order}{('', 'sum', 'difference')[other]}", bases[-1], series, amount)
 
     def spike(self, amount: Expression) -> Expression:
         """The amount times a polynomial that is 1 here and 0 at the other wall, and is orthogonal to all smooth ones."""

@@ -51,6 +51,8 @@ def without_stray_truncations(expression: Expression) -> Expression:
         trips = max(count + (exceeds and not (either or nonlinear)) for _, count, exceeds in parts)
         new = [on_the_grid(x) if is_multiplied and exceeds and count < trips else x for x, count, exceeds in parts]
         exceeds = nonlinear or (either and any(exceeds for _, _, exceeds in parts))
+        if isinstance(node, arithmetic.Add) and is_multiplied and exceeds and not parts[0][2]:
+            new[0] = on_the_grid(new[0])  # `evaluate` adds in the layout of the first term.
         return node if all(a is b for a, b in zip(old, new)) else rebuilt(node, new), trips, exceeds
 
     result = visit(expression, False)[0]

@@ -138,7 +138,7 @@ def variations(density: Expression, fields: list[Field], at_walls: Mapping[Side,
 
     def add(node: Expression, place: _Place, factor: complex, share: Expression) -> None:
         if place and not place[0].is_crossed_by(node):  # Its value at the wall is its value everywhere.
-            place, share = None, 0 if place[1] else place[0].as_density(share)
+            share, place = 0 if place[1] else place[0].as_density(share), None
         if not is_zero(share):
             (number, term), like_terms = split_number(share), weights[key(node)][place]
             collected = like_terms[key(term)].coefficient if key(term) in like_terms else 0

@@ -58,8 +58,8 @@ class Plan:
         self._exports = dict(zip(exports, np.zeros((len(exports), prod(box.local_grid)), self._stored.dtype)))
         #: Where each grid point lies in those arrays.
         self._places = np.zeros(0, int)
-        if exports and prod(box.local_grid):
-            self._places = np.argsort(in_batch_order(box, np.arange(prod(box.local_grid)).reshape(box.local_grid)))
+        if exports and 0 not in box.local_grid:
+            self._places = np.argsort(in_batch_order(box, np.arange(np.prod(box.local_grid)).reshape(box.local_grid)))
         self._sums = np.zeros(len(self._means), self._stored.dtype)
         self._across = AcrossLayer(box.shape if box.axes[2].transform is Transform.PROFILE else (0, 0, 0))
         self._numbers: dict[Node, complex] = {}

@@ -103,7 +103,7 @@ class _Differentiation:
         graph = self._graph
         if not self._real and isinstance(node, Call) and node.function in (np.conjugate, np.absolute, np.sign):
             change, conjugate = self._values[node.operand], lambda x: graph.intern(Call(x, np.conjugate))
-            mirrored = {conjugate(self._summed(change)): self._one}
+            mirrored: _Change = {conjugate(self._summed(change)): self._one}
             if node.function is np.conjugate:
                 return [mirrored]
             if node.function is np.sign:
@@ -139,7 +139,8 @@ class _Differentiation:
 
     def _of_terms(self, spectrum: Spectrum) -> tuple[Spectrum, dict[Node, Spectrum]]:
         """The part of its change that comes from the sources; and for each factor that changes, what that multiplies."""
-        linear, by_factor = [], defaultdict(list)
+        linear: list[tuple[Term, complex]] = []
+        by_factor = defaultdict(list)
         for term, coefficient in spectrum.items():
             if term.source in self._sources:
                 changed = {term._replace(source=self._sources[term.source], factor=None): coefficient}

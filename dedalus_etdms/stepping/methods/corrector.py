@@ -116,6 +116,8 @@ class Corrector(Part[Shift], Method):
             step.cost = equation.right_side.evaluations - before
         if step.converged:
             step.scalars = equation.right_side.scalars()
+        else:  # The next trial is no repeat of a solved one.
+            self.remember(time=math.nan)
         return step
 
     def _predict(self, step: CorrectorStep) -> tuple[np.ndarray, np.ndarray]:
