@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..adapter.lowering.symmetry import require_symmetry
-from ..adapter.operators.boxes import box_basis, global_grids, global_values, set_values
+from ..adapter.operators.boxes import box_basis, global_grids, global_values, is_shared, set_values
 from ..adapter.operators.mirror import cropped
 from ..adapter.symbolic.trees import is_expression
 from ..adapter.symbolic.variation import integral
@@ -110,7 +110,7 @@ class Box:
             raise ValueError("Dedalus cannot share one dimension among ranks. Run on one, or give comm=MPI.COMM_SELF.")
         self.coords = d3.CartesianCoordinates(*"xyz"[: len(shape)])
         self.dist = d3.Distributor(self.coords, dtype=number_type, mesh=mesh, comm=comm)
-        if "wall" in self.boundary and not self.dist.coeff_layout.local[self.boundary.index("wall")]:
+        if "wall" in self.boundary and is_shared(self.dist, self.boundary.index("wall")):
             fitting = (*(kind for kind in self.boundary if kind != "wall"), "wall")
             raise ValueError(
                 f'Dedalus cannot share the "wall" axis among ranks, as it would here. Order the axes as {fitting}.'

@@ -26,7 +26,7 @@ def test_snapshots_on_other_bases_and_at_other_resolutions(tmp_path):
     [
         ({"basis": d3.Chebyshev}, "periodic", "--boundary periodic,no-flux"),
         ({}, WALLS, "--boundary periodic,periodic"),
-        ({"basis": d3.Legendre, "size": 8}, WALLS, "neither evenly spaced nor Chebyshev's"),
+        ({"basis": lambda *axis: d3.Jacobi(*axis, a=2, b=2), "size": 8}, WALLS, "neither evenly spaced nor Chebyshev"),
         ({"basis": d3.Chebyshev, "layout": "c"}, "periodic", 'layout="g"'),
         ({"basis": d3.Chebyshev, "layout": "c"}, WALLS, 'layout="g"'),
     ],

@@ -75,10 +75,11 @@ def test_mobility_that_depends_on_the_field(conserved):
     u = space.field()
     densities = {"quadratic": d3.grad(u) @ d3.grad(u) / 20, "nonlinear": (u**2 - 1) ** 2 / 4}
     flow = etd.GradientFlow(u, **densities, mobility=1 - u**2 / 2, conserved=conserved, reference_mobility=0.8)
-    equation = "dt(u) - 0.08*lap(u) = -(1 - u**2/2)*mu - 0.08*lap(u)"
+    equation = "dt(u) - 0.08*lap(u) = Grid(u**2/2 - 1)*cut(mu) - 0.08*lap(u)"
     if conserved:
-        equation = "dt(u) + 0.08*lap(lap(u)) = div((1 - u**2/2)*grad(mu)) + 0.08*lap(lap(u))"
-    assert_same_steps(flow, solver_for(space, [u], equation, etd.ETDMS1, mu=u**3 - u - d3.lap(u) / 10))
+        equation = "dt(u) + 0.08*lap(lap(u)) = div(Grid(1 - u**2/2)*grad(mu)) + 0.08*lap(lap(u))"
+    names = {"mu": u**3 - u - d3.lap(u) / 10, "cut": lambda x: etd.fractional_laplacian(x, 0), "Grid": d3.Grid}
+    assert_same_steps(flow, solver_for(space, [u], equation, etd.ETDMS1, **names))
     with pytest.raises(ValueError, match="constant mobility"):
         regularization = etd.DupontDouglas(epsilon=1, lipschitz=1, beta=0, gamma=0)
         etd.ModifiedEnergy(flow.problem.build_solver(etd.ETDMS(2, regularization=regularization)), flow)

@@ -22,6 +22,16 @@ class FunctionRightSide:
         self.evaluations += 1
         out[:] = self.function(state, time)
 
+    def linearize(self, state, time, values, once=False):
+        state, values = state.copy(), values.copy()
+
+        def multiply(direction, out):
+            step = 1e-7 / (abs(direction).max() or 1)
+            self.evaluate(state + step * direction, time, out)
+            out[:] = (out - values) / step
+
+        return multiply
+
     def confine(self, earliest, latest):
         assert -earliest == latest == np.inf
 

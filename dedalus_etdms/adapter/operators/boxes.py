@@ -31,6 +31,11 @@ def box_basis(coord: d3.Coordinate, size: int, length: float, boundary: str, dea
     return d3.Fourier(coord, size, (0, length), dealias, dtype=dtype)
 
 
+def is_shared(dist: Distributor, axis: int) -> bool:
+    """Whether the ranks divide the coefficients along this axis among them."""
+    return not dist.coeff_layout.local[axis]
+
+
 def global_grids(dist: Distributor, bases: list[Basis]) -> tuple[np.ndarray, ...]:
     return tuple(basis.global_grid(dist, 1) for basis in physical_bases(dist.Field(bases=bases)))
 

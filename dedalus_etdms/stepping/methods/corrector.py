@@ -40,6 +40,8 @@ _NEGLIGIBLE = 0.01
 _LEFT_BY_NEWTON, _OF_FIRST = 0.03, 0.3
 #: The weight of a variable that F does not read, such as a pressure. It follows from the others.
 _UNREAD = 1e-8
+#: An algebraic variable, such as a gauge's tau, may be nothing but round-off. This part of the largest one is allowed in it.
+_ALGEBRAIC_NOISE = 1e-7
 #: Residuals relative to the state: one that is round-off, and one that may be if a few iterations do not remove it.
 _ROUND_OFF, _AMPLIFIED_ROUND_OFF, _A_FEW = 1e-14, 1e-11, 4
 
@@ -127,7 +129,9 @@ class Corrector(Part[Shift], Method):
         )
         (squares,) = self._equation.mean_squares(step.result)
         sizes = sizes_from(squares)
-        return sizes, self._tolerance.allowed(squares) if self._tolerance else sizes
+        allowed = self._tolerance.allowed(squares) if self._tolerance else sizes
+        evolves = [variable.differential for variable in self._equation.variables]
+        return sizes, np.where(evolves, allowed, np.maximum(allowed, _ALGEBRAIC_NOISE * sizes.max()))
 
     @cached_property
     def _is_read(self) -> list[bool]:
