@@ -66,7 +66,7 @@ class Mobility:
         entries = [grid_values(self.rows[i].get(j, 0), fields[0]).real for i in self.coupled for j in self.coupled]
         matrices = np.stack(entries, axis=-1).reshape(-1, len(self.coupled), len(self.coupled))
         matrices = matrices[np.isfinite(matrices).all(axis=(1, 2))]
-        allowed = _ROUND_OFF * ranks.max(abs(matrices).max(initial=0))
+        allowed = _ROUND_OFF * ranks.max(float(abs(matrices).max(initial=0)))
         for (a, i), (b, j) in combinations(enumerate(self.coupled), 2):
             if ranks.max(float(abs(matrices[:, a, b] - matrices[:, b, a]).max(initial=0))) > allowed:
                 raise ValueError(

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ..adapter.lowering.probing import NotCompiledError
+from ..adapter.lowering.surface import Surface
 from ..adapter.lowering.symmetry import require_symmetry
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.types import Expression
 from .base import Evaluator
 from .compiled import TOO_LARGE, CompiledEvaluator
 from .stock import StockEvaluator
+from .surface import SurfaceEvaluator
 
 __all__ = ["Evaluator", "build_evaluator"]
 
@@ -21,13 +24,17 @@ def build_evaluator(
     require_symmetry(scalars, adapter.box or adapter.layer)
     if not compile:
         reason = "compile=False"
-    elif (box := adapter.box or adapter.layer) is None:
-        reason = "only Fourier axes, with at most one Jacobi axis beside them, are compiled"
+    elif (box := adapter.box or adapter.layer or adapter.surface) is None:
+        reason = "only boxes, layers, and real fields on the sphere, the disk and the annulus are compiled"
     elif obstacle := box.transform_obstacle():
         reason = obstacle
     else:
         try:
+            if isinstance(box, Surface):
+                return SurfaceEvaluator(adapter, box, list(scalars), with_equations)
             return CompiledEvaluator(adapter, box, list(scalars), with_equations)
+        except NotCompiledError as error:
+            reason = str(error)
         except RecursionError:  # There is no schedule, so NumPy cannot run it either.
             reason = TOO_LARGE
             warning = "The expressions are too large to compile. Falling back to Dedalus's evaluator, which is slower."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from dedalus.core.arithmetic import GhostBroadcaster
 from dedalus.core.field import Field
@@ -10,8 +12,9 @@ from ...compiler.graph.expressions import External, ExternalGrid, ExternalModes
 from ..solver.connection import SolverAdapter
 from ..solver.evaluation import Evaluation
 from ..solver.mirrored_packing import mode_packing
+from ..solver.packing import ModePacking
 from ..solver.watch import ParameterWatch
-from ..symbolic.trees import calls_user_code, fields_in
+from ..symbolic.trees import calls_user_code, fields_in, unlocked_copy
 from ..types import Expression
 from .periodic_box import PeriodicBox
 
@@ -28,7 +31,6 @@ class ExternalInput:
         #: Whether it can change with no change to a parameter.
         self.follows_state = calls_user_code([expression]) or any(field in adapter.live for field in self._fields)
         self._versions: list[int] | None = None
-        self._packing = mode_packing([expression], box)
         self._ghosts: GhostBroadcaster | None = None
         self._result: Field = None  # Set by `update`.
 
@@ -48,6 +50,14 @@ class ExternalInput:
     def values(self, form: type[External]) -> np.ndarray:
         """The latest result, indexed by component, in the form that nodes of this class stand for. Collective."""
         return self._modes() if form is ExternalModes else self._grid() if form is ExternalGrid else self._numbers()
+
+    def coefficients(self) -> np.ndarray:
+        """This rank's part of the latest result, as Dedalus holds it. Collective."""
+        return unlocked_copy(self._result)["c"].ravel()
+
+    @cached_property
+    def _packing(self) -> ModePacking:
+        return mode_packing([self._expression], self._box)
 
     def _numbers(self) -> np.ndarray:
         return self._result.allgather_data().ravel()

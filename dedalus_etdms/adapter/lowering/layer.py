@@ -47,9 +47,9 @@ class Layer(PeriodicBox):
             return cls(dist, [*periodic, across], real)
         return None
 
-    def _places(self) -> tuple[int, ...]:
+    def _place_axes(self) -> dict[int, int]:
         others = iter((0, 1))
-        return tuple(2 if basis is self._across else next(others) for basis in self.domain.bases)
+        return {self.dist.get_basis_axis(x): 2 if x is self._across else next(others) for x in self.domain.bases}
 
     def transform_obstacle(self) -> str | None:
         if self.comm.size > 1 and self.domain.bases[-1] is not self._across:

@@ -29,9 +29,8 @@ class PeriodicBox(Geometry):
         self.dist, self.comm = dist, dist.comm_cart
         self.real = real
         self.domain = Domain(dist, bases)
-        places = self._places()
         #: Maps each of Dedalus's axes that has a basis to one of our three axes.
-        self.places = {dist.get_basis_axis(basis): place for basis, place in zip(self.domain.bases, places)}
+        self.places = self._place_axes()
         self.axes = [Axis(np.zeros(1, int), np.ones(1, bool))] * 3
         for axis, place in self.places.items():
             self.axes[place] = self._build_axis(axis, place)
@@ -40,7 +39,7 @@ class PeriodicBox(Geometry):
         if any(size == 0 for axis, size in enumerate(local) if axis not in self.places):
             self.axes[0] = Axis(np.zeros(0, int), np.zeros(0, bool))
         mirrored = [isinstance(basis, MirroredFourier) for basis in self.domain.bases]
-        self.walls = sum(1 << place for place, wall in zip(places, mirrored) if wall)
+        self.walls = sum(1 << place for place, wall in zip(self.places.values(), mirrored) if wall)
         #: Whether the first axis holds only kx ≥ 0. Each mode with kx > 0 then also stands for its conjugate.
         self.halved = real and not self.axes[0].mirrored and bool(bases)
         self.dtype = float if real and all(mirrored) else complex
@@ -66,8 +65,9 @@ class PeriodicBox(Geometry):
             return cls(operands[0].dist, bases, real)
         return None
 
-    def _places(self) -> tuple[int, ...]:
-        return {0: (), 1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(self.domain.bases)]
+    def _place_axes(self) -> dict[int, int]:
+        places = {0: (), 1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(self.domain.bases)]
+        return dict(zip(map(self.dist.get_basis_axis, self.domain.bases), places))
 
     def derivative(self, value: Value, place: int, graph: Graph) -> Value:
         return differentiate(value, place)

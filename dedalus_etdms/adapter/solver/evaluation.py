@@ -22,6 +22,14 @@ def coefficient_copy(field: Field) -> Field:
     return copy
 
 
+def constant_mode_values(scalar: Expression) -> np.ndarray:
+    """For an expression whose value is one number, the row that gives it from this rank's coefficients. Collective."""
+    field = scalar.dist.Field(bases=scalar.domain.bases)
+    field["c"].ravel()[:1] = 1
+    row = field["c"].reshape(1, -1).copy()
+    return row * field.allgather_data("g").item()
+
+
 @contextmanager
 def preserving(fields: Iterable[Field]) -> Iterator[None]:
     """On leaving the context, restore the scales, layouts and exact data of the fields."""

@@ -61,8 +61,9 @@ class Axis:
 
     @property
     def bands(self) -> list[Band]:
-        """This rank's transformed wavenumbers: a band for k ≥ 0 and one for k < 0, unless they are empty."""
-        found = [np.flatnonzero(self.carried & sign) for sign in (self.indices >= 0, self.indices < 0)]
+        """This rank's transformed wavenumbers: those with k ≥ 0, and then the others. A sphere's have a gap."""
+        signed = [np.flatnonzero(self.carried & sign) for sign in (self.indices >= 0, self.indices < 0)]
+        found = [run for i in signed for run in np.split(i, 1 + np.flatnonzero(np.diff(self.indices[i]) > 1))]
         return [Band(int(i[0]), int(i[-1]) + 1, int(self.indices[i[0]] % self.grid_size)) for i in found if i.size]
 
     @property

@@ -1,0 +1,70 @@
+"""Flows on the sphere, in a disk and in an annulus, for tests and benchmarks. Each starts from smooth noise."""
+
+import dedalus.public as d3
+import numpy as np
+
+
+def _problem(variables, equations, names, time="t"):
+    problem = d3.IVP(variables, time=time, namespace=names)
+    for equation in equations:
+        problem.add_equation(equation)
+    for seed, field in enumerate(x for x in variables if x.name in ("u", "h", "b")):
+        field.fill_random("c", seed=seed, distribution="normal", scale=0.03)
+        orders = np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1), 0)
+        field["c"] *= field.valid_modes & (orders <= 3).all(axis=0)
+        field.change_layout("g")  # A vector has coefficients at m = 0 that no real field has.
+    return problem
+
+
+def shallow_water(shape, forcing="0"):
+    coords = d3.S2Coordinates("phi", "theta")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    sphere = d3.SphereBasis(coords, shape, radius=2, dealias=1.5, dtype=np.float64)
+    u, h = dist.VectorField(coords, name="u", bases=sphere), dist.Field(name="h", bases=sphere)
+    hill, gain, t = dist.Field(name="hill", bases=sphere), dist.Field(name="gain"), dist.Field(name="t")
+    phi, theta = dist.local_grids(sphere)
+    hill["g"], gain["g"], nu = np.exp(np.sin(theta) * np.cos(phi)), 0.7, 10 / shape[1] ** 4
+    equations = [
+        "dt(u) + nu*lap(lap(u)) + grad(h) + MulCosine(skew(u)) = -u@grad(u)",
+        f"dt(h) + nu*lap(lap(h)) + 0.1*div(u) = -div(h*u) + {forcing}",
+    ]
+    return _problem([u, h], equations, locals(), t)
+
+
+def librating_disk(shape):
+    """A flow that disturbs a given one, which oscillates."""
+    coords = d3.PolarCoordinates("phi", "r")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    disk = d3.DiskBasis(coords, shape, radius=1, dealias=1.5, dtype=np.float64)
+    u, first, second = (dist.VectorField(coords, name=name, bases=disk) for name in ("u", "first", "second"))
+    p, gauge, t = dist.Field(name="p", bases=disk), dist.Field(name="gauge"), dist.Field(name="t")
+    tau, r = dist.VectorField(coords, name="tau", bases=disk.edge), dist.local_grids(disk)[1]
+    first["g"][0], second["g"][0] = r**3, r
+    base = np.cos(t) * first - np.sin(t) * second
+    equations = [
+        "div(u) + gauge = 0",
+        "dt(u) - 0.01*lap(u) + grad(p) + Lift(tau, disk, -1) = -u@grad(base) - base@grad(u)",
+        "u(r=1) = 0",
+        "integ(p) = 0",
+    ]
+    return _problem([p, u, tau, gauge], equations, locals(), t)
+
+
+def annular_convection(shape):
+    coords = d3.PolarCoordinates("phi", "r")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    annulus = d3.AnnulusBasis(coords, shape, radii=(1, 2), dealias=1.5, dtype=np.float64)
+    u, gauge = dist.VectorField(coords, name="u", bases=annulus), dist.Field(name="gauge")
+    p, b = (dist.Field(name=name, bases=annulus) for name in "pb")
+    taus = [dist.Field(bases=annulus.outer_edge, tensorsig=(coords,) * rank) for rank in (0, 0, 1, 1)]
+    outward = dist.VectorField(coords, name="outward", bases=annulus.radial_basis)
+    outward["g"][1] = dist.local_grids(annulus)[1]
+    lifts = [d3.Lift(tau, annulus.derivative_basis(1), -1) for tau in taus]
+    grad_b, grad_u = d3.grad(b) + outward * lifts[0], d3.grad(u) + outward * lifts[2]
+    equations = [
+        "trace(grad_u) + gauge = 0",
+        "dt(b) - 0.01*div(grad_b) + lifts[1] = -u@grad(b)",
+        "dt(u) - 0.01*div(grad_u) + grad(p) + lifts[3] = -u@grad(u) - b*outward",
+        *("b(r=1) = 0", "b(r=2) = 1", "u(r=1) = 0", "u(r=2) = 0", "integ(p) = 0"),
+    ]
+    return _problem([p, b, u, gauge, *taus], equations, locals())
