@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from ..adapter.lowering.curved import CurvedDomain
 from ..adapter.lowering.probing import NotCompiledError
-from ..adapter.lowering.surface import Surface
 from ..adapter.lowering.symmetry import require_symmetry
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.types import Expression
 from .base import Evaluator
 from .compiled import TOO_LARGE, CompiledEvaluator
+from .curved import CurvedEvaluator
 from .stock import StockEvaluator
-from .surface import SurfaceEvaluator
 
 __all__ = ["Evaluator", "build_evaluator"]
 
@@ -24,14 +24,14 @@ def build_evaluator(
     require_symmetry(scalars, adapter.box or adapter.layer)
     if not compile:
         reason = "compile=False"
-    elif (box := adapter.box or adapter.layer or adapter.surface) is None:
-        reason = "only boxes, layers, and real fields on the sphere, the disk and the annulus are compiled"
+    elif (box := adapter.box or adapter.layer or adapter.curved) is None:
+        reason = "only boxes, layers, and real fields on one curved domain are compiled"
     elif obstacle := box.transform_obstacle():
         reason = obstacle
     else:
         try:
-            if isinstance(box, Surface):
-                return SurfaceEvaluator(adapter, box, list(scalars), with_equations)
+            if isinstance(box, CurvedDomain):
+                return CurvedEvaluator(adapter, box, list(scalars), with_equations)
             return CompiledEvaluator(adapter, box, list(scalars), with_equations)
         except NotCompiledError as error:
             reason = str(error)

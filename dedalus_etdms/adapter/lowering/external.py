@@ -75,7 +75,6 @@ class ExternalInput:
         if self._ghosts is None:
             self._ghosts = GhostBroadcaster(field.domain, dist.grid_layout, self._box.domain.nonconstant)
         places = [slice(None)] * 3
-        for basis in field.domain.bases:
-            place = self._box.places[dist.get_basis_axis(basis)]
+        for place in (self._box.places[dist.get_basis_axis(basis)] for basis in field.domain.bases):
             places[place] = self._box.axes[place].points
         return self._box.three_axes(self._ghosts.cast(field))[(slice(None), *places)]

@@ -1,4 +1,4 @@
-"""The matrix of one of Dedalus's linear operators on a surface, found by applying it to a few fields.
+"""The matrix of one of Dedalus's linear operators on a curved domain, found by applying it to a few fields.
 
 So its mathematics is not written again. An operator keeps m, and couples only a few neighbours in the degree. One field
 can therefore probe many coefficients at once, if their degrees lie far enough apart.
@@ -17,16 +17,16 @@ from ...parallel.ranks import Ranks
 from ..symbolic.trees import tensor_shape
 from ..types import Expression, Field
 
-#: The distances between probed degrees that are tried in turn. The last probes each degree by itself.
-_SPACINGS = (1, 3, 7, 15, 2**20)
-
 
 class NotCompiledError(Exception):
     """Its text tells which part of the right side only Dedalus can evaluate."""
 
 
 class _Labels(NamedTuple):
-    """For each of this rank's coefficients of a field. `parts` are 0 for a cosine and 1 for a sine."""
+    """For each of this rank's coefficients of a field.
+
+    `orders` number what an operator keeps: m, or in 3D the pairs of m and ℓ. `parts` are 0 for a cosine and 1 for a sine.
+    """
 
     components: np.ndarray
     orders: np.ndarray
@@ -38,10 +38,11 @@ class _Labels(NamedTuple):
     def of(cls, field: Field) -> _Labels:
         groups = np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1), 0)
         shape = (prod(tensor_shape(field)), *groups.shape[1:])
-        components, rows, _ = np.indices(shape)
+        components, rows, *_ = np.indices(shape)
         # Transforms carry the sine of m = 0 along with its cosine.
         used = np.reshape(field.valid_modes, shape)[:, np.arange(shape[1]) // 2 * 2]
-        return cls(*(np.broadcast_to(x, shape).ravel() for x in (components, groups[0], rows % 2, groups[1], used)))
+        orders = groups[0] if len(groups) == 2 else groups[0] + groups[1] * (groups[1] + 1) // 2
+        return cls(*(np.broadcast_to(x, shape).ravel() for x in (components, orders, rows % 2, groups[-1], used)))
 
 
 class Probe:
@@ -89,18 +90,23 @@ class Probe:
         trial = np.random.default_rng(0).uniform(1, 2, inputs.used.size) * inputs.used
         expected = self._apply(trial) * outputs.used
         count = 1 + int(ranks.max(inputs.degrees.max(initial=0)))
-        for spacing in _SPACINGS[-1:] if not self._operator.domain.nonconstant[1] else _SPACINGS:
-            matrix = self._probed(inputs, outputs, min(spacing, count), count)
+        reached = (
+            outputs.degrees[(self._apply(trial * (inputs.degrees == count // 2)) != 0) & outputs.used] - count // 2
+        )
+        below, above = int(ranks.max(reached.max(initial=0))), int(ranks.max(-reached.min(initial=0)))
+        # An operator that is not banded, such as an integral, needs a field for each degree.
+        for spacing in (min(below + above + 1, count), count):
+            matrix = self._probed(inputs, outputs, below, spacing, count)
             if ranks.all((abs(matrix @ trial - expected) <= 1e-12 * (abs(matrix) @ trial) + 1e-300).all()):
                 return matrix
         raise NotCompiledError(f"{self._operator.name} couples different m")
 
-    def _probed(self, inputs: _Labels, outputs: _Labels, spacing: int, count: int) -> sparse.csr_matrix:
+    def _probed(self, inputs: _Labels, outputs: _Labels, below: int, spacing: int, count: int) -> sparse.csr_matrix:
+        """If each result reads `spacing` degrees, of which some lie `below` its own."""
         components, used = prod(tensor_shape(self._field)), np.flatnonzero(inputs.used)
         table = np.full((components, 2, 1 + max(x.orders.max(initial=0) for x in (inputs, outputs)), count), -1)
         table[inputs.components[used], inputs.parts[used], inputs.orders[used], inputs.degrees[used]] = used
-        # A conversion or a derivative reads higher degrees rather than lower ones.
-        lowest = outputs.degrees - min(spacing // 2, 1 + spacing // 8) if spacing < count else 0 * outputs.degrees
+        lowest = outputs.degrees - below if spacing < count else 0 * outputs.degrees
         kinds, entries = (inputs.components * 2 + inputs.parts) * spacing + inputs.degrees % spacing, []
         for kind, (component, part, remainder) in enumerate(np.ndindex(components, 2, spacing)):
             result = self._apply(inputs.used & (kinds == kind))

@@ -17,10 +17,10 @@ from dedalus.core.evaluator import Handler
 from ...errors import UnsupportedProblemError
 from ...parallel.ranks import Ranks
 from ...propagators.systems import BlockSystem, PencilSystem, Translation
+from ..lowering.curved import CurvedDomain
 from ..lowering.layer import Layer
 from ..lowering.periodic_box import PeriodicBox
 from ..lowering.rules import NotASymbolError
-from ..lowering.surface import Surface
 from ..lowering.symmetry import require_symmetry
 from ..operators.mirror import require_symmetric, restore_symmetry, walls_of, zero_components
 from ..symbolic.trees import differential_variables, fields_in, is_expression, is_literal, is_zero
@@ -124,7 +124,7 @@ class SolverAdapter:
         self.variables, self.equations = variables, equations
         #: Without a box, the geometry for which the right side can be compiled, if any.
         self.layer = None if box else Layer.around([*variables.operands, *equations.operands], solver.dtype)
-        self.surface = Surface.around([*variables.operands, *equations.operands], solver.dtype)
+        self.curved = CurvedDomain.around([*variables.operands, *equations.operands], solver.dtype)
         self.differential = differential_variables(solver)
         closed = (RealFourier, ComplexFourier, SphereBasis)
         self.has_walls = not all(isinstance(basis, closed) for field in solver.state for basis in field.domain.bases)

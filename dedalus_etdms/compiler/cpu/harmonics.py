@@ -1,4 +1,4 @@
-"""Transforms between the coefficients of tensors on a sphere, a disk or an annulus, and their azimuthal modes.
+"""Transforms between the coefficients of tensors on a curved domain and their azimuthal modes.
 
 Each spin component has a matrix for each m. All components that share them are multiplied together, a band of m at a time.
 """
@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ...jit.kernels import Kernel, uint
+from .radii import RadialTransform, Radii
 
 #: The matrices shrink as m grows, and are padded to the first of their band. So bands have about this many m.
 _BAND = 16
@@ -52,6 +53,13 @@ class TensorTransform(NamedTuple):
     size: int
     stride: int
     first_slot: int
+    #: In a shell or a ball. Each coefficient above then stands for a line of them.
+    radial: RadialTransform | None
+
+    @property
+    def total(self) -> int:
+        """The coefficients of all components."""
+        return len(self.spins) * self.size * (self.radial.matrices.shape[2] if self.radial else 1)
 
 
 class Harmonics:
@@ -87,14 +95,15 @@ class Harmonics:
         places, signs = (np.concatenate([np.zeros(0, int), *(x[n].ravel() for x in blocks)]) for n in (0, 1))
         rows = np.flatnonzero(places >= 0)
         self.packing = sparse.csr_matrix((1.0 * signs[rows], (rows, places[rows])), (len(places), offsets[-1]))
-        self.packed = np.zeros(len(places))
-        parts = np.split(self.packed, np.cumsum([block[0].size for block in blocks]))
+        self.packed, radial = np.zeros(len(places)), [x.radial for x in tensors if x.radial]
+        self._radii = Radii(radial, self.packing, to_modes) if radial else None
+        parts = np.split(self._radii.values if self._radii else self.packed, np.cumsum([x[0].size for x in blocks]))
         self._products = [
-            (part.reshape(where.shape), matrices, lines)
-            if to_modes
-            else (lines, matrices.swapaxes(1, 2), part.reshape(where.shape))
+            _product(part.reshape(where.shape + part.shape[1:]), matrices, lines, to_modes)
             for part, (where, _, matrices, lines) in zip(parts, blocks)
         ]
+        if self._radii:
+            self.packing, self.packed = self._radii.packing, self._radii.packed
 
     def _blocks(self, groups: dict[Stack, list[tuple[TensorTransform, int, int]]]) -> Iterator[tuple[np.ndarray, ...]]:
         """For each product: the places and the signs of its coefficients, its matrices, and its lines of points."""
@@ -114,10 +123,22 @@ class Harmonics:
         if not self._to_modes:
             _to_spins(modes, self._terms, self._factors, self._scales, self._weights, self._lines)
         with np.errstate(all="ignore"):  # An overflow is reported later, as a state that is not finite.
+            if self._radii and self._to_modes:
+                self._radii()
             for left, right, out in self._products:
                 np.matmul(left, right, out=out)
+            if self._radii and not self._to_modes:
+                self._radii()
         if self._to_modes:
             _from_spins(self._lines, self._terms, self._factors, self._scales, self._has_mean, modes)
+
+
+def _product(series: np.ndarray, matrices: np.ndarray, lines: np.ndarray, to_modes: bool) -> tuple[np.ndarray, ...]:
+    """The two factors and the result. If the series have an axis of radii, so do the lines."""
+    if series.ndim == 3:
+        return (series, matrices, lines) if to_modes else (lines, matrices.swapaxes(1, 2), series)
+    lines = lines.reshape(*series.shape[:2], matrices.shape[2], series.shape[3])
+    return (matrices.swapaxes(1, 2)[:, None], series, lines) if to_modes else (matrices[:, None], lines, series)
 
 
 @Kernel

@@ -1,4 +1,4 @@
-"""Steps on the sphere, in a disk and in an annulus, against Dedalus's own schemes. Name some parts, or run all."""
+"""Steps on curved domains, against Dedalus's own schemes. Name some parts, or run all."""
 
 import sys
 from pathlib import Path
@@ -9,13 +9,16 @@ from common import fixed_steps, report, seconds_per_call
 import dedalus_etdms as etd
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.support import surfaces
+from tests.support import curved
 
 PARTS = {
-    "sphere": (surfaces.shallow_water, (256, 128), 0.35),
-    "large-sphere": (surfaces.shallow_water, (512, 256), 0.35),
-    "disk": (surfaces.librating_disk, (32, 128), 0.5),
-    "annulus": (surfaces.annular_convection, (256, 64), 0.5),
+    "sphere": (curved.shallow_water, (256, 128), 0.35),
+    "large-sphere": (curved.shallow_water, (512, 256), 0.35),
+    "disk": (curved.librating_disk, (32, 128), 0.5),
+    "annulus": (curved.annular_convection, (256, 64), 0.5),
+    "shell": (curved.convection_in_a_shell, (64, 32, 24), 0.5),
+    "large-shell": (curved.convection_in_a_shell, (128, 64, 48), 0.5),
+    "ball": (curved.convection_in_a_ball, (48, 24, 32), 0.5),
 }
 
 for part in sys.argv[1:] or PARTS:

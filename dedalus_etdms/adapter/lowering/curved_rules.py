@@ -1,4 +1,4 @@
-"""The lowering on a surface, where linear operators mix the components and the degrees.
+"""The lowering on a curved domain, where linear operators mix the components and the degrees.
 
 What Dedalus computes among the coefficients becomes a sparse matrix, a `Series`. Only the work on the grid goes into the
 graph. A `Synthesis` hands a series to the graph as modes, and an `Analysis` takes modes back.
@@ -22,13 +22,14 @@ from ..symbolic.notation import notation
 from ..symbolic.rewriting import Keys
 from ..symbolic.trees import fields_in, is_expression, tensor_shape
 from ..types import Expression, Field, Solver
+from .curved import CurvedDomain
 from .probing import NotCompiledError, Probe
 from .rules import GRID, Lowering, Tensor
-from .surface import Surface
 
 _ON_THE_GRID = (
     arithmetic.MultiplyFields,
     arithmetic.DotProduct,
+    arithmetic.CrossProduct,
     operators.Power,
     operators.UnaryGridFunction,
     BinaryFunction,
@@ -55,15 +56,15 @@ class Synthesis(NamedTuple):
     first_slot: int
 
 
-class SurfaceLowering(Lowering):
+class CurvedLowering(Lowering):
     """It raises NotCompiledError if Dedalus would have to evaluate something that reads the state."""
 
-    def __init__(self, surface: Surface, solver: Solver) -> None:
-        super().__init__(surface, solver)
+    def __init__(self, domain: CurvedDomain, solver: Solver) -> None:
+        super().__init__(domain, solver)
         self.analyses: list[Analysis] = []
         self.syntheses: list[Synthesis] = []
         self.slot_count = 0
-        self._surface, self._time, self._key = surface, solver.problem.time, Keys()
+        self._domain, self._time, self._key = domain, solver.problem.time, Keys()
         self._first_alike: dict[Hashable, Expression] = {}
         self._series: dict[Expression, Series] = {}
         self._modes: dict[Expression, np.ndarray] = {}
@@ -77,7 +78,7 @@ class SurfaceLowering(Lowering):
     def _varies(self, node: Expression) -> bool:
         """Whether it is ours to compute. The rest reads only parameters, or the time along an edge or a radius."""
         read = fields_in([node])
-        return any(x in self._state for x in read) or (self._time in read and self._surface.is_covered_by(node))
+        return any(x in self._state for x in read) or (self._time in read and self._domain.is_covered_by(node))
 
     def _lower(self, node: Expression) -> Tensor:
         return super()._lower(self._representative(node))
@@ -102,7 +103,7 @@ class SurfaceLowering(Lowering):
             return self._parameter(node)
         elif isinstance(node, operators.LinearOperator) and len(operands) == 1:
             return self._linear(node)
-        raise NotCompiledError(f"{node.name} is not compiled on a surface")
+        raise NotCompiledError(f"{node.name} is not compiled on a curved domain")
 
     def _parameter(self, node: Expression) -> Tensor:
         """Dedalus evaluates it again only when it may have changed."""
@@ -130,7 +131,7 @@ class SurfaceLowering(Lowering):
 
     def _linear(self, node: Expression) -> Tensor:
         probe, before = Probe(node), self._lower(node.operand)
-        if before.sweep % 2 == GRID and probe.works_in("g") and self._surface.is_covered_by(node.operand):
+        if before.sweep % 2 == GRID and probe.works_in("g") and self._domain.is_covered_by(node.operand):
             matrix, values = probe.among_components(), before.values.ravel()
             rows = [self._algebra.add(*map(self._algebra.scale, row.round(14), values)) for row in matrix]
             return Tensor(np.array(rows, object).reshape(tensor_shape(node)), before.sweep)
@@ -150,7 +151,7 @@ class SurfaceLowering(Lowering):
             return {node: _identity(node)}
         values = self._lower(node).values
         if node not in self._series:
-            if not self._surface.is_covered_by(node):
+            if not self._domain.is_covered_by(node):
                 raise NotCompiledError(f"{notation(node)} is nonlinear, and does not cover the domain")
             self._series[node] = {len(self.analyses): _identity(node)}
             self.analyses.append(Analysis(node, tuple(self._algebra.truncate(x).spectrum for x in values.flat)))
@@ -170,7 +171,7 @@ class SurfaceLowering(Lowering):
         if isinstance(node, arithmetic.MultiplyNumberField):  # A multiple shares its operand's transform.
             number, operand = node.original_args
             return each(lambda value: self._algebra.scale(number, value), self._truncated(operand))
-        if not self._surface.is_covered_by(node):
+        if not self._domain.is_covered_by(node):
             raise NotCompiledError(f"{notation(node)} is needed on the grid, and does not cover the domain")
         series, shape = self.series(node), tensor_shape(node)
         self.syntheses.append(Synthesis(node, series, self.slot_count))

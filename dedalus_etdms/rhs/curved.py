@@ -1,4 +1,4 @@
-"""The compiled right side on a sphere, a disk or an annulus."""
+"""The compiled right side on a sphere, a disk, an annulus, a shell or a ball."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from itertools import accumulate, groupby
 import numpy as np
 from scipy import sparse
 
+from ..adapter.lowering.curved import CurvedDomain
+from ..adapter.lowering.curved_rules import CurvedLowering, Series
 from ..adapter.lowering.external import ExternalInput
 from ..adapter.lowering.probing import NotCompiledError
-from ..adapter.lowering.surface import Surface
-from ..adapter.lowering.surface_rules import Series, SurfaceLowering
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.solver.evaluation import constant_mode_values
 from ..adapter.solver.packing import Packing
@@ -55,22 +55,22 @@ class _Linear:
 class _Trip:
     """One trip to the grid and back: the syntheses that no earlier trip has made, a plan, and its analyses."""
 
-    def __init__(self, lowering: SurfaceLowering, surface: Surface, syntheses: list[int], analyses: list[int]) -> None:
+    def __init__(
+        self, lowering: CurvedLowering, domain: CurvedDomain, syntheses: list[int], analyses: list[int]
+    ) -> None:
         wanted, made = [lowering.syntheses[n] for n in syntheses], [lowering.analyses[n] for n in analyses]
-        tensors = [surface.transform_of(x.like, x.first_slot, True) for x in wanted]
-        self._to_modes = Harmonics(tensors, surface.orders, surface.weights, to_modes=True)
-        self.gather = _Linear(
-            [x.series for x in wanted], [len(x.spins) * x.size for x in tensors], self._to_modes.packing
-        )
+        tensors = [domain.transform_of(x.like, x.first_slot, True) for x in wanted]
+        self._to_modes = Harmonics(tensors, domain.orders, domain.weights, to_modes=True)
+        self.gather = _Linear([x.series for x in wanted], [x.total for x in tensors], self._to_modes.packing)
         spectra = [spectrum for x in made for spectrum in x.spectra]
-        self.schedule = build_schedule(lowering.graph, spectra, [], [axis.name for axis in surface.axes])
-        self.plan = Plan(surface, self.schedule, np.zeros(0), surface.planning_flag)
-        self._out = np.zeros((len(spectra), len(surface.orders), len(surface.weights)), complex)
+        self.schedule = build_schedule(lowering.graph, spectra, [], [axis.name for axis in domain.axes])
+        self.plan = Plan(domain, self.schedule, np.zeros(0), domain.planning_flag)
+        self._out = np.zeros((len(spectra), len(domain.orders), len(domain.weights)), complex)
         firsts = accumulate((len(x.spectra) for x in made), initial=0)
-        tensors = [surface.transform_of(x.like, first, False) for x, first in zip(made, firsts)]
-        self._from_modes = Harmonics(tensors, surface.orders, surface.weights, to_modes=False)
+        tensors = [domain.transform_of(x.like, first, False) for x, first in zip(made, firsts)]
+        self._from_modes = Harmonics(tensors, domain.orders, domain.weights, to_modes=False)
         self._unpacking, self._analyses = self._from_modes.packing.T.tocsr(), analyses
-        self._ends = list(accumulate(len(x.spins) * x.size for x in tensors))
+        self._ends = list(accumulate(x.total for x in tensors))
 
     def __call__(self, sources: dict[Expression | int, np.ndarray], modes: np.ndarray, time: float) -> None:
         self.gather(sources, self._to_modes.packed)
@@ -80,24 +80,24 @@ class _Trip:
         sources.update(zip(self._analyses, np.split(self._unpacking @ self._from_modes.packed, self._ends)))
 
 
-class SurfaceEvaluator(CheckedEvaluator):
+class CurvedEvaluator(CheckedEvaluator):
     """Linear operators are sparse matrices, and transforms are batched. It raises NotCompiledError where it cannot serve."""
 
     @deep_recursion()
     def __init__(
-        self, adapter: SolverAdapter, surface: Surface, scalars: list[Expression], with_equations: bool
+        self, adapter: SolverAdapter, domain: CurvedDomain, scalars: list[Expression], with_equations: bool
     ) -> None:
-        super().__init__(adapter, surface, scalars, with_equations)
+        super().__init__(adapter, domain, scalars, with_equations)
         if self.volatile or JIT_DISABLED:
             raise NotCompiledError("it calls a function of yours" if self.volatile else "NUMBA_DISABLE_JIT is set")
-        lowering = self._lowering = SurfaceLowering(surface, adapter.solver)
+        lowering = self._lowering = CurvedLowering(domain, adapter.solver)
         rows = [{} if is_zero(side) else lowering.series(side) for side in self.sides]
         self._results = _Linear(rows, [part.stop - part.start for part in adapter.equations.slices][: len(rows)])
         values = [sparse.csr_matrix(constant_mode_values(x)) for x in scalars]
         rows = [{source: row @ m for source, m in lowering.series(x).items()} for x, row in zip(scalars, values)]
         self._scalars = _Linear(rows, [1] * len(rows))
-        self._trips = self._planned_trips(surface)
-        self._modes = np.zeros((lowering.slot_count, len(surface.orders), len(surface.weights)), complex)
+        self._trips = self._planned_trips(domain)
+        self._modes = np.zeros((lowering.slot_count, len(domain.orders), len(domain.weights)), complex)
 
         sources = [x for part in (self._results, self._scalars, *(t.gather for t in self._trips)) for x in part.sources]
         self._series_inputs = [*{x: 0 for x in sources if not isinstance(x, int) and x not in adapter.solver.state}]
@@ -106,7 +106,7 @@ class SurfaceEvaluator(CheckedEvaluator):
         count = sum(trip.schedule.transform_count for trip in self._trips)
         self.description = f"compiled right side with {count} transforms"
 
-    def _planned_trips(self, surface: Surface) -> list[_Trip]:
+    def _planned_trips(self, domain: CurvedDomain) -> list[_Trip]:
         """An analysis comes one trip after the last of those that its syntheses read."""
         lowering, firsts = self._lowering, [x.first_slot for x in self._lowering.syntheses]
         depths: list[int] = []
@@ -121,7 +121,7 @@ class SurfaceEvaluator(CheckedEvaluator):
         for _, group in groupby(sorted(range(len(depths)), key=depths.__getitem__), key=depths.__getitem__):
             analyses = list(group)
             wanted = set().union(*(reads[n] for n in analyses)) - made
-            trips.append(_Trip(lowering, surface, sorted(wanted), analyses))
+            trips.append(_Trip(lowering, domain, sorted(wanted), analyses))
             made |= wanted
         return trips
 

@@ -1,4 +1,4 @@
-"""Flows on the sphere, in a disk and in an annulus, for tests and benchmarks. Each starts from smooth noise."""
+"""Flows on curved domains, for tests and benchmarks. Each starts from smooth noise."""
 
 import dedalus.public as d3
 import numpy as np
@@ -66,5 +66,43 @@ def annular_convection(shape):
         "dt(b) - 0.01*div(grad_b) + lifts[1] = -u@grad(b)",
         "dt(u) - 0.01*div(grad_u) + grad(p) + lifts[3] = -u@grad(u) - b*outward",
         *("b(r=1) = 0", "b(r=2) = 1", "u(r=1) = 0", "u(r=2) = 0", "integ(p) = 0"),
+    ]
+    return _problem([p, b, u, gauge, *taus], equations, locals())
+
+
+def _in_three_dimensions(kind, shape, **size):
+    coords = d3.SphericalCoordinates("phi", "theta", "r")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    basis = kind(coords, shape, dealias=1.5, dtype=np.float64, **size)
+    u, gauge = dist.VectorField(coords, name="u", bases=basis), dist.Field(name="gauge")
+    p, b = (dist.Field(name=name, bases=basis) for name in "pb")
+    outward = dist.VectorField(coords, name="outward", bases=basis.radial_basis)
+    outward["g"][2] = dist.local_grids(basis)[2]
+    new_tau = lambda rank: dist.Field(bases=basis.S2_basis(), tensorsig=(coords,) * rank)
+    return basis, p, b, u, gauge, outward, new_tau
+
+
+def convection_in_a_shell(shape, force="0"):
+    shell, p, b, u, gauge, outward, new_tau = _in_three_dimensions(d3.ShellBasis, shape, radii=(1, 2))
+    taus = [*map(new_tau, (0, 0, 1, 1))]
+    lifts = [d3.Lift(tau, shell.derivative_basis(1), -1) for tau in taus]
+    grad_b, grad_u = d3.grad(b) + outward * lifts[0], d3.grad(u) + outward * lifts[2]
+    equations = [
+        "trace(grad_u) + gauge = 0",
+        "dt(b) - 0.01*div(grad_b) + lifts[1] = -u@grad(b)",
+        f"dt(u) - 0.01*div(grad_u) + grad(p) - b*outward + lifts[3] = -u@grad(u) + {force}",
+        *("b(r=1) = 1", "b(r=2) = 0", "u(r=1) = 0", "u(r=2) = 0", "integ(p) = 0"),
+    ]
+    return _problem([p, b, u, gauge, *taus], equations, locals())
+
+
+def convection_in_a_ball(shape):
+    ball, p, b, u, gauge, outward, new_tau = _in_three_dimensions(d3.BallBasis, shape, radius=1)
+    taus = [*map(new_tau, (0, 1))]
+    equations = [
+        "div(u) + gauge = 0",
+        "dt(b) - 0.01*lap(b) + Lift(taus[0], ball, -1) = -u@grad(b) + 0.06",
+        "dt(u) - 0.01*lap(u) + grad(p) - b*outward + Lift(taus[1], ball, -1) = -cross(curl(u), u)",
+        *("b(r=1) = 0", "u(r=1) = 0", "integ(p) = 0"),
     ]
     return _problem([p, b, u, gauge, *taus], equations, locals())

@@ -1,0 +1,64 @@
+"""The compiled right side on curved domains, against Dedalus's evaluator."""
+
+import dedalus.public as d3
+import numpy as np
+import pytest
+
+import dedalus_etdms as etd
+from dedalus_etdms.rhs import build_evaluator
+from tests.support import curved
+
+EVERYTHING = (
+    "gain*sin(t)*hill*tanh(h) + lap(h**2 + hill)/90 + u@transpose(grad(skew(h*u)))@u - MulCosine(h*h)"
+    " + grad(hill)@u + (h + lap(h)/9)**2 + Grid(hill*h)*div(u) + hill"
+)
+PROBLEMS = {
+    "sphere": lambda: curved.shallow_water((16, 8), EVERYTHING),
+    "narrow sphere": lambda: curved.shallow_water((8, 12)),
+    "disk": lambda: curved.librating_disk((12, 10)),
+    "annulus": lambda: curved.annular_convection((8, 10)),
+    "shell": lambda: curved.convection_in_a_shell((8, 4, 6), "cross(u, outward)*exp(b) + transpose(grad(b*u))@u"),
+    "ball": lambda: curved.convection_in_a_ball((8, 6, 8)),
+}
+
+
+def compare_after_some_steps(name):
+    solver = PROBLEMS[name]().build_solver(etd.ETDRK2)
+    for count in range(6):
+        if count == 3 and name == "sphere":
+            solver.problem.namespace["hill"]["g"] *= 0.5
+        solver.step(0.01)
+    adapter, right_side = solver.timestepper.adapter, solver.timestepper.rhs
+    assert right_side.description.startswith("compiled")
+    state, found, expected = solver.timestepper.integrator.state.copy(), *(adapter.equations.zeros() for _ in "ab")
+    right_side.evaluate(state, 0.4, found)
+    build_evaluator(adapter, compile=False).evaluate(state, 0.4, expected)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13 * adapter.ranks.max(abs(expected).max()))
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_equals_dedalus(name, warnings_logged):
+    compare_after_some_steps(name)
+    assert not warnings_logged()
+
+
+@pytest.mark.parametrize("name", ["narrow sphere", "ball"])
+def test_it_does_so_on_two_ranks(name, on_ranks):
+    on_ranks(2, compare_after_some_steps, name)
+
+
+def test_an_energy_comes_from_the_same_plan():
+    h = curved.shallow_water((16, 8)).variables[1]
+    flow = etd.GradientFlow(h, quadratic=d3.grad(h) @ d3.grad(h) / 20, nonlinear=(h**2 - 1) ** 2 / 4)
+    solver = flow.problem.build_solver(etd.ETDMS4)
+    etd.evolve(solver, etd.Adaptive(solver, energy=flow), stop_time=3, progress=False)
+    assert solver.timestepper.rhs.description.startswith("compiled")
+    energy = flow.energy.evaluate()["g"].item()
+    assert solver.timestepper.integrator.scalars_at(solver.timestepper.integrator.state)["energy"] == pytest.approx(
+        energy
+    )
+
+
+def test_what_is_not_compiled_is_named(warnings_logged):
+    solver = curved.shallow_water((8, 4), "h*Average(h)").build_solver(etd.ETDMS2)
+    assert "does not cover the domain" in solver.timestepper.rhs.description and not warnings_logged()
