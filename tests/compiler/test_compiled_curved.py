@@ -7,6 +7,7 @@ import pytest
 import dedalus_etdms as etd
 from dedalus_etdms.rhs import build_evaluator
 from tests.support import curved
+from tests.support.right_sides import error_of_tangent
 
 EVERYTHING = (
     "gain*sin(t)*hill*tanh(h) + lap(h**2 + hill)/90 + u@transpose(grad(skew(h*u)))@u - MulCosine(h*h)"
@@ -34,6 +35,7 @@ def compare_after_some_steps(name):
     right_side.evaluate(state, 0.4, found)
     build_evaluator(adapter, compile=False).evaluate(state, 0.4, expected)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13 * adapter.ranks.max(abs(expected).max()))
+    assert error_of_tangent(solver.timestepper, exact=True) < 1e-6
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
