@@ -25,7 +25,7 @@ def build_evaluator(
     if not compile:
         reason = "compile=False"
     elif (box := adapter.box or adapter.layer or adapter.curved) is None:
-        reason = "only boxes, layers, and real fields on one curved domain are compiled"
+        reason = "only boxes with at most one Jacobi axis, and real fields on a curved domain, are compiled"
     elif obstacle := box.transform_obstacle():
         reason = obstacle
     else:

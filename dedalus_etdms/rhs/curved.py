@@ -132,7 +132,7 @@ class CurvedEvaluator(CheckedEvaluator):
         return tangents, self._supplier(self.parameters, [(x.coefficients, x.tangent.coefficients) for x in tangents])
 
     def _carried(self, packing: Packing, vector: np.ndarray) -> np.ndarray:
-        return vector * np.concatenate([x.valid_modes.ravel() for x in packing.operands])
+        return packing.only_valid(vector)
 
 
 def _at_time(plan: Executor, time: float, modes: np.ndarray, out: np.ndarray) -> None:

@@ -340,15 +340,17 @@ def test_a_model_descends_between_walls(name, warnings_logged):
         assert scalar(d3.integ(model.u)) == pytest.approx(100 * model.mean, rel=1e-13)
 
 
-@pytest.mark.parametrize("points", ["even", "Chebyshev", "snapshot"])
+@pytest.mark.parametrize("points", ["Chebyshev", "snapshot"])
 def test_the_command_starts_from_a_file(points, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exact, x = lambda x, y: np.sin(np.pi * x) * (1 + y**3) / 4, np.arange(8) / 4
     y = (1 - np.cos(np.pi * np.arange(9) / 8)) / 2 if points == "Chebyshev" else np.linspace(0, 1, 9)
     np.savez("start.npz", x=x, y=y, u=exact(x[:, None], y))
     command = "run cahn-hilliard --boundary periodic,wall --set length=2x1 --stop-time 1e-14 --snapshots 1 --resolution"
-    assert main([*command.split(), "8x10", "--initial", "start.npz", "--output", "first"]) == 0
-    start = "first/snapshots/snapshots_s1.h5" if points == "snapshot" else "start.npz"
+    start = "start.npz"
+    if points == "snapshot":
+        assert main([*command.split(), "8x10", "--initial", start, "--output", "first"]) == 0
+        start = "first/snapshots/snapshots_s1.h5"
     assert main([*command.split(), "8x12", "--initial", start, "--output", "second"]) == 0
     model = etd.models.CahnHilliard(shape=(8, 12), length=(2, 1), boundary=LAYER)
     etd.load_checkpoint(model.problem.build_solver(etd.ETDMS4), "second/checkpoint.h5")

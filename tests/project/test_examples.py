@@ -78,6 +78,9 @@ RUNS = {
     "rayleigh_benard": Run(
         2, "--size 16 --stop 0.05", ["rayleigh_benard"], {"Nusselt number minus 1:": approx([1.33366e-5], rel=2e-3)}
     ),
+    "rotating_shell": Run(
+        2, "--size 8 --stop 0.01", ["rotating_shell"], {"final kinetic energy:": approx([0.865667], rel=1e-3)}
+    ),
     "ensemble_coarsening": Run(
         2,
         "--size 16 --stop 6 --members 3",

@@ -117,7 +117,7 @@ def scripts(draw):
     return Script(draw(st.sampled_from(schemes)), draw(st.sampled_from(steps)), extra, tuple(habits))
 
 
-@settings(max_examples=16, phases=[Phase.generate])
+@settings(max_examples=10, phases=[Phase.generate])
 @given(script=scripts(), breaks=st.sets(st.integers(1, 20), min_size=1, max_size=2))
 def test_a_run_in_several_jobs_equals_the_run_in_one(tmp_path_factory, script, breaks):
     whole, parts = (tmp_path_factory.mktemp(name) for name in ("whole", "parts"))

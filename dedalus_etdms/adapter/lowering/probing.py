@@ -52,10 +52,12 @@ class Probe:
         operand, self._ranks = node.operand, Ranks(node.dist.comm_cart)
         self._field = node.dist.Field(bases=operand.domain.bases, tensorsig=operand.tensorsig)
         self._field.preset_scales(self._field.domain.dealias)
-        is_conversion = isinstance(node, operators.Convert)
-        self._operator = (
-            operators.convert(self._field, node.domain.bases) if is_conversion else node.new_operand(self._field)
-        )
+        if isinstance(node, operators.Convert):
+            self._operator = operators.convert(self._field, node.domain.bases)
+        elif type(node).new_operand is not operators.LinearOperator.new_operand:
+            self._operator = node.new_operand(self._field)
+        else:
+            raise NotCompiledError(f"{node.name} is not compiled on a curved domain")
         if self._operator.domain is not node.domain or getattr(self._operator, "args", [None])[0] is not self._field:
             raise NotCompiledError(f"{node} is not one operator on its operand")
 

@@ -49,6 +49,13 @@ class Packing:
         """As `pack`, with zeros for the coefficients that the operand's bases do not use."""
         self.pack(index, data * self.operands[index].valid_modes, vector)
 
+    def only_valid(self, vector: np.ndarray) -> np.ndarray:
+        """A copy with such zeros."""
+        valid = self.zeros()
+        for index in range(len(self.operands)):
+            self.pack_valid(index, self.coefficients(index, vector), valid)
+        return valid
+
     def convert(self, other: Packing, vector: np.ndarray) -> np.ndarray:
         """The same operands, as `other` packs them."""
         converted = other.zeros()
