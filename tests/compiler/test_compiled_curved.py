@@ -1,10 +1,14 @@
 """The compiled right side on curved domains, against Dedalus's evaluator."""
 
+import os
+import re
+
 import dedalus.public as d3
 import numpy as np
 import pytest
 
 import dedalus_etdms as etd
+from dedalus_etdms.adapter.solver.other_sides import with_changes
 from dedalus_etdms.rhs import build_evaluator
 from tests.support import curved
 from tests.support.right_sides import error_of_tangent
@@ -61,6 +65,52 @@ def test_an_energy_comes_from_the_same_plan():
     )
 
 
+def test_an_event_may_hold_numbers_and_the_time():
+    problem = curved.librating_disk((8, 8))
+    u, solver = problem.namespace["u"], problem.build_solver(etd.ETDRK2)
+    late = etd.Event(1e-30 * d3.integ(u @ u) + problem.time - 0.025)
+    assert etd.evolve(solver, 0.01, stop_time=1, events={"late": late}, progress=False).stopped_by == "late"
+    assert solver.sim_time == pytest.approx(0.025)
+
+
 def test_what_is_not_compiled_is_named(warnings_logged):
     solver = curved.shallow_water((8, 4), "h*Average(h)").build_solver(etd.ETDMS2)
     assert "does not cover the domain" in solver.timestepper.rhs.description and not warnings_logged()
+
+
+SCALARS = ["{s}*{s}", "{v}@{v}", "div({v})", "lap({s})/50", "({s} + {s})", "2*{s}", "tanh({s})", "{s}**2", "sin(t)*{s}"]
+VECTORS = ["{s}*{v}", "grad({s})", "{v}@grad({v})", "transpose(grad({v}))@{v}", "({v} - {v})", "lap({v})/50"]
+#: For each domain: its problem, the position of a scalar among the variables, and the operators that only it has.
+DOMAINS = {
+    "sphere": (lambda: curved.shallow_water((12, 8)), 1, ["MulCosine({s})"], ["skew({v})"]),
+    "disk": (lambda: curved.librating_disk((8, 8)), 0, ["trace(grad({v}))"], ["skew({v})"]),
+    "ball": (lambda: curved.convection_in_a_ball((8, 5, 6)), 0, ["trace({v}*{v})"], ["curl({v})", "cross({v}, {v})"]),
+}
+
+
+def random_tree(generator, kinds, kind, depth):
+    """As text, in the variables S and V, and the parameters P and W."""
+    if not depth:
+        return generator.choice(["S", "S", "P"] if kind == "s" else ["V", "V", "W"])
+    deeper = lambda match: random_tree(generator, kinds, match[1], generator.integers(depth))
+    return "(" + re.sub(r"\{(.)\}", deeper, generator.choice(kinds[kind])) + ")"
+
+
+@pytest.mark.parametrize("name", DOMAINS)
+def test_random_trees(name, warnings_logged):
+    build, position, scalars, vectors = DOMAINS[name]
+    solver, generator = build().build_solver(etd.ETDMS1), np.random.default_rng(0)
+    solver.step(0.01)
+    adapter, state = solver.timestepper.adapter, solver.timestepper.integrator.state.copy()
+    state += 1e-3 * solver.timestepper.integrator.equation.spectrum().noise  # It is unresolved, and has a divergence.
+    names = {"S": solver.state[position], "V": next(x for x in solver.state if x.name == "u"), "t": solver.problem.time}
+    names |= {"P": names["S"].copy(), "W": names["V"].copy(), "transpose": d3.transpose, "tanh": np.tanh, "sin": np.sin}
+    for _ in range(int(os.environ.get("RANDOM_TREES", 2))):
+        text = random_tree(generator, {"s": SCALARS + scalars, "v": VECTORS + vectors}, "s", 4)
+        view = with_changes(adapter, [0] * position + [eval(f"S*{text}", vars(d3) | names)])
+        evaluator, found, expected = build_evaluator(view, True), *(adapter.variables.zeros() for _ in "ab")
+        evaluator.parameters.changed()
+        evaluator.evaluate(state, 0.4, found)
+        build_evaluator(view, False).evaluate(state, 0.4, expected)
+        assert evaluator.description.startswith("compiled") and not warnings_logged(), text
+        assert abs(found - expected).max() <= 1e-10 * abs(expected).max() + 1e-15, text

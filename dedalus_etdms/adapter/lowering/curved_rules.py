@@ -95,13 +95,16 @@ class CurvedLowering(Lowering):
             return self._copy(node, node.operand)
         if isinstance(node, arithmetic.Add | arithmetic.MultiplyNumberField):
             return self._combination(node, operands)
+        is_linear = isinstance(node, operators.LinearOperator) and len(operands) == 1
         if isinstance(node, _ON_THE_GRID):
             rule = next((rule for kind, rule in self._rules().items() if isinstance(node, kind)), None)
             if rule and (tensor := rule(node, *node.original_args)) is not None:
                 return tensor
+        elif is_linear and (tensor := self._linear_on_the_grid(node)) is not None:
+            return tensor
         elif not self._varies(node):
             return self._parameter(node)
-        elif isinstance(node, operators.LinearOperator) and len(operands) == 1:
+        elif is_linear:
             return self._linear(node)
         raise NotCompiledError(f"{node.name} is not compiled on a curved domain")
 
@@ -129,15 +132,21 @@ class CurvedLowering(Lowering):
             total[source] = total[source] + factor * matrix if source in total else factor * matrix
         return self._among_coefficients(node, total, sweep)
 
+    def _linear_on_the_grid(self, node: Expression) -> Tensor | None:
+        """An operator among the components, such as a trace, runs there if its operand does."""
+        before = self._lower(node.operand)
+        if before.sweep % 2 != GRID or not self._domain.is_covered_by(node.operand):
+            return None
+        if not (probe := Probe(node)).works_in("g"):
+            return None
+        values = before.values.ravel()
+        rows = [self._algebra.add(*map(self._algebra.scale, row.round(14), values)) for row in probe.among_components()]
+        return Tensor(np.array(rows, object).reshape(tensor_shape(node)), before.sweep)
+
     def _linear(self, node: Expression) -> Tensor:
-        probe, before = Probe(node), self._lower(node.operand)
-        if before.sweep % 2 == GRID and probe.works_in("g") and self._domain.is_covered_by(node.operand):
-            matrix, values = probe.among_components(), before.values.ravel()
-            rows = [self._algebra.add(*map(self._algebra.scale, row.round(14), values)) for row in matrix]
-            return Tensor(np.array(rows, object).reshape(tensor_shape(node)), before.sweep)
-        matrix = probe.matrix()
+        matrix, sweep = Probe(node).matrix(), self._lower(node.operand).sweep
         series = {source: matrix @ x for source, x in self.series(node.operand).items()}
-        return self._among_coefficients(node, series, before.sweep + before.sweep % 2)
+        return self._among_coefficients(node, series, sweep + sweep % 2)
 
     def _meet(self, arguments: Sequence[Expression], space: int | None = None) -> tuple[list[np.ndarray], int]:
         arrays, sweep = super()._meet(arguments, space)

@@ -27,7 +27,7 @@ class ExternalInput:
     ) -> None:
         self._expression, self._box, self._parameters = expression, box, parameters
         self._fields = fields_in([expression])
-        self._evaluation = None if isinstance(expression, Field) else Evaluation(adapter.solver, [expression])
+        self._evaluation = None if expression in parameters.versions else Evaluation(adapter.solver, [expression])
         #: Whether it can change with no change to a parameter.
         self.follows_state = calls_user_code([expression]) or any(field in adapter.live for field in self._fields)
         self._versions: list[int] | None = None

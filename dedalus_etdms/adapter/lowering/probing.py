@@ -36,11 +36,12 @@ class _Labels(NamedTuple):
 
     @classmethod
     def of(cls, field: Field) -> _Labels:
-        groups = np.ma.filled(field.dist.coeff_layout.local_group_arrays(field.domain, 1), 0)
+        masked = field.dist.coeff_layout.local_group_arrays(field.domain, 1)
+        groups, absent = np.ma.filled(masked, 0), np.ma.getmaskarray(masked)[[*field.domain.nonconstant]].any(axis=0)
         shape = (prod(tensor_shape(field)), *groups.shape[1:])
         components, rows, *_ = np.indices(shape)
         # Transforms carry the sine of m = 0 along with its cosine.
-        used = np.reshape(field.valid_modes, shape)[:, np.arange(shape[1]) // 2 * 2]
+        used = np.reshape(field.valid_modes, shape)[:, np.arange(shape[1]) // 2 * 2] & ~absent
         orders = groups[0] if len(groups) == 2 else groups[0] + groups[1] * (groups[1] + 1) // 2
         return cls(*(np.broadcast_to(x, shape).ravel() for x in (components, orders, rows % 2, groups[-1], used)))
 
