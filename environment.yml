@@ -34,3 +34,5 @@ dependencies:
   - furo
   - sphinx-copybutton
   - mathjax
+  # Its makers' wheel uses the processor's wide registers, and is four times as fast as conda-forge's build.
+  - pip: [ducc0>=0.42]

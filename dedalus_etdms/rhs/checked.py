@@ -14,7 +14,9 @@ from ..adapter.solver.packing import Packing
 from ..adapter.solver.watch import ParameterWatch
 from ..adapter.symbolic.trees import fields_in, user_calls
 from ..adapter.types import Expression, Field
+from ..compiler.graph.recursion import deep_recursion
 from ..errors import logger
+from ..jit.kernels import CompilationError
 from ..stepping.equation import largest_entry
 from .base import Evaluator
 from .stock import StockEvaluator
@@ -23,6 +25,7 @@ from .stock import StockEvaluator
 _AGREEMENT = 1e-9
 #: The check also looks this far ahead in time. The problem's time scale is unknown, so they lie far apart.
 _TIME_OFFSETS = (6.1e-7, 0.61, 613.0)
+TOO_LARGE = "the expressions are too large to compile"
 
 #: As `Evaluator.evaluate`.
 Run = Callable[[np.ndarray, float, np.ndarray], None]
@@ -33,6 +36,8 @@ class CheckedEvaluator(Evaluator):
 
     #: The fields that the plan's inputs depend on. The unit vectors inside Dedalus's curl are not among them.
     _supplied_fields: list[Field]
+    #: The subtrees that the compiler does not know.
+    _left_to_dedalus: list[Expression]
 
     def __init__(
         self, adapter: SolverAdapter, box: PeriodicBox, scalars: list[Expression], with_equations: bool
@@ -54,8 +59,31 @@ class CheckedEvaluator(Evaluator):
     def _carried(self, packing: Packing, vector: np.ndarray) -> np.ndarray:
         """A state or a right side, without the modes that no transform carries."""
 
-    def _prepare(self, state: np.ndarray) -> None:
-        """Compile the kernels, unless the first run does that."""
+    @abstractmethod
+    def _prepare(self, state: np.ndarray) -> str:
+        """Compile the kernels. Returns why the plan cannot run, or an empty text. Collective."""
+
+    def _compiled(self, prepare: Callable[[], None]) -> str:
+        """Call a function that compiles kernels. Returns why that failed on some rank, or an empty text."""
+        reason = ""
+        try:
+            with deep_recursion():  # Numba recurses over the kernels that it compiles.
+                prepare()
+        except CompilationError as error:
+            reason = f"Numba could not compile a kernel ({error})"
+        except RecursionError:
+            reason = TOO_LARGE
+        return max(self.adapter.ranks.comm.allgather(reason))
+
+    def _describe(self, name: str, transforms: int) -> None:
+        self.description = f"{name} with {transforms} transforms"
+        if self._left_to_dedalus:
+            self.description += f" (Dedalus's evaluator does {', '.join(map(str, self._left_to_dedalus))})"
+
+    @property
+    def _is_differentiable(self) -> bool:
+        """Whether the graph holds all that depends on the state."""
+        return not (self.volatile or set(fields_in(self._left_to_dedalus)) & set(self.adapter.solver.state))
 
     def _check_then_evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         stock = StockEvaluator(
@@ -120,7 +148,8 @@ class CheckedEvaluator(Evaluator):
                 break
         else:
             return "The right side is not finite at the initial state, so the compiled plan cannot be checked."
-        self._prepare(state)
+        if reason := self._prepare(state):
+            return f"The right side cannot be compiled, because {reason}."
         run_plan = self._runner(stock.parameters)
         results(run_plan, time)  # A second run also shows what the first leaves in its buffers.
         differs = "The compiled right side differs from Dedalus's by {:.1e}, relative to its size."

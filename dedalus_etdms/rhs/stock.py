@@ -26,7 +26,7 @@ class StockEvaluator(Evaluator):
     def evaluate(self, state: np.ndarray, time: float, out: np.ndarray) -> None:
         self.evaluations += 1
         self.adapter.lend(state, time)
-        if self.adapter.box or self.adapter.layer or self.adapter.curved:
+        if self.adapter.geometry:
             self.evaluation.settle_layouts()
         results = self.evaluation()
         for index, field in zip(self._forced, results):

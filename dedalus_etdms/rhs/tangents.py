@@ -22,12 +22,13 @@ _NEGLIGIBLE = 1e-8
 
 
 class CompiledTangent:
-    """Runs the two schedules of a `Tangent`. The owner supplies the inputs of `coefficients`."""
+    """Runs the two schedules of a `Tangent`. The owner supplies the inputs of `reader`."""
 
     def __init__(
         self, tangent: Tangent, adapter: SolverAdapter, box: PeriodicBox, build: Callable[[Schedule], Executor]
     ) -> None:
-        self.tangent, self.coefficients, self._product = tangent, build(tangent.coefficients), build(tangent.product)
+        self._tangent, self._coefficients, self._product = tangent, build(tangent.coefficients), build(tangent.product)
+        self.reader = self._coefficients, tangent.coefficients
         self._spectra: np.ndarray = np.zeros((len(tangent.coefficients.outputs), box.size), box.dtype)
         self._as_modes: Callable[[np.ndarray], np.ndarray] = lambda state: state
         if isinstance(box, Layer):
@@ -36,13 +37,13 @@ class CompiledTangent:
 
     def prepare(self, state: np.ndarray, out: np.ndarray) -> None:
         """As `Executor.prepare`."""
-        self.coefficients.prepare(self._as_modes(state), self._spectra.ravel())
+        self._coefficients.prepare(self._as_modes(state), self._spectra.ravel())
         self._product.prepare(state, out)
 
     def linearize(self, state: np.ndarray, time: float) -> None:
-        self.coefficients.run(self._as_modes(state), time, self._spectra.ravel())
-        for node, source in self.tangent.handover.items():
-            values = self.coefficients.exported(source) if isinstance(source, Node) else self._spectra[source]
+        self._coefficients.run(self._as_modes(state), time, self._spectra.ravel())
+        for node, source in self._tangent.handover.items():
+            values = self._coefficients.exported(source) if isinstance(source, Node) else self._spectra[source]
             # A slope may be infinite at single points where the function is fine, as that of a square root is.
             self._product.supply(
                 node, values if np.isfinite(values).all() else np.where(np.isfinite(values), values, 0)

@@ -9,9 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ..adapter.lowering.curved import CurvedDomain
-from ..adapter.lowering.curved_rules import CurvedLowering, Series
+from ..adapter.lowering.curved_rules import CurvedLowering, Series, coefficient_count
 from ..adapter.types import Expression
-from ..compiler.cpu.harmonics import Harmonics
 from ..compiler.graph.expressions import StateModes, nodes_of, walk
 from ..compiler.graph.schedule import build_schedule
 
@@ -49,17 +48,17 @@ class Trip:
         self, lowering: CurvedLowering, domain: CurvedDomain, syntheses: list[int], analyses: list[int]
     ) -> None:
         wanted, made = [lowering.syntheses[n] for n in syntheses], [lowering.analyses[n] for n in analyses]
-        tensors = [domain.transform_of(x.like, x.first_slot, True) for x in wanted]
-        self._to_modes = Harmonics(tensors, domain.orders, domain.weights, to_modes=True)
-        self.gather = SeriesStack([x.series for x in wanted], [x.total for x in tensors], self._to_modes.packing)
+        self._to_modes = domain.harmonics([x.like for x in wanted], [x.first_slot for x in wanted], to_modes=True)
+        sizes = [coefficient_count(x.like) for x in wanted]
+        self.gather = SeriesStack([x.series for x in wanted], sizes, self._to_modes.packing)
         spectra = [spectrum for x in made for spectrum in x.spectra]
         self.schedule = build_schedule(lowering.graph, spectra, [], [axis.name for axis in domain.axes])
-        self._out = np.zeros((len(spectra), len(domain.orders), len(domain.weights)), complex)
-        firsts = accumulate((len(x.spectra) for x in made), initial=0)
-        tensors = [domain.transform_of(x.like, first, False) for x, first in zip(made, firsts)]
-        self._from_modes = Harmonics(tensors, domain.orders, domain.weights, to_modes=False)
+        #: The modes of the analyses.
+        self.out = np.zeros((len(spectra), len(domain.orders), domain.shape[2]), complex)
+        firsts = list(accumulate((len(x.spectra) for x in made), initial=0))
+        self._from_modes = domain.harmonics([x.like for x in made], firsts, to_modes=False)
         self._unpacking, self._analyses = self._from_modes.packing.T.tocsr(), analyses
-        self._ends = list(accumulate(x.total for x in tensors))
+        self._ends = list(accumulate(coefficient_count(x.like) for x in made))
 
     def __call__(
         self, sources: Sources, modes: np.ndarray, on_the_grid: Callable[[np.ndarray, np.ndarray], None]
@@ -67,26 +66,23 @@ class Trip:
         """Add the analyses to the sources. `on_the_grid` runs the schedule or its tangent, from modes to modes."""
         self.gather(sources, self._to_modes.packed)
         self._to_modes(modes)
-        on_the_grid(modes.ravel(), self._out.ravel())
-        self._from_modes(self._out)
+        on_the_grid(modes.ravel(), self.out.ravel())
+        self._from_modes(self.out)
         sources.update(zip(self._analyses, np.split(self._unpacking @ self._from_modes.packed, self._ends)))
 
-    def clear(self) -> None:
-        """Before the tangent runs, because it does not write the outputs that are constant."""
-        self._out[:] = 0
 
-
-def planned_trips(lowering: CurvedLowering, domain: CurvedDomain) -> list[Trip]:
-    """An analysis comes one trip after the last of those that its syntheses read."""
-    firsts, depths, reads = [x.first_slot for x in lowering.syntheses], list[int](), []
+def planned_trips(lowering: CurvedLowering, domain: CurvedDomain, results: set[int]) -> list[Trip]:
+    """For these analyses and those that they need. Each comes one trip after the last of those that its syntheses read."""
+    firsts, depths, reads, needs = [x.first_slot for x in lowering.syntheses], list[int](), [], list[set[int]]()
     for analysis in lowering.analyses:
         nodes = walk(nodes_of(term for spectrum in analysis.spectra for term in spectrum))
         slots = [node.component for node in nodes if isinstance(node, StateModes)]
         reads.append(set((np.searchsorted(firsts, slots, side="right") - 1).tolist()))
         earlier = [x for n in reads[-1] for x in lowering.syntheses[n].series if isinstance(x, int)]
         depths.append(1 + max((depths[n] for n in earlier), default=0))
-    trips, made = [], set[int]()
-    for _, group in groupby(sorted(range(len(depths)), key=depths.__getitem__), key=depths.__getitem__):
+        needs.append({len(needs)}.union(*(needs[n] for n in earlier)))
+    trips, made, needed = [], set[int](), set[int]().union(*(needs[n] for n in results))
+    for _, group in groupby(sorted(sorted(needed), key=depths.__getitem__), key=depths.__getitem__):
         analyses = list(group)
         wanted = set().union(*(reads[n] for n in analyses)) - made
         trips.append(Trip(lowering, domain, sorted(wanted), analyses))

@@ -25,32 +25,41 @@ PROBLEMS = {
     "shell": lambda: curved.convection_in_a_shell((8, 4, 6), "cross(u, outward)*exp(b) + transpose(grad(b*u))@u"),
     "ball": lambda: curved.convection_in_a_ball((8, 6, 8)),
 }
+ON_A_MESH = {
+    "divided shell": lambda: curved.convection_in_a_shell((8, 4, 6), "cross(u, outward)*exp(b)", mesh=(2, 2)),
+    "divided ball": lambda: curved.convection_in_a_ball((8, 6, 8), mesh=(1, 2)),
+}
+#: Dedalus evaluates a part of these.
+PARTLY = {
+    "means": lambda: curved.shallow_water((12, 8), "h*Average(h*h) + sqrt(1 + Average(u@u))*hill + lap(own(h*h))/9"),
+    "walls": lambda: curved.convection_in_a_shell((8, 4, 6), "u*integ(b)/30", top="0.1*radial(grad(b)(r=2))**2*sin(t)"),
+}
 
 
 def compare_after_some_steps(name):
-    solver = PROBLEMS[name]().build_solver(etd.ETDRK2)
+    solver = (PROBLEMS | ON_A_MESH | PARTLY)[name]().build_solver(etd.ETDRK2)
     for count in range(6):
         if count == 3 and name == "sphere":
             solver.problem.namespace["hill"]["g"] *= 0.5
         solver.step(0.01)
     adapter, right_side = solver.timestepper.adapter, solver.timestepper.rhs
-    assert right_side.description.startswith("compiled")
+    assert right_side.description.startswith("compiled") and ("Dedalus" in right_side.description) == (name in PARTLY)
     state, found, expected = solver.timestepper.integrator.state.copy(), *(adapter.equations.zeros() for _ in "ab")
     right_side.evaluate(state, 0.4, found)
     build_evaluator(adapter, compile=False).evaluate(state, 0.4, expected)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13 * adapter.ranks.max(abs(expected).max()))
-    assert error_of_tangent(solver.timestepper, exact=True) < 1e-6
+    assert error_of_tangent(solver.timestepper, exact=name not in PARTLY) < 1e-6
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", PROBLEMS | PARTLY)
 def test_it_equals_dedalus(name, warnings_logged):
     compare_after_some_steps(name)
     assert not warnings_logged()
 
 
-@pytest.mark.parametrize("name", ["narrow sphere", "ball"])
-def test_it_does_so_on_two_ranks(name, on_ranks):
-    on_ranks(2, compare_after_some_steps, name)
+@pytest.mark.parametrize("count, name", [(2, "narrow sphere"), (2, "walls"), (2, "divided ball"), (4, "divided shell")])
+def test_it_does_so_on_several_ranks(count, name, on_ranks):
+    on_ranks(count, compare_after_some_steps, name)
 
 
 def test_an_energy_comes_from_the_same_plan():
@@ -73,12 +82,8 @@ def test_an_event_may_hold_numbers_and_the_time():
     assert solver.sim_time == pytest.approx(0.025)
 
 
-def test_what_is_not_compiled_is_named(warnings_logged):
-    solver = curved.shallow_water((8, 4), "h*Average(h)").build_solver(etd.ETDMS2)
-    assert "does not cover the domain" in solver.timestepper.rhs.description and not warnings_logged()
-
-
 SCALARS = ["{s}*{s}", "{v}@{v}", "div({v})", "lap({s})/50", "({s} + {s})", "2*{s}", "tanh({s})", "{s}**2", "sin(t)*{s}"]
+SCALARS += ["{s}*mean({s})"]
 VECTORS = ["{s}*{v}", "grad({s})", "{v}@grad({v})", "transpose(grad({v}))@{v}", "({v} - {v})", "lap({v})/50"]
 #: For each domain: its problem, the position of a scalar among the variables, and the operators that only it has.
 DOMAINS = {
@@ -105,6 +110,7 @@ def test_random_trees(name, warnings_logged):
     state += 1e-3 * solver.timestepper.integrator.equation.spectrum().noise  # It is unresolved, and has a divergence.
     names = {"S": solver.state[position], "V": next(x for x in solver.state if x.name == "u"), "t": solver.problem.time}
     names |= {"P": names["S"].copy(), "W": names["V"].copy(), "transpose": d3.transpose, "tanh": np.tanh, "sin": np.sin}
+    names["mean"] = d3.Average if name == "sphere" else d3.integ
     for _ in range(int(os.environ.get("RANDOM_TREES", 2))):
         text = random_tree(generator, {"s": SCALARS + scalars, "v": VECTORS + vectors}, "s", 4)
         view = with_changes(adapter, [0] * position + [eval(f"S*{text}", vars(d3) | names)])

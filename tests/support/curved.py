@@ -2,6 +2,7 @@
 
 import dedalus.public as d3
 import numpy as np
+from dedalus.core.operators import UnaryGridFunction
 
 
 def _problem(variables, equations, names, time="t"):
@@ -24,6 +25,7 @@ def shallow_water(shape, forcing="0"):
     hill, gain, t = dist.Field(name="hill", bases=sphere), dist.Field(name="gain"), dist.Field(name="t")
     phi, theta = dist.local_grids(sphere)
     hill["g"], gain["g"], nu = np.exp(np.sin(theta) * np.cos(phi)), 0.7, 10 / shape[1] ** 4
+    own = lambda x: UnaryGridFunction(lambda y, out: np.tanh(y, out=out), x)
     equations = [
         "dt(u) + nu*lap(lap(u)) + grad(h) + MulCosine(skew(u)) = -u@grad(u)",
         f"dt(h) + nu*lap(lap(h)) + 0.1*div(u) = -div(h*u) + {forcing}",
@@ -70,9 +72,9 @@ def annular_convection(shape):
     return _problem([p, b, u, gauge, *taus], equations, locals())
 
 
-def _in_three_dimensions(kind, shape, **size):
+def _in_three_dimensions(kind, shape, mesh, **size):
     coords = d3.SphericalCoordinates("phi", "theta", "r")
-    dist = d3.Distributor(coords, dtype=np.float64)
+    dist = d3.Distributor(coords, dtype=np.float64, mesh=mesh)
     basis = kind(coords, shape, dealias=1.5, dtype=np.float64, **size)
     u, gauge = dist.VectorField(coords, name="u", bases=basis), dist.Field(name="gauge")
     p, b = (dist.Field(name=name, bases=basis) for name in "pb")
@@ -82,22 +84,22 @@ def _in_three_dimensions(kind, shape, **size):
     return basis, p, b, u, gauge, outward, new_tau
 
 
-def convection_in_a_shell(shape, force="0"):
-    shell, p, b, u, gauge, outward, new_tau = _in_three_dimensions(d3.ShellBasis, shape, radii=(1, 2))
-    taus = [*map(new_tau, (0, 0, 1, 1))]
+def convection_in_a_shell(shape, force="0", mesh=None, top="0"):
+    shell, p, b, u, gauge, outward, new_tau = _in_three_dimensions(d3.ShellBasis, shape, mesh, radii=(1, 2))
+    taus, t = [*map(new_tau, (0, 0, 1, 1))], b.dist.Field(name="t")
     lifts = [d3.Lift(tau, shell.derivative_basis(1), -1) for tau in taus]
     grad_b, grad_u = d3.grad(b) + outward * lifts[0], d3.grad(u) + outward * lifts[2]
     equations = [
         "trace(grad_u) + gauge = 0",
         "dt(b) - 0.01*div(grad_b) + lifts[1] = -u@grad(b)",
         f"dt(u) - 0.01*div(grad_u) + grad(p) - b*outward + lifts[3] = -u@grad(u) + {force}",
-        *("b(r=1) = 1", "b(r=2) = 0", "u(r=1) = 0", "u(r=2) = 0", "integ(p) = 0"),
+        *("b(r=1) = 1", f"b(r=2) = {top}", "u(r=1) = 0", "u(r=2) = 0", "integ(p) = 0"),
     ]
-    return _problem([p, b, u, gauge, *taus], equations, locals())
+    return _problem([p, b, u, gauge, *taus], equations, locals(), t)
 
 
-def convection_in_a_ball(shape):
-    ball, p, b, u, gauge, outward, new_tau = _in_three_dimensions(d3.BallBasis, shape, radius=1)
+def convection_in_a_ball(shape, mesh=None):
+    ball, p, b, u, gauge, outward, new_tau = _in_three_dimensions(d3.BallBasis, shape, mesh, radius=1)
     taus = [*map(new_tau, (0, 1))]
     equations = [
         "div(u) + gauge = 0",

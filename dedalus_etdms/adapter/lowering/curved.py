@@ -10,14 +10,14 @@ from math import prod
 
 import numpy as np
 from dedalus.core.basis import AnnulusBasis, BallBasis, DiskBasis, ShellBasis, SphereBasis
-from dedalus.core.distributor import Transpose
 
-from ...compiler.cpu.harmonics import Spin, Stack, TensorTransform
+from ...compiler.cpu.harmonics import Harmonics, Spin, TensorTransform
+from ...compiler.cpu.spherical import SphericalGrid, SphericalHarmonics, SphericalTensor
 from ...compiler.geometry.axes import Axis, JacobiAxis, RealFourierAxis
 from ...parallel.ranks import Ranks
 from ..symbolic.trees import tensor_shape
 from ..types import Basis, Distributor, Expression
-from .periodic_box import PeriodicBox
+from .periodic_box import PeriodicBox, transposing
 from .radial import between_two_radii, radial_transform
 
 _KINDS = (SphereBasis, DiskBasis, AnnulusBasis, ShellBasis, BallBasis)
@@ -31,14 +31,12 @@ class CurvedDomain(PeriodicBox):
         self._maps = sorted(_surface_of(basis).m_maps(dist), key=lambda entry: entry[0])
         #: This rank's m, in order.
         self.orders = np.array([entry[0] for entry in self._maps], int)
-        self._spin, self._stack = functools.cache(self._new_spin), functools.cache(self._new_stack)
+        self._spin = functools.cache(self._new_spin)
+        #: The number of this rank's radii in a shell or a ball, and otherwise 1.
+        self._radii = prod(dist.grid_layout.local_shape(basis.domain(dist), basis.dealias)[2:])
         super().__init__(dist, [basis], real=True)
-        # The matrices of a sphere are large, so one stack serves the spins s and −s, in both directions.
-        self._shares = isinstance(basis, SphereBasis)
-        #: The quadrature's, where the matrices for the way back lack them.
-        self.weights = np.ones(prod(self._grid_shape[1:]))
-        if self._shares:
-            self.weights = basis.transform_plan(dist, self._grid_shape[1], 0)._quadrature[1].astype(float)
+        #: That of this rank's coefficients along the first two axes, once it has all of the second.
+        self._surface_shape = dist.get_transform_object(1).layout0.local_shape(self.domain, self.domain.dealias)[:2]
 
     @classmethod
     def around(cls, operands: list[Expression], dtype: type) -> CurvedDomain | None:
@@ -62,8 +60,8 @@ class CurvedDomain(PeriodicBox):
         return True
 
     def transform_obstacle(self) -> str | None:
-        if len(self.dist.mesh) > 1:
-            return "the mesh of ranks has two dimensions"
+        if Ranks(self.comm).any(not self._radii):
+            return "some ranks of the mesh have no radius"
         return "a dealias factor is below 1" if min(self.domain.dealias) < 1 else None
 
     def three_axes(self, data: np.ndarray) -> np.ndarray:
@@ -76,12 +74,12 @@ class CurvedDomain(PeriodicBox):
         return {0: 0, **dict.fromkeys(range(1, self.dist.dim), 2)}
 
     def _build_axis(self, axis: int, place: int) -> Axis:
-        mine, radii = self.dist.grid_layout.slices(self.domain, self.domain.dealias)[1], prod(self._grid_shape[2:])
+        mine, radii = self.dist.grid_layout.slices(self.domain, self.domain.dealias)[1], self._radii
         if place:
             points, own = self._grid_shape[1] * radii, (int(mine.start) * radii, int(mine.stop) * radii)
             grid = {"name": self.dist.coords[axis].name, "grid_size": points, "grid_range": own}
             return JacobiAxis(np.arange(points), np.ones(points, bool), **grid, coefficient_count=points)
-        comm = next((path.comm_sub for path in self.dist.paths if isinstance(path, Transpose)), None)
+        comm = transposing(self.dist, 0)
         # An m that no rank holds is zero padding.
         carried, highest = np.ones(len(self.orders), bool), int(Ranks(self.comm).max(self.orders.max(initial=0)))
         grid = {
@@ -91,30 +89,45 @@ class CurvedDomain(PeriodicBox):
         }
         return RealFourierAxis(self.orders, carried, **grid, spacing=1.0, highest=highest, comm=comm, halved=True)
 
-    def transform_of(self, operand: Expression, first_slot: int, to_modes: bool) -> TensorTransform:
-        """Of something that covers the domain."""
-        basis, shape = _surface_of(*operand.domain.bases), self.dist.coeff_layout.local_shape(operand.domain, 1)
-        spins = [self._spin(basis, int(s), to_modes) for s in basis.spin_weights(operand.tensorsig).flat]
-        factors = basis.spin_recombination_factors(operand.tensorsig)
-        factors = [np.eye(size) if x is None else x for x, size in zip(factors, tensor_shape(operand))]
-        radial = radial_transform(operand, to_modes) if len(shape) == 3 else None
-        recombination = functools.reduce(lambda a, b: np.kron(a, b), factors, np.ones((1, 1), complex))
-        return TensorTransform(spins, recombination, prod(shape[:2]), shape[1], first_slot, radial)
+    def harmonics(
+        self, operands: list[Expression], first_slots: list[int], to_modes: bool
+    ) -> Harmonics | SphericalHarmonics:
+        """The transform of some things that cover the domain, whose modes start at these slots."""
+        if isinstance(self._basis, SphereBasis):
+            tensors = [SphericalTensor(*_spin_components(x), first) for x, first in zip(operands, first_slots)]
+            return SphericalHarmonics(tensors, self._spherical_grid(), to_modes)
+        transforms = [self._transform(x, first, to_modes) for x, first in zip(operands, first_slots)]
+        return Harmonics(transforms, self.orders, self.shape[2], to_modes)
+
+    def _places(self) -> list[np.ndarray]:
+        """For each m, where the real parts of its coefficients lie in a component, from the lowest degree on."""
+        numbers = np.arange(prod(self._surface_shape)).reshape(self._surface_shape)
+        return [numbers[pair, along][0] for _, _, pair, along in self._maps]
+
+    def _spherical_grid(self) -> SphericalGrid:
+        places = np.zeros((len(self.orders), self._basis.Lmax + 1), int)
+        for m, row, own in zip(self.orders, places, self._places()):
+            row[m:] = own[: len(row[m:])]
+        cosines, weights = self._basis.transform_plan(self.dist, self._grid_shape[1], 0)._quadrature
+        points = np.arccos(cosines).astype(float), weights.astype(float)
+        return SphericalGrid(self.orders, places, self._surface_shape[1], prod(self._surface_shape), *points)
+
+    def _transform(self, operand: Expression, first_slot: int, to_modes: bool) -> TensorTransform:
+        (spins, recombination), shape = _spin_components(operand), self._surface_shape
+        basis = _surface_of(*operand.domain.bases)  # In an annulus one matrix serves every spin.
+        parts = [self._spin(basis, spin * (type(basis) is not AnnulusBasis), to_modes) for spin in spins]
+        radial = radial_transform(operand, to_modes) if self.dist.dim == 3 else None
+        return TensorTransform(parts, recombination, prod(shape), shape[1], first_slot, radial)
 
     def _new_spin(self, basis: Basis, spin: int, to_modes: bool) -> Spin:
-        shape = self.dist.coeff_layout.local_shape(self.domain, 1)[:2]
-        numbers, matrices = np.arange(prod(shape)).reshape(shape), self._matrices(basis, spin, True)
+        matrices = self._matrices(basis, spin, to_modes)
         places = np.full((len(self.orders), self._basis.shape[1]), -1)
-        signs, mirrored = np.ones(places.shape, int), self._shares and spin < 0
-        for row, (_, _, pair, along), matrix in zip(places, self._maps, matrices):
-            row[: len(matrix)] = numbers[pair, along][0][: len(matrix)]
-        for row, own, image in zip(signs, matrices, self._matrices(basis, -spin, True) if mirrored else ()):
-            row[: len(own)] = np.sign(np.einsum("ij,ij->i", own, image[:, ::-1]))
-        shared = abs(spin) if self._shares else 0 if isinstance(basis, AnnulusBasis) else spin
-        return Spin(self._stack(basis, shared, to_modes or self._shares), places, signs, mirrored)
-
-    def _new_stack(self, basis: Basis, spin: int, to_modes: bool) -> Stack:
-        return Stack(self._matrices(basis, spin, to_modes), self._grid_shape[1])
+        for row, own, matrix in zip(places, self._places(), matrices):
+            row[: len(matrix)] = own[: len(matrix)]
+        # Zernike's polynomials depend only on m + s. The conversion to a derivative's basis also depends on m itself.
+        if isinstance(basis, DiskBasis) and (to_modes or not basis.k):
+            return Spin(matrices, basis, self.orders + spin, places)
+        return Spin(matrices, (basis, spin), self.orders, places)
 
     def _matrices(self, basis: Basis, spin: int, to_modes: bool) -> list[np.ndarray]:
         """For each m, indexed by coefficient and point."""
@@ -129,6 +142,15 @@ class CurvedDomain(PeriodicBox):
             plan, highest = basis.transform_plan(self.dist, tuple(halfway), 1, spin), 2 * basis.Nmax
             matrices = plan._backward_matrices if to_modes else plan._forward_matrices
         return [none if m > highest else matrices[m].T if to_modes else matrices[m] for m in self.orders]
+
+
+def _spin_components(operand: Expression) -> tuple[list[int], np.ndarray]:
+    """Their spins, and the unitary matrix that makes them from the operand's components."""
+    basis = _surface_of(*operand.domain.bases)
+    factors = basis.spin_recombination_factors(operand.tensorsig)
+    factors = [np.eye(size) if x is None else x for x, size in zip(factors, tensor_shape(operand))]
+    recombination = functools.reduce(lambda a, b: np.kron(a, b), factors, np.ones((1, 1), complex))
+    return [int(spin) for spin in basis.spin_weights(operand.tensorsig).flat], recombination
 
 
 def _surface_of(basis: Basis) -> Basis:

@@ -7,6 +7,7 @@ graph. A `Synthesis` hands a series to the graph as modes, and an `Analysis` tak
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from math import prod
 from typing import NamedTuple
 
@@ -18,12 +19,11 @@ from ...compiler.graph.expressions import Spectrum, StateModes, Term
 from ...compiler.graph.recursion import deep_recursion
 from ...compiler.graph.values import Value, each
 from ..operators.pointwise import BinaryFunction
-from ..symbolic.notation import notation
 from ..symbolic.rewriting import Keys
 from ..symbolic.trees import fields_in, is_expression, tensor_shape
 from ..types import Expression, Field, Solver
 from .curved import CurvedDomain
-from .probing import NotCompiledError, Probe
+from .probing import NoMatrixError, OperatorProbe
 from .rules import GRID, Lowering, Tensor
 
 _ON_THE_GRID = (
@@ -57,7 +57,7 @@ class Synthesis(NamedTuple):
 
 
 class CurvedLowering(Lowering):
-    """It raises NotCompiledError if Dedalus would have to evaluate something that reads the state."""
+    """Dedalus supplies the operators that it does not know, and what is needed on the grid of only an edge or a radius."""
 
     def __init__(self, domain: CurvedDomain, solver: Solver) -> None:
         super().__init__(domain, solver)
@@ -68,6 +68,7 @@ class CurvedLowering(Lowering):
         self._first_alike: dict[Hashable, Expression] = {}
         self._series: dict[Expression, Series] = {}
         self._modes: dict[Expression, np.ndarray] = {}
+        self._unknown: set[Expression] = set()
         for variable in self._state:
             del self._done[variable]
 
@@ -77,6 +78,8 @@ class CurvedLowering(Lowering):
 
     def _varies(self, node: Expression) -> bool:
         """Whether it is ours to compute. The rest reads only parameters, or the time along an edge or a radius."""
+        if node in self._unknown:
+            return False
         read = fields_in([node])
         return any(x in self._state for x in read) or (self._time in read and self._domain.is_covered_by(node))
 
@@ -100,13 +103,14 @@ class CurvedLowering(Lowering):
             rule = next((rule for kind, rule in self._rules().items() if isinstance(node, kind)), None)
             if rule and (tensor := rule(node, *node.original_args)) is not None:
                 return tensor
-        elif is_linear and (tensor := self._linear_on_the_grid(node)) is not None:
-            return tensor
-        elif not self._varies(node):
-            return self._parameter(node)
         elif is_linear:
-            return self._linear(node)
-        raise NotCompiledError(f"{node.name} is not compiled on a curved domain")
+            with suppress(NoMatrixError):
+                if (tensor := self._linear_on_the_grid(node)) is not None:
+                    return tensor
+                if self._varies(node):
+                    return self._linear(node)
+        self._unknown.add(node)
+        return self._parameter(node)
 
     def _parameter(self, node: Expression) -> Tensor:
         """Dedalus evaluates it again only when it may have changed."""
@@ -137,14 +141,14 @@ class CurvedLowering(Lowering):
         before = self._lower(node.operand)
         if before.sweep % 2 != GRID or not self._domain.is_covered_by(node.operand):
             return None
-        if not (probe := Probe(node)).works_in("g"):
+        if not (probe := OperatorProbe(node)).works_in("g"):
             return None
         values = before.values.ravel()
         rows = [self._algebra.add(*map(self._algebra.scale, row.round(14), values)) for row in probe.among_components()]
         return Tensor(np.array(rows, object).reshape(tensor_shape(node)), before.sweep)
 
     def _linear(self, node: Expression) -> Tensor:
-        matrix, sweep = Probe(node).matrix(), self._lower(node.operand).sweep
+        matrix, sweep = OperatorProbe(node).matrix(), self._lower(node.operand).sweep
         series = {source: matrix @ x for source, x in self.series(node.operand).items()}
         return self._among_coefficients(node, series, sweep + sweep % 2)
 
@@ -156,12 +160,11 @@ class CurvedLowering(Lowering):
     def series(self, node: Expression) -> Series:
         """This rank's coefficients of an expression."""
         node = self._representative(node)
-        if not self._varies(node):
+        if self._varies(node):
+            values = self._lower(node).values  # That may show it to be unknown.
+        if not self._varies(node) or not (node in self._series or self._domain.is_covered_by(node)):
             return {node: _identity(node)}
-        values = self._lower(node).values
         if node not in self._series:
-            if not self._domain.is_covered_by(node):
-                raise NotCompiledError(f"{notation(node)} is nonlinear, and does not cover the domain")
             self._series[node] = {len(self.analyses): _identity(node)}
             self.analyses.append(Analysis(node, tuple(self._algebra.truncate(x).spectrum for x in values.flat)))
         return self._series[node]
@@ -181,7 +184,7 @@ class CurvedLowering(Lowering):
             number, operand = node.original_args
             return each(lambda value: self._algebra.scale(number, value), self._truncated(operand))
         if not self._domain.is_covered_by(node):
-            raise NotCompiledError(f"{notation(node)} is needed on the grid, and does not cover the domain")
+            return self._leaves.supplied(node, node, on_grid=True)
         series, shape = self.series(node), tensor_shape(node)
         self.syntheses.append(Synthesis(node, series, self.slot_count))
         slots = self.slot_count + np.arange(prod(shape)).reshape(shape)
@@ -193,6 +196,10 @@ class CurvedLowering(Lowering):
 _NOT_ON_THE_GRID = np.empty(0, object)
 
 
+def coefficient_count(like: Expression) -> int:
+    """On this rank."""
+    return prod(tensor_shape(like) + like.dist.coeff_layout.local_shape(like.domain, 1))
+
+
 def _identity(like: Expression) -> sparse.csr_matrix:
-    size = prod(tensor_shape(like) + like.dist.coeff_layout.local_shape(like.domain, 1))
-    return sparse.identity(size, format="csr")
+    return sparse.identity(coefficient_count(like), format="csr")

@@ -13,8 +13,8 @@ from ..solver.connection import SolverAdapter
 from ..solver.evaluation import Evaluation
 from ..solver.mirrored_packing import mode_packing
 from ..solver.packing import ModePacking
-from ..solver.watch import ParameterWatch
-from ..symbolic.trees import calls_user_code, fields_in, unlocked_copy
+from ..solver.watch import ParameterWatch, present_coefficients
+from ..symbolic.trees import calls_user_code, fields_in
 from ..types import Expression
 from .periodic_box import PeriodicBox
 
@@ -53,7 +53,7 @@ class ExternalInput:
 
     def coefficients(self) -> np.ndarray:
         """This rank's part of the latest result, as Dedalus holds it. Collective."""
-        return unlocked_copy(self._result)["c"].ravel()
+        return present_coefficients(self._result).ravel()
 
     @cached_property
     def _packing(self) -> ModePacking:

@@ -9,6 +9,7 @@ from dedalus.core.basis import ComplexFourier, RealFourier
 from dedalus.core.distributor import Transpose
 from dedalus.core.domain import Domain
 from dedalus.tools.config import config
+from mpi4py import MPI
 
 from ...compiler.geometry.axes import Axis, CosineAxis, RealFourierAxis
 from ...compiler.geometry.base import Geometry
@@ -117,7 +118,6 @@ class PeriodicBox(Geometry):
             indices, carried = indices[::2], carried[::2]
         points = self.dist.grid_layout.slices(self.domain, dealias)[axis]
         stride = 2 if mirrored else 1
-        comms = [path.comm_sub for path in self.dist.paths if isinstance(path, Transpose) and path.axis == axis]
         kind = CosineAxis if mirrored else RealFourierAxis if self.real else Axis
         built = kind(
             indices,
@@ -127,8 +127,13 @@ class PeriodicBox(Geometry):
             highest=highest,
             grid_size=int(basis.grid_shape((dealias[axis],))[0]) // stride,
             grid_range=(-(-int(points.start) // stride), -(-int(points.stop) // stride)),
-            comm=comms[0] if comms else None,
+            comm=transposing(self.dist, axis),
             points=slice(points.start % stride, None, stride),
             halved=self.real and not mirrored,
         )
         return built.with_both_signs() if any(earlier.halved for earlier in self.axes) else built
+
+
+def transposing(dist: Distributor, axis: int) -> MPI.Intracomm | None:
+    """The ranks that divide the coefficients along this axis, and the grid points along the next, if any do."""
+    return next((path.comm_sub for path in dist.paths if isinstance(path, Transpose) and path.axis == axis), None)

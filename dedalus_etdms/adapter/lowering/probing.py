@@ -18,8 +18,8 @@ from ..symbolic.trees import tensor_shape
 from ..types import Expression, Field
 
 
-class NotCompiledError(Exception):
-    """Its text tells which part of the right side only Dedalus can evaluate."""
+class NoMatrixError(Exception):
+    """Probing cannot find the operator's matrix, so Dedalus must evaluate it."""
 
 
 class _Labels(NamedTuple):
@@ -46,7 +46,7 @@ class _Labels(NamedTuple):
         return cls(*(np.broadcast_to(x, shape).ravel() for x in (components, orders, rows % 2, groups[-1], used)))
 
 
-class Probe:
+class OperatorProbe:
     """A linear operator with a field of its own as the operand. All methods are collective."""
 
     def __init__(self, node: Expression) -> None:
@@ -58,9 +58,9 @@ class Probe:
         elif type(node).new_operand is not operators.LinearOperator.new_operand:
             self._operator = node.new_operand(self._field)
         else:
-            raise NotCompiledError(f"{node.name} is not compiled on a curved domain")
+            raise NoMatrixError(f"{node.name} cannot be given another operand")
         if self._operator.domain is not node.domain or getattr(self._operator, "args", [None])[0] is not self._field:
-            raise NotCompiledError(f"{node} is not one operator on its operand")
+            raise NoMatrixError(f"{node} is not one operator on its operand")
 
     def works_in(self, layout: str) -> bool:
         self._field.preset_layout(layout)
@@ -81,7 +81,7 @@ class Probe:
         self._field.data[...] = coefficients.reshape(self._field.data.shape)
         result = self._operator.evaluate()
         if type(result) is not Field:
-            raise NotCompiledError(f"{self._operator.name} gives values that have no coefficients")
+            raise NoMatrixError(f"{self._operator.name} gives values that have no coefficients")
         return result["c"].ravel()
 
     def matrix(self) -> sparse.csr_matrix:
@@ -102,7 +102,7 @@ class Probe:
             matrix = self._probed(inputs, outputs, below, spacing, count)
             if ranks.all((abs(matrix @ trial - expected) <= 1e-12 * (abs(matrix) @ trial) + 1e-300).all()):
                 return matrix
-        raise NotCompiledError(f"{self._operator.name} couples different m")
+        raise NoMatrixError(f"{self._operator.name} couples different m")
 
     def _probed(self, inputs: _Labels, outputs: _Labels, below: int, spacing: int, count: int) -> sparse.csr_matrix:
         """If each result reads `spacing` degrees, of which some lie `below` its own."""

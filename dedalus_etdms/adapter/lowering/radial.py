@@ -11,6 +11,7 @@ from scipy import sparse
 from ...compiler.cpu.radii import RadialTransform
 from ..symbolic.trees import tensor_shape
 from ..types import Basis, Distributor, Expression
+from .periodic_box import transposing
 
 
 def between_two_radii(dist: Distributor, basis: Basis, points: int, to_values: bool) -> np.ndarray:
@@ -38,9 +39,13 @@ def radial_transform(operand: Expression, to_values: bool) -> RadialTransform:
         selected = sparse.csr_matrix((np.ones(len(own)), (own, own)), (size, size))
         recombination += sparse.kron(np.asarray(blocks.get(degree, [[1]]), float), selected, format="csr")
     recombination.eliminate_zeros()
+    degrees, mine = dist.coeff_layout.global_shape(operand.domain, 1)[1], dist.coeff_layout.slices(operand.domain, 1)[1]
+    among_all = sparse.kron(sparse.identity(components * shape[0]), sparse.identity(degrees, format="csr")[:, mine])
+    radii = dist.grid_layout.slices(operand.domain, operand.domain.dealias)[2]
+    onward = sparse.csr_matrix(among_all @ recombination), transposing(dist, 1), (int(radii.start), int(radii.stop))
     if isinstance(basis, ShellBasis):
         matrix = between_two_radii(dist, basis.radial_basis, points, to_values)
-        return RadialTransform(np.arange(components * size).reshape(1, 1, -1), matrix[None, None], recombination)
+        return RadialTransform(np.arange(components * size).reshape(1, 1, -1), matrix[None, None], *onward)
 
     lines = np.full((components, len(by_degree), max(map(len, by_degree.values()), default=0)), -1)
     matrices = np.zeros((components, len(by_degree), shape[2], points))
@@ -50,4 +55,4 @@ def radial_transform(operand: Expression, to_values: bool) -> RadialTransform:
         for group, (degree, own) in enumerate(by_degree.items()):
             matrix = plan._backward_GSZP_matrix[degree].T if to_values else plan._forward_GSZP_matrix[degree]
             lines[n, group, : len(own)], matrices[n, group, shape[2] - len(matrix) :] = np.add(own, n * size), matrix
-    return RadialTransform(lines, matrices, recombination)
+    return RadialTransform(lines, matrices, *onward)

@@ -122,9 +122,9 @@ class SolverAdapter:
     ) -> None:
         self.solver, self.ranks, self.box = solver, ranks, box
         self.variables, self.equations = variables, equations
-        #: Without a box, the geometry for which the right side can be compiled, if any.
-        self.layer = None if box else Layer.around([*variables.operands, *equations.operands], solver.dtype)
-        self.curved = CurvedDomain.around([*variables.operands, *equations.operands], solver.dtype)
+        operands = [*variables.operands, *equations.operands]
+        #: The geometry for which the right side can be compiled, if any.
+        self.geometry = box or Layer.around(operands, solver.dtype) or CurvedDomain.around(operands, solver.dtype)
         self.differential = differential_variables(solver)
         closed = (RealFourier, ComplexFourier, SphereBasis)
         self.has_walls = not all(isinstance(basis, closed) for field in solver.state for basis in field.domain.bases)
@@ -154,7 +154,7 @@ class SolverAdapter:
 
     def _admit(self, field: Field) -> None:
         restore_symmetry(field, self.ranks)
-        zeros = geometry.zero_components.get(field) if (geometry := self.box or self.layer) else None
+        zeros = self.geometry.zero_components.get(field) if self.geometry else None
         if zeros is not None and (zeros & ~zero_components(field)).any():
             raise UnsupportedProblemError(
                 f"A component of {field} that was zero when the solver was built is not zero now, and may break the "

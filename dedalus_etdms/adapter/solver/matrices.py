@@ -46,15 +46,20 @@ class _Reader:
         self._announce_at = time.monotonic() + 1
 
     def pencils(self) -> list[Pencil]:
-        """Subproblems of one kind have the same terms and lose the same entries, so only two of each kind are checked."""
+        """Subproblems of one kind have the same terms, so only those are checked that would be the first to lose some.
+
+        They have the lowest wavenumbers, the highest ones, and the fewest entries for their size.
+        """
         subproblems = [subproblem for subproblem in self._solver.subproblems if subproblem.size]
         pencils, kinds = [self._read(subproblem) for subproblem in subproblems], defaultdict(list)
-        for index, (subproblem, pencil) in enumerate(zip(subproblems, pencils)):
+        for index, subproblem in enumerate(subproblems):
             conditions = [bool(subproblem.check_condition(x)) for x in self._solver.problem.equations]
-            kind = (*conditions, *(n == 0 for n in subproblem.group), *_counts(pencil))
-            kinds[kind].append(index)
+            kinds[(*conditions, *(n == 0 for n in subproblem.group))].append(index)
+        height = lambda index: sum(abs(n or 0) for n in subproblems[index].group)
+        density = lambda index: (sum(_counts(pencils[index])) / len(pencils[index].rows), height(index))
         for members in kinds.values():
-            samples = {index: self._read_uncut(subproblems[index]) for index in {members[0], members[-1]}}
+            suspects = {min(members, key=height), max(members, key=height), min(members, key=density)}
+            samples = {index: self._read_uncut(subproblems[index]) for index in suspects}
             if any(_counts(sample) != _counts(pencils[index]) for index, sample in samples.items()):
                 for index in members:
                     pencils[index] = samples.get(index) or self._read_uncut(subproblems[index])
@@ -88,8 +93,8 @@ class _Reader:
         return Pencil(mass, stiffness, rows, columns, f"the subproblem {group}" if group else "the problem", sines)
 
 
-def _counts(pencil: Pencil) -> tuple[int, int, int]:
-    return len(pencil.rows), pencil.mass.nnz, pencil.stiffness.nnz
+def _counts(pencil: Pencil) -> tuple[int, int]:
+    return pencil.mass.nnz, pencil.stiffness.nnz
 
 
 def _drop_round_off(matrix: csr_matrix, equations: np.ndarray, variables: np.ndarray, cutoff: float) -> None:

@@ -93,7 +93,7 @@ class Exchange:
         self._comm = comm
         self._messages: list[tuple[np.ndarray, list[int], list[int], list[MPI.Datatype]]] = []
         for array, regions in ((source, sent), (target, received)):
-            types = [_datatype(array.shape, parts) for parts in regions]
+            types = [_datatype(array, parts) for parts in regions]
             self._messages.append((array, [1] * comm.size, [0] * comm.size, types))
             weakref.finalize(self, _free, types)
 
@@ -101,9 +101,10 @@ class Exchange:
         self._comm.Alltoallw(*self._messages)
 
 
-def _datatype(shape: tuple[int, ...], regions: list[Region]) -> MPI.Datatype:
+def _datatype(array: np.ndarray, regions: list[Region]) -> MPI.Datatype:
+    number = MPI.C_DOUBLE_COMPLEX if np.iscomplexobj(array) else MPI.DOUBLE
     parts = [
-        MPI.C_DOUBLE_COMPLEX.Create_subarray(shape, [stop - start for start, stop in region], [a for a, _ in region])
+        number.Create_subarray(array.shape, [stop - start for start, stop in region], [a for a, _ in region])
         for region in regions
         if all(stop > start for start, stop in region)
     ]
