@@ -13,6 +13,7 @@ from ..adapter.lowering.curved_rules import CurvedLowering, Series, coefficient_
 from ..adapter.types import Expression
 from ..compiler.graph.expressions import StateModes, nodes_of, walk
 from ..compiler.graph.schedule import build_schedule
+from ..jit.kernels import Kernel, uint
 
 #: The coefficients of each source of a `Series`. One that is missing is 0.
 Sources = dict[Expression | int, np.ndarray]
@@ -31,14 +32,31 @@ class SeriesStack:
         self._parts, self.sources = [], list(matrices)
         for source, matrix in matrices.items():
             matrix = matrix if packing is None else packing @ matrix
-            if (filled := np.flatnonzero(np.diff(matrix.indptr))).size:
-                self._parts.append((source, slice(filled[0], filled[-1] + 1), matrix[filled[0] : filled[-1] + 1]))
+            rows = np.flatnonzero(np.diff(matrix.indptr))
+            indices = (x.astype(np.uint32) for x in (rows, matrix[rows].indptr, matrix[rows].indices))
+            self._parts.append((source, (*indices, matrix[rows].data)))
 
     def __call__(self, sources: Sources, out: np.ndarray) -> None:
         out[:] = 0
-        for source, rows, matrix in self._parts:
+        for source, matrix in self._parts:
             if source in sources:
-                out[rows] += matrix @ sources[source]
+                _add_product(*matrix, sources[source], out)
+
+
+@Kernel
+def _add_product(
+    rows: np.ndarray,
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    entries: np.ndarray,
+    vector: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for n in range(uint(len(rows))):
+        total = out[rows[n]]
+        for e in range(uint(pointers[n]), uint(pointers[n + uint(1)])):
+            total += entries[e] * vector[columns[e]]
+        out[rows[n]] = total
 
 
 class Trip:

@@ -33,6 +33,22 @@ def shallow_water(shape, forcing="0"):
     return _problem([u, h], equations, locals(), t)
 
 
+def two_layers(shape):
+    """Rotating layers under a rigid lid, each of which carries its own temperature."""
+    coords = d3.S2Coordinates("phi", "theta")
+    dist = d3.Distributor(coords, dtype=np.float64)
+    sphere = d3.SphereBasis(coords, shape, dealias=1.5, dtype=np.float64)
+    upper, lower = (dist.VectorField(coords, name=name, bases=sphere) for name in ("upper", "lower"))
+    (p, b, c), gauge = (dist.Field(name=name, bases=sphere) for name in "pbc"), dist.Field(name="gauge")
+    change = lambda x: d3.dt(x) + 1e-7 * d3.lap(d3.lap(x))
+    equations = [
+        "change(upper) + MulCosine(skew(upper)) + grad(p) = -upper@grad(upper)",
+        "change(lower) + MulCosine(skew(lower)) + lower/50 + grad(p - (b + c)/10) = -lower@grad(lower)",
+        *("change(b) = -upper@grad(b)", "change(c) = -lower@grad(c)", "div(upper + lower) + gauge = 0", "ave(p) = 0"),
+    ]
+    return _problem([upper, lower, p, b, c, gauge], equations, locals())
+
+
 def librating_disk(shape):
     """A flow that disturbs a given one, which oscillates."""
     coords = d3.PolarCoordinates("phi", "r")

@@ -20,7 +20,7 @@ def difference_from_numpy(evaluator, state, time=0.3):
     results = []
     for each in (evaluator, twin):
         out = adapter.equations.zeros()
-        each._run_plan(each._inputs(each.parameters), state, time, out)
+        each._runner(each.parameters)(state, time, out)
         results.append(np.append(out, adapter.ranks.sum(each.scalars.copy())))
     error, size = adapter.ranks.maxima(np.array([abs(x).max(initial=0) for x in (results[0] - results[1], results[1])]))
     return error / max(1, size)

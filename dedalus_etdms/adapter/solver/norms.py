@@ -40,7 +40,7 @@ def _segments(box: PeriodicBox, places: list[slice]) -> np.ndarray:
 
 def _expansion(field: Field, place: slice, ranks: Ranks) -> Expansion:
     one = field.dist.Field(bases=field.domain.bases, dtype=field.dtype)
-    one["g"] = 1
+    one["g", one.domain.dealias] = 1  # At these scales Dedalus has its transforms planned already.
     constant, weights = one["c"].real.ravel().copy(), parseval_weights(field).ravel()
     constant[abs(constant) < 1e-12 * ranks.max(abs(constant).max(initial=0))] = 0
     weights /= ranks.sum(np.array([weights @ constant**2]))
