@@ -17,7 +17,7 @@ import dedalus_etdms as etd
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support import curved
 
-#: For each problem: how to build it, its size, a step, and the target for the cost of that step.
+#: For each problem: how to build it, its size, a step, and the target for the cost of that step if it is measured.
 PROBLEMS = {
     "sphere": (curved.shallow_water, (256, 128), 1e-3, 0.35),
     "large-sphere": (curved.shallow_water, (512, 256), 1e-3, 0.35),
@@ -32,6 +32,8 @@ PROBLEMS = {
 
 def steps(name):
     build, shape, step, most = PROBLEMS[name]
+    if most is None:
+        return
     solvers = [build(shape).build_solver(d3.SBDF2) for _ in range(2)]
     for ours, stock in ((etd.ETDMS2, d3.SBDF2), (etd.ETDRK2, d3.RK222)):
         for solver, scheme in zip(solvers, (ours, stock)):

@@ -1,4 +1,4 @@
-"""Problems with walls and on the sphere, against stock schemes: the step, the set-up, a whole run, and the time to 1e-6.
+"""Problems with walls, against stock schemes: the step, the set-up, a whole run, and the time to 1e-6.
 
 Name some of the parts, such as `steps set-up`, to run only those.
 """
@@ -18,7 +18,6 @@ import dedalus_etdms as etd
 PROBLEMS = {
     "rayleigh_benard": (0.01, "ETDMS2", "SBDF2"),
     "cahn_hilliard": (1e-4, "ETDMS2", "SBDF2"),
-    "shallow_water": (1 / 6, "ETDRK2", "RK222"),
     "convection_in_3d": (0.01, "ETDMS2", "SBDF2"),
 }
 TARGET, LONGEST_RUN = 1e-6, 6
@@ -55,17 +54,13 @@ def steps():
 
 
 def set_up():
-    for name, rounds, time_target, memory_target in (
-        ("rayleigh_benard", 5, 1.7, None),
-        ("cahn_hilliard", 3, None, None),
-        ("shallow_water", 1, 4, 2),
-    ):
+    for name, rounds, time_target in (("rayleigh_benard", 5, 1.7), ("cahn_hilliard", 3, None)):
         _, scheme, stock_scheme = PROBLEMS[name]
         in_new_process(__file__, "measure", name, scheme)  # Warms the cache.
         pairs = [[in_new_process(__file__, "measure", name, x) for x in (scheme, stock_scheme)] for _ in range(rounds)]
         ours, stock = sorted(pairs, key=lambda pair: pair[0][0] / pair[1][0])[rounds // 2]
         report(f"{name}: set-up, {ours[0]:.1f} s / {stock_scheme}'s", ours[0] / stock[0], at_most=time_target)
-        report(f"{name}: peak memory, {ours[1]:.0f} MB / {stock_scheme}'s", ours[1] / stock[1], at_most=memory_target)
+        report(f"{name}: peak memory, {ours[1]:.0f} MB / {stock_scheme}'s", ours[1] / stock[1])
 
 
 def channel():

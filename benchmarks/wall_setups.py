@@ -41,21 +41,3 @@ def convection_in_3d(scheme, shape=(32, 32, 32)):
     solver = walls.convection(dict(locals()), surface, ["b(z=0) = 1", "b(z=1) = 0", "u(z=0) = 0", "u(z=1) = 0"], scheme)
     solver.state[0]["g"] = 1 - z + 0.1 * np.sin(np.pi * z) * np.cos(np.pi * x / 2 + 1) * np.cos(np.pi * y)
     return solver
-
-
-def shallow_water(scheme):
-    """The Earth of Galewsky, Scott and Polvani's test, in units of its radius and of an hour, with a bump on the water."""
-    metre, second = 1 / 6.37122e6, 1 / 3600
-    rotation, gravity, depth = 7.292e-5 / second, 9.80616 * metre / second**2, 1e4 * metre
-    nu = 1e5 * metre**2 / second / 32**2
-    coords = d3.S2Coordinates("phi", "theta")
-    dist = d3.Distributor(coords, dtype=np.float64)
-    basis = d3.SphereBasis(coords, (256, 128), radius=1, dealias=1.5, dtype=np.float64)
-    phi, theta = dist.local_grids(basis)
-    u, h = dist.VectorField(coords, name="u", bases=basis), dist.Field(name="h", bases=basis)
-    h["g"] = 120 * metre * np.exp(20 * (np.sin(theta) * np.cos(phi) + np.cos(theta) - np.sqrt(2)))
-    equations = [
-        "dt(u) + nu*lap(lap(u)) + gravity*grad(h) + 2*rotation*MulCosine(skew(u)) = -u@grad(u)",
-        "dt(h) + nu*lap(lap(h)) + depth*div(u) = -div(h*u)",
-    ]
-    return walls.build({**locals(), "MulCosine": d3.MulCosine}, "h u", equations, scheme)

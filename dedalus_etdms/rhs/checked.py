@@ -148,6 +148,11 @@ class CheckedEvaluator(Evaluator):
                 break
         else:
             return "The right side is not finite at the initial state, so the compiled plan cannot be checked."
+        # Dedalus does all its evaluations first, so that its buffers and the plan's never take memory together.
+        with preserving(stock.parameters.fields):
+            others = [results(stock.evaluate, other) for other in self._other_conditions(stock.parameters, time)]
+        stock.parameters.changed()
+        stock.evaluation.release_memory()
         if reason := self._prepare(state):
             return f"The right side cannot be compiled, because {reason}."
         run_plan = self._runner(stock.parameters)
@@ -157,8 +162,8 @@ class CheckedEvaluator(Evaluator):
             random = self.volatile and mismatch(results(stock.evaluate, time), expected) > _AGREEMENT
             return "" if random else differs.format(error)
 
-        for other in self._other_conditions(stock.parameters, time):
-            if finite(expected := results(stock.evaluate, other)):
+        for other, expected in zip(self._other_conditions(stock.parameters, time), others):
+            if finite(expected):
                 error = mismatch(results(run_plan, other), expected)
                 # Ignore a difference that round-off in the time could explain, as in sin(ωt) after many periods.
                 if error > _AGREEMENT and error > mismatch(results(stock.evaluate, other * (1 + 1e-14)), expected):

@@ -25,7 +25,7 @@ from ..stepping.equation import Jacobian
 from .checked import CheckedEvaluator, Run
 from .supplier import Supplier
 from .tangents import CompiledTangent
-from .trips import SeriesStack, Sources, planned_trips
+from .trips import SeriesStack, Sources, Trip, planned_routes
 
 
 class CurvedEvaluator(CheckedEvaluator):
@@ -43,18 +43,17 @@ class CurvedEvaluator(CheckedEvaluator):
         rows = [{source: row @ m for source, m in lowering.series(x).items()} for x, row in zip(scalars, values)]
         self._scalars = SeriesStack(rows, [1] * len(rows))
         results = [*self._results.sources, *self._scalars.sources]
-        self._trips = planned_trips(lowering, domain, {x for x in results if isinstance(x, int)})
-        self._graph, self._supplied = lowering.graph, lowering.external
-        self._plans = [self._plan(trip.schedule) for trip in self._trips]
-        self._modes = np.zeros((lowering.slot_count, len(domain.orders), domain.shape[2]), complex)
+        self._routes = routes = planned_routes(lowering, domain, {x for x in results if isinstance(x, int)})
+        self._domain, self._graph, self._supplied = domain, lowering.graph, lowering.external
+        self._slot_count = lowering.slot_count
 
-        sources = dict.fromkeys([*results, *(x for trip in self._trips for x in trip.gather.sources)])
+        sources = dict.fromkeys([*results, *(x for route in routes for part in route.syntheses for x in part.series)])
         self._series_inputs = [x for x in sources if not isinstance(x, int) and x not in adapter.solver.state]
-        on_the_grid = [self._supplied[node.index] for trip in self._trips for node in trip.schedule.inputs]
+        on_the_grid = [self._supplied[node.index] for route in routes for node in route.schedule.inputs]
         inputs = list(dict.fromkeys([*self._series_inputs, *on_the_grid]))
         self._supplied_fields = fields_in(inputs)
         self._left_to_dedalus = [x for x in inputs if calls_user_code([x]) or {*fields_in([x])} & {*adapter.live}]
-        self._describe("compiled right side", sum(trip.schedule.transform_count for trip in self._trips))
+        self._describe("compiled right side", sum(route.schedule.transform_count for route in routes))
 
     def _plan(self, schedule: Schedule) -> Executor:
         return Plan(self._box, schedule, np.zeros(0), self._box.planning_flag)
@@ -63,6 +62,11 @@ class CurvedEvaluator(CheckedEvaluator):
         return {x: state[place] for x, place in zip(self.adapter.solver.state, self.adapter.variables.slices)}
 
     def _prepare(self, state: np.ndarray) -> str:
+        """The buffers wait until now, so that they can take the memory that Dedalus's evaluator has given back."""
+        self._trips, self._routes = [Trip(route, self._domain) for route in self._routes], []
+        self._plans = [self._plan(trip.schedule) for trip in self._trips]
+        self._modes = np.zeros((self._slot_count, len(self._domain.orders), self._domain.shape[2]), complex)
+
         def prepare() -> None:
             for trip, plan in zip(self._trips, self._plans):
                 plan.prepare(self._modes.ravel(), trip.out.ravel())

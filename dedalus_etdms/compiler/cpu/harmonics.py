@@ -7,7 +7,7 @@ together.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,9 @@ from scipy import sparse
 from ...jit.kernels import Kernel, uint
 from .radii import RadialTransform, Radii
 
-#: The matrices shrink as m grows, and are padded to the first of their band. So bands have about this many m.
-_BAND = 16
+#: A band of m is transformed at a time, and its matrices are padded to one size. It has at most the first number of m,
+#: and at least the second. Between those, its lines should have about this many points, which the cache can hold.
+_WIDEST_BAND, _NARROWEST_BAND, _BAND_POINTS = 16, 4, 2**17
 
 
 class Spin(NamedTuple):
@@ -56,54 +57,49 @@ class _Member(NamedTuple):
 
 
 class _Stack:
-    """The different matrices of one family. `rows` tells which of them each member takes at each m."""
+    """The different matrices that one family has in a band of m. `rows` tells which each member takes at each m."""
 
-    def __init__(self, members: list[_Member]) -> None:
-        keyed = [pair for x in members for pair in zip(x.spin.keys.tolist(), x.spin.matrices)]
+    def __init__(self, members: list[_Member], band: slice) -> None:
+        keyed = [pair for x in members for pair in zip(x.spin.keys[band].tolist(), x.spin.matrices[band])]
         longest = dict(sorted(keyed, key=lambda pair: (pair[0], len(pair[1]))))
-        self.members, self.matrices = members, list(longest.values())
-        self.rows = [np.searchsorted(list(longest), x.spin.keys) for x in members]
-
-    def blocks(self, lines: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each product: the places of its coefficients, its matrices, and its part of the members' lines."""
-        places = np.full((len(self.matrices), 2 * len(self.members), self.members[0].spin.places.shape[1]), -1)
-        for line, (member, rows) in enumerate(zip(self.members, self.rows)):
-            own = member.spin.places
+        self.rows, (first, *others) = (
+            [np.searchsorted(list(longest), x.spin.keys[band]) for x in members],
+            longest.values(),
+        )
+        distinct = [first] if all(x is first for x in others) else [first, *others]
+        self.matrices = np.zeros((len(distinct), max(1, *map(len, distinct)), first.shape[1]))
+        for target, matrix in zip(self.matrices, distinct):
+            target[: len(matrix)] = matrix
+        #: By row, member and part, and coefficient: where that lies among the coefficients of all tensors, or −1.
+        self.places = np.full((len(longest), 2 * len(members), self.matrices.shape[1]), -1)
+        for line, (member, rows) in enumerate(zip(members, self.rows)):
+            own = member.spin.places[band, : self.matrices.shape[1]]
             for part in (0, 1):
-                places[rows, 2 * line + part] = np.where(own < 0, -1, own + member.offset + part * member.tensor.stride)
-        if all(x is self.matrices[0] for x in self.matrices[1:]) and self.matrices:
-            yield places[:, :, : len(self.matrices[0])], self.matrices[0][None], lines[: len(places)]
-            return
-        for first in range(0, len(self.matrices), _BAND):
-            band = self.matrices[first : first + _BAND]
-            padded = np.zeros((len(band), max(1, *map(len, band)), band[0].shape[1]))
-            for target, matrix in zip(padded, band):
-                target[: len(matrix)] = matrix
-            part = slice(first, first + len(band))
-            yield places[part, :, : padded.shape[1]], padded, lines[part]
+                moved = own + member.offset + part * member.tensor.stride
+                self.places[rows, 2 * line + part] = np.where(own < 0, -1, moved)
+
+
+class _Band(NamedTuple):
+    """Some of this rank's m from `first` on: the products for them, and the row that each member has in `lines`."""
+
+    first: int
+    products: list[tuple[np.ndarray, ...]]
+    rows: np.ndarray
 
 
 class Harmonics:
-    """Transforms some tensors together. `packed` holds their coefficients in the order that the matrices take them.
-
-    `packing` is the sparse matrix that puts them there, from one tensor after another. Its transpose takes them out.
-    """
+    """Transforms some tensors together. `packed` holds their coefficients in the order that the matrices take them."""
 
     def __init__(self, tensors: list[TensorTransform], orders: np.ndarray, points: int, to_modes: bool) -> None:
         """`orders` are this rank's m, and each has modes at `points` points."""
-        self._to_modes = to_modes
+        self._to_modes, self._is_mean = to_modes, orders == 0
         self._scales = np.where(orders > 0, 0.5 if to_modes else 2.0, 1.0)
-        self._has_mean = bool((orders[:1] == 0).any())
         offsets = np.cumsum([0, *(len(x.spins) * x.size for x in tensors)])
         families: dict[Hashable, list[_Member]] = defaultdict(list)
         for tensor, offset in zip(tensors, offsets):
             for index, (spin, combination) in enumerate(zip(tensor.spins, tensor.recombination)):
                 families[spin.family].append(_Member(spin, tensor, combination, offset + index * tensor.size))
-        stacks = [_Stack(members) for members in families.values()]
-        members = [member for stack in stacks for member in stack.members]
-        #: The spin components, by row of their stack, component and part, and point.
-        self._lines = np.zeros((max((len(x.matrices) for x in stacks), default=0), 2 * len(members), points))
-        self._rows = np.array([x for stack in stacks for x in stack.rows], np.int64).reshape(len(members), len(orders))
+        members = [member for family in families.values() for member in family]
         terms = [
             (member.tensor.first_slot + component, line, weight)
             for line, member in enumerate(members)
@@ -115,38 +111,55 @@ class Harmonics:
         factors = np.array([term[2] for term in terms], complex)
         self._factors = factors.conj() if to_modes else factors
 
-        all_lines = np.split(self._lines, np.cumsum([2 * len(stack.members) for stack in stacks]), axis=1)
-        blocks = [block for stack, lines in zip(stacks, all_lines) for block in stack.blocks(lines)]
-        places = np.concatenate([np.zeros(0, int), *(x[0].ravel() for x in blocks)])
+        width = int(np.clip(_BAND_POINTS // (2 * len(members) * points or 1), _NARROWEST_BAND, _WIDEST_BAND))
+        firsts = range(0, len(orders) if members else 0, width)
+        bands = [[_Stack(family, slice(first, first + width)) for family in families.values()] for first in firsts]
+        stacks = [stack for band in bands for stack in band]
+        places = np.concatenate([np.zeros(0, int), *(stack.places.ravel() for stack in stacks)])
         rows = np.flatnonzero(places >= 0)
-        self.packing = sparse.csr_matrix((np.ones(len(rows)), (rows, places[rows])), (len(places), offsets[-1]))
-        self.packed, radial = np.zeros(len(places)), [x.radial for x in tensors if x.radial]
-        self._radii = Radii(radial, self.packing, to_modes) if radial else None
-        parts = np.split(self._radii.values if self._radii else self.packed, np.cumsum([x[0].size for x in blocks]))
-        self._products = [
-            _product(part.reshape(where.shape + part.shape[1:]), matrices, lines, to_modes)
-            for part, (where, matrices, lines) in zip(parts, blocks)
+        self._order = sparse.csr_matrix((np.ones(len(rows)), (rows, places[rows])), (len(places), offsets[-1]))
+        radial = [x.radial for x in tensors if x.radial]
+        self._radii = Radii(radial, self._order, to_modes) if radial else None
+        self.packed = self._radii.packed if self._radii else np.zeros(len(places))
+        series = self._radii.values if self._radii else self.packed
+        parts = iter(np.split(series, np.cumsum([stack.places.size for stack in stacks])))
+        #: The spin components in a band, by row of their stack, member and part, and point.
+        self._lines = np.zeros((max((len(stack.places) for stack in stacks), default=0), 2 * len(members), points))
+        lines = np.split(self._lines, np.cumsum([2 * len(family) for family in families.values()]), axis=1)
+        self._bands = [
+            _Band(
+                first,
+                [_product(next(parts), stack, own, to_modes) for stack, own in zip(band, lines)],
+                np.array([rows for stack in band for rows in stack.rows], np.int64),
+            )
+            for first, band in zip(firsts, bands)
         ]
-        if self._radii:
-            self.packing, self.packed = self._radii.packing, self._radii.packed
+
+    def packing(self) -> sparse.csr_matrix:
+        """From the coefficients of one tensor after another to `packed`. Its transpose is the way back."""
+        return self._radii.packing() if self._radii else self._order
 
     def __call__(self, modes: np.ndarray) -> None:
         """From `packed` to the modes, which are indexed by slot, m and point; or back."""
-        if not self._to_modes:
-            _to_spins(modes, self._terms, self._rows, self._factors, self._scales, self._lines)
         with np.errstate(all="ignore"):  # An overflow is reported later, as a state that is not finite.
             if self._radii and self._to_modes:
                 self._radii()
-            for left, right, out in self._products:
-                np.matmul(left, right, out=out)
+            for first, products, rows in self._bands:
+                mixing = self._terms, rows, self._factors, self._scales, first
+                if not self._to_modes:
+                    _to_spins(modes, *mixing, self._lines)
+                for left, right, out in products:
+                    np.matmul(left, right, out=out)
+                if self._to_modes:
+                    _from_spins(self._lines, *mixing, self._is_mean, modes)
             if self._radii and not self._to_modes:
                 self._radii()
-        if self._to_modes:
-            _from_spins(self._lines, self._terms, self._rows, self._factors, self._scales, self._has_mean, modes)
 
 
-def _product(series: np.ndarray, matrices: np.ndarray, lines: np.ndarray, to_modes: bool) -> tuple[np.ndarray, ...]:
+def _product(series: np.ndarray, stack: _Stack, lines: np.ndarray, to_modes: bool) -> tuple[np.ndarray, ...]:
     """The two factors and the result. If the series have an axis of radii, so do the lines."""
+    series, matrices = series.reshape(stack.places.shape + series.shape[1:]), stack.matrices
+    lines = lines[: len(series)]
     if series.ndim == 3:
         return (series, matrices, lines) if to_modes else (lines, matrices.swapaxes(1, 2), series)
     lines = lines.reshape(*series.shape[:2], matrices.shape[2], series.shape[3])
@@ -160,16 +173,17 @@ def _from_spins(
     rows: np.ndarray,
     factors: np.ndarray,
     scales: np.ndarray,
-    has_mean: bool,
+    first: int,
+    is_mean: np.ndarray,
     modes: np.ndarray,
 ) -> None:
     """The terms are sorted by their slot. The mode m = 0 of a real field is real."""
-    for m in range(len(scales)):
+    for m in range(first, first + rows.shape[1]):
         for n in range(len(terms)):
-            slot, line = terms[n, 0], terms[n, 1]
-            out, real, imaginary = modes[slot, m], lines[rows[line, m], 2 * line], lines[rows[line, m], 2 * line + 1]
+            slot, line, row = terms[n, 0], terms[n, 1], rows[terms[n, 1], m - first]
+            out, real, imaginary = modes[slot, m], lines[row, 2 * line], lines[row, 2 * line + 1]
             a, b = scales[m] * factors[n].real, scales[m] * factors[n].imag
-            c, d = (0.0, 0.0) if has_mean and m == 0 else (a, b)
+            c, d = (0.0, 0.0) if is_mean[m] else (a, b)
             adds = n > 0 and terms[n - 1, 0] == slot
             for i in range(uint(len(out))):
                 value = complex(a * real[i] - b * imaginary[i], c * imaginary[i] + d * real[i])
@@ -178,13 +192,19 @@ def _from_spins(
 
 @Kernel
 def _to_spins(
-    modes: np.ndarray, terms: np.ndarray, rows: np.ndarray, factors: np.ndarray, scales: np.ndarray, lines: np.ndarray
+    modes: np.ndarray,
+    terms: np.ndarray,
+    rows: np.ndarray,
+    factors: np.ndarray,
+    scales: np.ndarray,
+    first: int,
+    lines: np.ndarray,
 ) -> None:
     """The terms are sorted by their line."""
-    for m in range(len(scales)):
+    for m in range(first, first + rows.shape[1]):
         for n in range(len(terms)):
-            slot, line = terms[n, 0], terms[n, 1]
-            source, real, imaginary = modes[slot, m], lines[rows[line, m], 2 * line], lines[rows[line, m], 2 * line + 1]
+            slot, line, row = terms[n, 0], terms[n, 1], rows[terms[n, 1], m - first]
+            source, real, imaginary = modes[slot, m], lines[row, 2 * line], lines[row, 2 * line + 1]
             a, b = scales[m] * factors[n].real, scales[m] * factors[n].imag
             adds = n > 0 and terms[n - 1, 1] == line
             for i in range(uint(len(source))):

@@ -28,7 +28,7 @@ class RadialTransform(NamedTuple):
 
 
 class Radii:
-    """Transforms some tensors, between `packed` and `values`. `packing` is as in `Harmonics`.
+    """Transforms some tensors, between `packed` and `values`.
 
     `order` makes the rows of `values` from the lines of spin components, one tensor after another.
     """
@@ -36,7 +36,7 @@ class Radii:
     def __init__(self, tensors: list[RadialTransform], order: sparse.csr_matrix, to_values: bool) -> None:
         count, points = tensors[0].matrices.shape[-2:]
         gathers = [_gathering(x.lines.ravel(), x.recombination.shape[1]) for x in tensors]
-        self.packing = sparse.kron(sparse.block_diag(gathers), sparse.identity(count), format="csr")
+        self._gathering, self._count = sparse.block_diag(gathers), count
         mixing = order @ sparse.block_diag([x.recombination @ gather.T for x, gather in zip(tensors, gathers)])
         self.packed, self._lines = np.zeros(mixing.shape[1] * count), np.zeros((mixing.shape[1], points))
         self._divided = None
@@ -53,6 +53,10 @@ class Radii:
             self._products.append(
                 (series, x.matrices, lines) if to_values else (lines, x.matrices.swapaxes(2, 3), series)
             )
+
+    def packing(self) -> sparse.csr_matrix:
+        """As in `Harmonics`."""
+        return sparse.kron(self._gathering, sparse.identity(self._count), format="csr")
 
     def __call__(self) -> None:
         mixing = self._mixing.indptr, self._mixing.indices, self._mixing.data

@@ -75,8 +75,11 @@ class SphericalHarmonics:
             ]
             self._tensors.append((tensor.first_slot, np.vstack(to_fields), calls))
             series = series[ends[-1] :]
-        self.packing = sparse.block_diag([sparse.csr_matrix((0, 0)), *blocks], format="csr")
-        self.packing.eliminate_zeros()
+        self._packing = sparse.block_diag([sparse.csr_matrix((0, 0)), *blocks], format="csr")
+        self._packing.eliminate_zeros()
+
+    def packing(self) -> sparse.csr_matrix:
+        return self._packing
 
     def __call__(self, modes: np.ndarray) -> None:
         """From `packed` to the modes, which are indexed by slot, m and point; or back."""
