@@ -3,8 +3,16 @@
 from . import models
 from .adapter.operators.multipliers import fractional_laplacian, multiplier
 from .adapter.operators.pointwise import arctan2, maximum, minimum
-from .errors import EnergyRiseError, FileFormatError, NonFiniteStateError, StepSizeError, UnsupportedProblemError
+from .errors import (
+    ConvergenceError,
+    EnergyRiseError,
+    FileFormatError,
+    NonFiniteStateError,
+    StepSizeError,
+    UnsupportedProblemError,
+)
 from .flows import Box, GradientFlow
+from .landscape import Equilibrium, continuation, find_equilibrium, stability, transition_path
 from .runs import Event, Fit, Run, SteadyState, evolve, load_checkpoint, plot, read_history, save_checkpoint
 from .timestepper import (
     ETDMS,
@@ -42,8 +50,10 @@ __all__ = [
     "ETDRK4",
     "Adaptive",
     "Box",
+    "ConvergenceError",
     "DupontDouglas",
     "EnergyRiseError",
+    "Equilibrium",
     "EulerComparison",
     "Event",
     "FileFormatError",
@@ -58,7 +68,9 @@ __all__ = [
     "WhiteNoise",
     "__version__",
     "arctan2",
+    "continuation",
     "evolve",
+    "find_equilibrium",
     "fractional_laplacian",
     "load_checkpoint",
     "maximum",
@@ -68,5 +80,7 @@ __all__ = [
     "plot",
     "read_history",
     "save_checkpoint",
+    "stability",
     "start_over",
+    "transition_path",
 ]

@@ -87,6 +87,22 @@ class EnergyRiseError(StepSizeError):
     """
 
 
+class ConvergenceError(RuntimeError):
+    """The search for an equilibrium, for growth rates or for a pass has failed. The fields are as they were.
+
+    Examples
+    --------
+    >>> u = etd.Box((4,), 1).field("u")
+    >>> problem = d3.IVP([u])
+    >>> equation = problem.add_equation("dt(u) - lap(u) = 1 + u**2")
+    >>> try:
+    ...     etd.find_equilibrium(problem.build_solver(etd.ETDMS4))
+    ... except etd.ConvergenceError:
+    ...     print("there is none")
+    there is none
+    """
+
+
 class FileFormatError(ValueError, OSError):
     """A checkpoint, history or settings file is damaged, too new, or belongs to another problem. Nothing was changed.
 
@@ -105,6 +121,13 @@ def require_integer(name: str, value: object, minimum: int) -> int:
     """Return `value` as an int, or raise a ValueError that names it."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def require_index(name: str, value: object, count: int) -> int:
+    """Return `value` as an index into so many things, from either end, or raise a ValueError that names it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not -count <= int(value) < count:
+        raise ValueError(f"{name} must be an integer from 0 to {count - 1}, or from the end, not {value!r}.")
     return int(value)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -21,7 +22,7 @@ from ..adapter.symbolic.trees import fields_in, is_zero
 from ..adapter.symbolic.variation import integral, variations
 from ..adapter.types import Expression, Field
 from ..errors import UnsupportedProblemError
-from ..rhs import build_evaluator
+from ..rhs import Evaluator, build_evaluator
 from ..stepping.integrator import Integrator
 from ..stepping.projection import Linearization, Projection
 from .check import check_variation
@@ -54,7 +55,7 @@ class Lagrange:
                     f"The flow keeps {notation(constraint)} by itself, because it is conserved. Leave that constraint out."
                 )
         # The fields have only the modes of their bases, so each gradient is truncated to those modes.
-        self._gradients = [[*map(truncated, gradient)] for gradient in gradients]
+        self.gradients = [[*map(truncated, gradient)] for gradient in gradients]
         #: The rate at which Cᵢ changes along dⱼ, by j and i.
         self._slopes = [self._rates(direction) for direction in self.directions]
         #: The directions and the slopes for the projection, which must leave the fixed values at the walls as they are.
@@ -85,7 +86,7 @@ class Lagrange:
     def _rates(self, velocities: list[Expression]) -> list[Expression]:
         """The rate at which each constraint changes when the fields move like this."""
         rates = []
-        for gradient in self._gradients:
+        for gradient in self.gradients:
             terms = [inner_product(g, v) for g, v in zip(gradient, velocities) if not (is_zero(g) or is_zero(v))]
             rates.append(
                 evaluated_once(real_part(without_bases(integral(sum(terms), self._fields[0])))) if terms else 0
@@ -124,6 +125,18 @@ class _Evaluators:
             view = with_changes(adapter, direction)
             self._evaluators.append(build_evaluator(view, compile, [x for x in scalars if not is_zero(x)]))
         self._directions = np.array([adapter.variables.zeros() for _ in self.names])
+        self._lagrange, self._adapter, self._compile = lagrange, adapter, compile
+
+    @cached_property
+    def _of_gradients(self) -> list[Evaluator]:
+        return [build_evaluator(with_changes(self._adapter, x), self._compile) for x in self._lagrange.gradients]
+
+    def gradients(self, state: np.ndarray, time: float) -> np.ndarray:
+        rows = np.zeros_like(self._directions)
+        for evaluator, row in zip(self._of_gradients, rows):
+            evaluator.parameters.changed()
+            evaluator.evaluate(state, time, row)
+        return rows
 
     def have_changed(self) -> bool:
         changes = [evaluator.parameters.changed() for evaluator in self._evaluators]

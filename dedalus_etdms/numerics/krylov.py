@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from ..jit.kernels import Kernel, summing_kernel, uint
 from ..parallel.ranks import Ranks
@@ -15,6 +16,8 @@ from ..parallel.ranks import Ranks
 LinearMap = Callable[[np.ndarray, np.ndarray], None]
 #: A basis in single precision reduces a residual this far at most. GMRES then starts again from the true one.
 _REACH = 1e-6
+#: The vectors in that basis, and the bytes that they may take on a rank.
+_LONGEST_BASIS, _SHORTEST_BASIS, _BASIS_BYTES = 160, 30, 2**29
 
 
 def norm(vector: np.ndarray, ranks: Ranks) -> float:
@@ -47,15 +50,42 @@ class Solved(NamedTuple):
     amplification: float
 
 
+class Model(NamedTuple):
+    """‖b − A x‖ on a Krylov space. For x = y @ basis its square is ‖target − R y‖² + left²."""
+
+    basis: np.ndarray
+    inverse: np.ndarray  # The transpose of R⁻¹.
+    target: np.ndarray
+    left: float
+    amplification: float
+
+    def best(self) -> np.ndarray:
+        return self._expanded(self.target @ self.inverse)
+
+    def best_within(self, radius: float) -> tuple[np.ndarray, float]:
+        """The best x that is no longer than this, and its residual."""
+        targets, lengths, steps = np.linalg.svd(self.inverse)
+        parts = self.target @ targets
+        shares = lambda weight: 1 / (1 + weight * lengths**2)
+        excess = lambda exponent: np.linalg.norm(parts * lengths * shares(math.exp(exponent))) - radius
+        taken = shares(math.exp(brentq(excess, -200, 200, xtol=1e-3)) if excess(-200) > 0 > excess(200) else 0)
+        return self._expanded(parts * lengths * taken @ steps), math.hypot(self.left, *(parts * (1 - taken)))
+
+    def _expanded(self, coordinates: np.ndarray) -> np.ndarray:
+        _add_rows(self.basis, coordinates, vector := np.zeros(self.basis.shape[1]))
+        return vector
+
+
 class Gmres:
     """Finds the x in a Krylov space of A for which ‖b − A x‖ is least. It restarts once its basis is full.
 
     Most of its time goes to reading that basis, which is therefore kept in single precision.
     """
 
-    def __init__(self, size: int, length: int, ranks: Ranks) -> None:
-        """The rows of the basis take memory only once they are used."""
-        self._basis, self._ranks = np.empty((length + 1, size), np.float32), ranks
+    def __init__(self, size: int, ranks: Ranks, longest: int = _LONGEST_BASIS) -> None:
+        """For vectors of up to this size. The rows of the basis take memory only once they are used. Collective."""
+        self._length = min(max(_BASIS_BYTES // (4 * int(ranks.max(size))), _SHORTEST_BASIS), longest)
+        self._room, self._ranks = np.empty((self._length + 1) * size, np.float32), ranks
 
     def solve(
         self, multiply: LinearMap, right_side: np.ndarray, error: float, least: float, most: int, amplification: float
@@ -65,25 +95,40 @@ class Gmres:
         A small residual alone proves little, because it hardly shows the modes that A shrinks most. `amplification` is
         what is known of that beforehand. It gives up after `most` products.
         """
-        basis, ranks = self._basis, self._ranks
         solution, image, residual = np.zeros_like(right_side), np.zeros_like(right_side), right_side
-        while max(error / amplification, least) < (left := norm(residual, ranks)) < math.inf and most > 0:
-            length = min(len(basis) - 1, most)
-            inverse, rotations, remainder = np.zeros((length, length)), np.zeros((length, 2)), np.zeros(length + 1)
-            basis[0], remainder[0], count = residual / left, left, 0
-            while count < length and abs(remainder[count]) > max(error / amplification, least, _REACH * left):
-                multiply(basis[count].astype(float), image)
-                column = orthonormalize(basis[: count + 1], image, ranks)
-                amplification = max(amplification, _add_column(column, inverse, rotations, remainder))
-                basis[count + 1], count = image, count + 1
-                if amplification == math.inf:
-                    return Solved(solution, False, amplification)
-            _add_rows(basis, remainder[:count] @ inverse[:count, :count], solution)
-            if _REACH * left < max(error / amplification, least) >= abs(remainder[count]):
+        while max(error / amplification, least) < (left := norm(residual, self._ranks)) < math.inf and most > 0:
+            model = self.model(multiply, residual, max(least, _REACH * left), error, most, amplification)
+            if (amplification := model.amplification) == math.inf:
+                return Solved(solution, False, amplification)
+            solution += model.best()
+            if _REACH * left < max(error / amplification, least) >= model.left:
                 return Solved(solution, True, amplification)
             multiply(solution, image)
-            residual, most = right_side - image, most - count - 1
+            residual, most = right_side - image, most - len(model.target) - 1
         return Solved(solution, left <= max(error / amplification, least), amplification)
+
+    def model(
+        self,
+        multiply: LinearMap,
+        right_side: np.ndarray,
+        least: float,
+        error: float = 0.0,
+        most: int = _LONGEST_BASIS,
+        amplification: float = 1.0,
+    ) -> Model:
+        """One cycle of `solve`, which also ends once the basis is full. It is valid until the next. Collective."""
+        length, count, image = min(self._length, most), 0, np.zeros_like(right_side)
+        basis = self._room[: (length + 1) * right_side.size].reshape(length + 1, right_side.size)
+        inverse, rotations, remainder = np.zeros((length, length)), np.zeros((length, 2)), np.zeros(length + 1)
+        remainder[0] = norm(right_side, self._ranks)
+        basis[0] = right_side / (remainder[0] or 1)
+        while count < length and abs(remainder[count]) > max(error / amplification, least):
+            multiply(basis[count].astype(float), image)
+            column = orthonormalize(basis[: count + 1], image, self._ranks)
+            if (amplification := max(amplification, _add_column(column, inverse, rotations, remainder))) == math.inf:
+                break
+            basis[count + 1], count = image, count + 1
+        return Model(basis, inverse[:count, :count], remainder[:count], abs(remainder[count]), amplification)
 
 
 @Kernel

@@ -13,8 +13,8 @@ from .krylov import Gmres, LinearMap, Solved, norm
 
 #: After the second iteration each must move the point by less than this part of the one before.
 _MOST_ITERATIONS, _SLOWEST = 16, 0.9
-#: The vectors in the basis of GMRES, the bytes that they may take on a rank, and the most products in one solve.
-_LONGEST_BASIS, _SHORTEST_BASIS, _BASIS_BYTES, _MOST_PRODUCTS = 160, 30, 2**29, 1000
+#: The most products in one solve.
+_MOST_PRODUCTS = 1000
 #: A residual of this part of the point is round-off.
 _ROUND_OFF = 1e-14
 #: Up to this many real unknowns, inverting the Jacobian costs no more than the products that fill it.
@@ -53,8 +53,7 @@ class NewtonKrylov:
         self._dtype, self._ranks, numbers = dtype, ranks, np.dtype(dtype).itemsize // 8
         self._counts = [numbers * (place.stop - place.start) for place in places]
         self._size, largest = sum(self._counts), int(ranks.max(sum(self._counts)))
-        length = min(max(_BASIS_BYTES // (4 * largest), _SHORTEST_BASIS), _LONGEST_BASIS)
-        self._gmres, self._may_invert = Gmres(self._size, length, ranks), ranks.size == 1 and largest <= _LARGEST_DENSE
+        self._gmres, self._may_invert = Gmres(self._size, ranks), ranks.size == 1 and largest <= _LARGEST_DENSE
 
     def solve(
         self,

@@ -16,7 +16,7 @@ from ..compiler.graph.tangent import Tangent
 from .layer_executor import LayerExecutor, LayerState
 
 #: A disturbance of this part of a variable makes the errors of a quotient about as small as they can be.
-_DISTURBANCE = 1e-7
+_DISTURBANCE, _CENTRAL_DISTURBANCE = 1e-7, 3e-6
 #: A variable below this part of the largest one may be round-off.
 _NEGLIGIBLE = 1e-8
 
@@ -76,3 +76,19 @@ class Quotient:
         self._evaluate(self._state + scale * direction, out)
         out -= self._values
         out /= scale
+
+
+class CentralQuotient(Quotient):
+    """It takes two evaluations for a product, and is right to about ten digits instead of seven."""
+
+    def __init__(
+        self, adapter: SolverAdapter, evaluate: Callable[[np.ndarray, np.ndarray], None], state: np.ndarray
+    ) -> None:
+        super().__init__(adapter, evaluate, state, adapter.equations.zeros())
+
+    def __call__(self, direction: np.ndarray, out: np.ndarray) -> None:
+        scale = _CENTRAL_DISTURBANCE / ((self._norms(direction) / self._sizes).max() or 1.0)
+        self._evaluate(self._state - scale * direction, self._values)
+        self._evaluate(self._state + scale * direction, out)
+        out -= self._values
+        out /= 2 * scale

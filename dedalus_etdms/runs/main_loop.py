@@ -23,10 +23,11 @@ from .checkpoint import has_written_checkpoint
 from .event_search import Events
 from .events import Event, SteadyState
 from .folder import RunFolder
-from .marching import INTERRUPTED, TERMINATED, March, catching_signals
+from .marching import March
 from .outputs import Outputs
 from .progress import Progress
 from .recorder import Diagnostic, HasDiagnostics, Recorder
+from .signals import INTERRUPTED, TERMINATED, catching_signals
 from .step_rules import StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, rule_for
 
 #: The diagnostics cost a little more than a step, so this keeps them to a few percent of the run.

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 from ..adapter.types import Solver
@@ -17,18 +15,13 @@ from ..timestepper.interior import Interior
 from .event_search import Events
 from .outputs import Outputs
 from .progress import Progress
+from .signals import Signals
 from .step_rules import StepRule, StepSequence
 
-_CHECKPOINT_DUE, _OUT_OF_TIME, TERMINATED, INTERRUPTED = 1, 2, 4, 8
+#: Flags beside those of the signals.
+_CHECKPOINT_DUE, _OUT_OF_TIME = 1, 2
 #: A step that fails just before an event is halved so often at most.
 _MOST_HALVINGS = 20
-
-
-@dataclass
-class Signals:
-    """The signals that this rank has received, as flags."""
-
-    flags: int = 0
 
 
 @dataclass
@@ -129,22 +122,3 @@ class March:
         if isinstance(self.rule, StepSequence):
             self.rule.require_reach(stop)
         return stop
-
-
-@contextmanager
-def catching_signals() -> Iterator[Signals]:
-    """Turn SIGTERM and Ctrl-C into flags, so that all ranks stop after the same step. A second Ctrl-C acts at once."""
-    signals = Signals()
-
-    def note(number: int, _: object) -> None:
-        if number == signal.SIGINT and signals.flags & INTERRUPTED:
-            raise KeyboardInterrupt
-        signals.flags |= INTERRUPTED if number == signal.SIGINT else TERMINATED
-
-    caught = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, note) for number in caught}
-    try:
-        yield signals
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -150,15 +150,19 @@ class Integrator(Part[Moment]):
 
     def solve_algebraic(self) -> bool:
         """Make a new state meet the algebraic equations before any step from it. Tell whether that was needed."""
-        equation = self.equation
         if not self._algebraic or self.continuity.memory.consistent:
             return False
         self._require_finite_state()
-        rate = equation.ranks.max(equation.propagator.typical_rate())
-        equation.propagator.prepare(self.memory.last_size or 1 / (rate or 1))
+        self.get_ready()
         self.make_consistent(self.state, self.time)
         self.continuity.made_consistent()
         return True
+
+    def get_ready(self) -> None:
+        """Before `make_consistent`, if no step may have been proposed yet."""
+        if self._algebraic:
+            rate = self.equation.ranks.max(self.equation.propagator.typical_rate())
+            self.equation.propagator.prepare(self.memory.last_size or 1 / (rate or 1))
 
     def make_consistent(self, state: np.ndarray, time: float) -> None:
         """Make any state meet the algebraic equations. The past keeps its own values of F."""

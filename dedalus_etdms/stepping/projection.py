@@ -33,11 +33,14 @@ class Linearization(NamedTuple):
 
 
 class Invariants(Protocol):
-    """Scalar functions of the state. Both methods are collective."""
+    """Scalar functions of the state. The methods are collective."""
 
     names: list[str]
 
     def linearize(self, state: np.ndarray, time: float) -> Linearization: ...
+
+    def gradients(self, state: np.ndarray, time: float) -> np.ndarray:
+        """For each scalar, its gradient in L² as a state."""
 
     def have_changed(self) -> bool:
         """Whether the user has changed one of their parameters since the last call."""
@@ -54,18 +57,25 @@ class Projection(Part[Targets]):
 
     def __init__(self, invariants: Invariants, ranks: Ranks) -> None:
         self.memory = Targets()
-        self._invariants, self._ranks = invariants, ranks
+        self.invariants, self._ranks = invariants, ranks
 
     def prepare(self, state: np.ndarray, time: float, edited: bool) -> None:
         """Before a step from this state: take its values as the targets, if they have been changed."""
-        if not (self._invariants.have_changed() or edited):
+        if not (self.invariants.have_changed() or edited):
             return
         with np.errstate(all="ignore"):
-            near = self._invariants.linearize(state, time)
+            near = self.invariants.linearize(state, time)
         if fault := self._fault(near):
             raise UnsupportedProblemError(f"At t = {time:g} {fault}")
         if len(self.memory.targets) != len(near.values) or not self._is_small(self._change(near), _UNCHANGED, state):
             self.memory = Targets(tuple(near.values.tolist()))
+
+    def keeping(self, state: np.ndarray, time: float) -> Projection:
+        """Another projection, onto the values at this state. This one still learns of changed parameters."""
+        self.prepare(state, time, edited=False)
+        other = Projection(self.invariants, self._ranks)
+        other.prepare(state, time, edited=True)
+        return other
 
     def apply(self, step: Step) -> bool:
         """Move the step's result, and tell whether it has reached the targets."""
@@ -76,7 +86,7 @@ class Projection(Part[Targets]):
         """The same for any state."""
         for _ in range(_MOST_ITERATIONS):
             with np.errstate(all="ignore"):
-                near = self._invariants.linearize(state, time)
+                near = self.invariants.linearize(state, time)
             if (abs(near.values - self.memory.targets) <= _ROUND_OFF * abs(near.values)).all():
                 return True
             if self._fault(near):
@@ -104,7 +114,7 @@ class Projection(Part[Targets]):
 
     def _fault(self, near: Linearization) -> str | None:
         """Why no multipliers exist at this state, if so."""
-        names = self._invariants.names
+        names = self.invariants.names
         for name, value, slopes, own in zip(names, near.values, near.slopes, np.diag(near.slopes)):
             if not np.isfinite([value, own]).all():
                 return f"the constraint {name} or its gradient is not finite. Check it and the initial data."

@@ -11,7 +11,8 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..adapter.solver.connection import connect
+from ..adapter.solver.assembly import advise_on_assembly
+from ..adapter.solver.connection import connect, read_left_side
 from ..adapter.solver.noise import Spectrum, noise_modes
 from ..adapter.solver.norms import mean_squares
 from ..adapter.solver.rewind import rewind
@@ -21,6 +22,8 @@ from ..adapter.types import Expression, Field, Solver
 from ..errors import UnsupportedProblemError, logger, require_positive
 from ..propagators import build_propagator
 from ..propagators.driven import NoiseSource
+from ..propagators.resolvent import LeftSide
+from ..propagators.systems import BlockSystem
 from ..rhs import build_evaluator
 from ..rhs.recent import RecentEvaluators
 from ..rhs.right_side import SolverRightSide
@@ -68,11 +71,16 @@ class Timestepper:
     def __init__(self, solver: Solver, scheme: Scheme) -> None:
         order, regularization, compile = scheme.order, scheme.regularization, scheme.compile
         self.solver, self.order, self.regularization, self.compile = solver, order, regularization, compile
-        adapter, system = connect(solver, regularization and regularization.operator)
+        adapter = connect(solver)
+        system = read_left_side(adapter, regularization and regularization.operator)
+        if isinstance(system, BlockSystem):
+            advise_on_assembly(solver)
         self.adapter, self.ranks = adapter, adapter.ranks
         damping, damping_operator = damping_of(regularization, order) if regularization else (None, None)
         self.propagator = build_propagator(system, damping_operator, self.ranks)
         del system  # As large as several fields, and set-up is when memory peaks.
+        #: For the problems that have no time in them.
+        self.left_side = functools.cache(lambda: LeftSide(read_left_side(adapter), adapter.variables.dtype))
         self.rhs = SolverRightSide(adapter, compile, bound_scalars(regularization))
         for_probes = functools.partial(build_evaluator, adapter, compile, with_equations=False)
         self.probe_evaluators = RecentEvaluators(for_probes, _KEPT_PROBES)

@@ -25,14 +25,14 @@ def ill_conditioned(seed, size, decades):
 def test_gmres_bounds_the_error_and_not_only_the_residual(seed, size, decades, length):
     matrix, exact = ill_conditioned(seed, size, decades)
     multiply = lambda vector, out: np.dot(matrix, vector, out)
-    solved = Gmres(size, length, RANKS).solve(multiply, matrix @ exact, 1e-6, 0, 5000, 1)
+    solved = Gmres(size, RANKS, length).solve(multiply, matrix @ exact, 1e-6, 0, 5000, 1)
     assert solved.converged and np.linalg.norm(solved.solution - exact) < 1e-5
 
 
 def test_gmres_says_when_it_fails():
     for matrix in (np.diag([1.0, 0]), np.full((2, 2), np.nan)):
         multiply = lambda vector, out, matrix=matrix: np.dot(matrix, vector, out)
-        assert not Gmres(2, 5, RANKS).solve(multiply, np.array([0.0, 1]), 1e-6, 0, 50, 1).converged
+        assert not Gmres(2, RANKS, 5).solve(multiply, np.array([0.0, 1]), 1e-6, 0, 50, 1).converged
 
 
 class Cubic:

@@ -11,7 +11,7 @@ PACKAGE = TESTS.parent / "dedalus_etdms"
 #: From the top down. A module may import from its own part, and from the parts in later rows.
 LAYERS = [
     "__init__ __main__",
-    "cli",
+    "cli landscape",
     "runs models",
     "flows timestepper",
     "rhs",

@@ -25,7 +25,6 @@ from ..lowering.symmetry import require_symmetry
 from ..operators.mirror import require_symmetric, restore_symmetry, walls_of, zero_components
 from ..symbolic.trees import differential_variables, fields_in, is_expression, is_literal, is_zero
 from ..types import Expression, Field, Solver
-from .assembly import advise_on_assembly
 from .evaluation import coefficient_copy
 from .matrices import left_side_pencils
 from .mirrored_packing import mode_packing
@@ -38,26 +37,31 @@ register_scheme = timesteppers.add_scheme
 Operator: TypeAlias = Expression | str | Sequence[Expression | str] | None
 
 
-def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSystem | PencilSystem]:
-    """Choose how to hold the state, and read the left side in that form."""
+def connect(solver: Solver) -> SolverAdapter:
+    """Choose how to hold the state."""
     if np.dtype(solver.dtype) not in (np.float64, np.complex128):
         raise UnsupportedProblemError(f"The dtype {solver.dtype} is not supported. Use float64 or complex128.")
-    ranks = Ranks(solver.dist.comm_cart)
-    operator = _one_for_each_variable(solver, operator)
-    outputs = [equation["F"] for equation in solver.problem.equations]
-    variables, equations = Packing(solver.state, solver.dtype), Packing(outputs, solver.dtype)
-    pencils = partial(left_side_pencils, solver, variables, equations, operator, ranks)
-    box = PeriodicBox.around([*solver.state, *outputs], solver.dtype)
+    ranks, operands = Ranks(solver.dist.comm_cart), [solver.state, [x["F"] for x in solver.problem.equations]]
+    box = PeriodicBox.around([*operands[0], *operands[1]], solver.dtype)
     sides = [equation[side] for equation in solver.problem.equations for side in ("LHS", "RHS")]
-    require_symmetry([*sides, *(operator or ())], box)
+    require_symmetry(sides, box)
     for field in fields_in(sides[::2]):
         if field not in solver.state:
             require_symmetric(field, ranks)
+    kind = SymmetricPacking if any(map(walls_of, solver.state)) else Packing
+    variables, equations = (mode_packing(x, box) if box else kind(x, solver.dtype) for x in operands)
+    return SolverAdapter(solver, ranks, variables, equations, box)
+
+
+def read_left_side(adapter: SolverAdapter, operator: Operator = None) -> BlockSystem | PencilSystem:
+    """M and L for the adapter's vectors, with the values that their parameters had when it was made."""
+    solver, box, ranks = adapter.solver, adapter.box, adapter.ranks
+    operator = _one_for_each_variable(solver, operator)
+    require_symmetry(operator or (), box)
+    variables, equations = (Packing(x.operands, solver.dtype) for x in (adapter.variables, adapter.equations))
+    pencils = partial(left_side_pencils, solver, variables, equations, operator, ranks)
     if box is None:
-        if any(map(walls_of, solver.state)):
-            variables, equations = (SymmetricPacking(x.operands, solver.dtype) for x in (variables, equations))
-        return SolverAdapter(solver, ranks, variables, equations, None), pencils()
-    adapter = SolverAdapter(solver, ranks, mode_packing(solver.state, box), mode_packing(outputs, box), box)
+        return pencils()
 
     def translated_pencils() -> PencilSystem:
         of_state, of_forcing = (
@@ -71,11 +75,11 @@ def connect(solver: Solver, operator: Operator) -> tuple[SolverAdapter, BlockSys
         return replace(pencils(), translation=Translation(of_state, of_forcing, to_state, to_forcing, variables.size))
 
     try:
-        system = left_side_symbols(solver, box, operator)
+        with adapter.left_parameters.standing_in(adapter.first_left_values):
+            system = left_side_symbols(solver, box, operator)
     except NotASymbolError:
-        return adapter, translated_pencils()
-    advise_on_assembly(solver)
-    return adapter, replace(system, as_pencils=translated_pencils)
+        return translated_pencils()
+    return replace(system, as_pencils=translated_pencils)
 
 
 def _one_for_each_variable(solver: Solver, operator: Operator) -> list[Expression] | None:
@@ -135,6 +139,7 @@ class SolverAdapter:
         self.right_sides = [0 if is_zero(eq["RHS"]) else eq["F"] for eq in solver.problem.equations]
         self.left_parameters = self.watch([eq["LHS"] for eq in solver.problem.equations])
         self.left_parameters.changed()
+        self.first_left_values = {field: copy.data for field, copy in self.left_parameters.copies.items()}
         self.fingerprints = Fingerprints(solver.state)
         self._layout, self._grid_layout = solver.dist.coeff_layout, solver.dist.grid_layout
         self._dealias = [field.domain.dealias for field in solver.state]

@@ -24,6 +24,19 @@ def mean_squares(adapter: SolverAdapter) -> MeanSquares:
     return CoefficientSquares([_expansion(x, place, adapter.ranks) for x, place in zip(adapter.solver.state, places)])
 
 
+def mode_weights(adapter: SolverAdapter) -> np.ndarray:
+    """The weight of each real number of a packed state in its variable's mean square. Collective."""
+    weights, places = np.zeros(adapter.variables.size), adapter.variables.slices
+    if adapter.box:
+        for segment in _segments(adapter.box, places):
+            weights[segment["start"] : segment["stop"]] = segment["weight"]
+    else:
+        for field, place in zip(adapter.solver.state, places):
+            expansion = _expansion(field, place, adapter.ranks)
+            weights[place] = np.tile(expansion.weights, expansion.components)
+    return np.repeat(weights, np.dtype(adapter.variables.dtype).itemsize // 8)
+
+
 def _segments(box: PeriodicBox, places: list[slice]) -> np.ndarray:
     after_mean, after_plane = int(all(box.origin)), box.shape[1] * box.shape[2] * box.origin[0]
     # Of a real field only the modes with kx ≥ 0 are stored. Those with kx > 0 stand for two.

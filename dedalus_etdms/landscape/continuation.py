@@ -1,0 +1,227 @@
+"""How an equilibrium changes with a parameter."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from os import PathLike
+
+import numpy as np
+
+from ..adapter.solver.evaluation import preserving
+from ..adapter.symbolic.scalars import require_scalar
+from ..adapter.symbolic.trees import fields_in, is_expression
+from ..adapter.types import Expression, Field, Solver
+from ..errors import (
+    ConvergenceError,
+    UnsupportedProblemError,
+    require_index,
+    require_integer,
+    require_number,
+    require_positive,
+)
+from ..runs.recorder import HasDiagnostics
+from ..timestepper import Timestepper
+from ..timestepper.probe import Probe
+from .branches import Follower, Point
+from .call import borrowing
+from .equilibria import seek
+from .newton import Search
+from .pictures import draw_branch
+from .terrain import Terrain
+
+Diagnostics = Mapping[str, "Expression | Callable[[], float]"]
+
+
+class Branch:
+    """The result of `continuation`."""
+
+    def __init__(
+        self, terrain: Terrain, parameter: Field, points: list[Point], records: list[dict[str, float]], finished: bool
+    ) -> None:
+        self.parameters, self.unstable = (
+            np.array([x.node.value for x in points]),
+            np.array([x.unstable for x in points]),
+        )
+        self.history = {name: np.array([record[name] for record in records]) for name in records[0]}
+        self._kinds = np.array([x.kind for x in points])
+        self.folds, self.bifurcations = (self.parameters[self._kinds == kind] for kind in ("fold", "bifurcation"))
+        self.finished, self.evaluations = finished, terrain.evaluations
+        self._states = [terrain.state(x.node.point) for x in points]
+        self._parameter, self._space, self._ranks = parameter, terrain.space, terrain.ranks
+
+    def assign(self, n: int) -> None:
+        """Put a point in the fields, and give the parameter its value there."""
+        self._space.assign(self._states[require_index("n", n, len(self._states))])
+        self._parameter["g"] = self.parameters[n]
+
+    def plot(self, path: str | PathLike[str]) -> None:
+        """Draw each diagnostic against the parameter to a file, with the stable parts solid. Collective."""
+        with self._ranks.sharing_errors():
+            if self._ranks.is_root:
+                name = self._parameter.name or "parameter"
+                draw_branch(path, name, self.parameters, self.history, self.unstable == 0, self._kinds)
+
+    def __repr__(self) -> str:
+        return f"Branch(points={len(self.parameters)}, folds={self.folds}, bifurcations={self.bifurcations})"
+
+
+def continuation(
+    solver: Solver,
+    parameter: Field,
+    *,
+    bounds: Sequence[float],
+    diagnostics: Diagnostics | HasDiagnostics | None = None,
+    max_points: int = 200,
+    downwards: bool = False,
+    tolerance: float = 1e-10,
+) -> Branch:
+    """Follow an equilibrium as a parameter changes, around its folds and with the stability of each point.
+
+    It starts at the equilibrium nearest to the present fields, and ends at a bound or where the branch closes. The
+    fields and the parameter stay as they are. Ctrl-C returns the branch so far.
+
+    Parameters
+    ----------
+    solver : InitialValueSolver
+        Built with one of our schemes.
+    parameter : Field
+        A scalar field without bases that only the right side reads.
+    bounds : pair of float
+        Its least and its greatest value. The present one must lie within them.
+    diagnostics : dict, optional
+        By name, Dedalus expressions whose value is one number, or functions that return one from the fields. The default
+        is a flow's own, and "rms", the root mean square of the evolving variables.
+    max_points : int
+        It also ends, with a warning, once it has so many.
+    downwards : bool
+        Whether the parameter falls at first.
+    tolerance : float
+        For the residual of each point, and for the places of folds and bifurcations.
+
+    Returns
+    -------
+    Branch
+        `.parameters`, `.unstable` and the arrays of the dict `.history` have an entry for each point. `.folds` and
+        `.bifurcations` are values of the parameter, and have points of their own. `.assign(n)` puts a point in the fields
+        and the parameter, and `.plot(path)` draws the branch. `.finished` tells whether it has reached its end.
+
+    Raises
+    ------
+    ConvergenceError
+        If there is no first point. A branch that is lost later is returned, with a warning.
+    UnsupportedProblemError
+        If the left side reads the parameter.
+
+    Examples
+    --------
+    >>> box = etd.Box((4,), 1, boundary="no-flux")
+    >>> u, a = box.field("u", -1), box.dist.Field(name="a")
+    >>> problem = d3.IVP([u])
+    >>> equation = problem.add_equation("dt(u) - lap(u) = a + u - u**3")
+    >>> branch = etd.continuation(problem.build_solver(etd.ETDMS4), a, bounds=(-1, 1))
+    >>> (branch.folds * 27**0.5).round(8)
+    array([ 2., -2.])
+    """
+    most, tolerance = require_integer("max_points", max_points, 1), require_positive("tolerance", tolerance)
+    if not isinstance(bounds, Sequence | np.ndarray) or len(bounds) != 2:
+        raise ValueError(f"bounds must be the least and the greatest value of the parameter, not {bounds!r}.")
+    low, high = (require_number("Each of the bounds", x) for x in bounds)
+    points: list[Point] = []
+    records: list[dict[str, float]] = []
+    with borrowing(solver, "continuation") as call:
+        value = _value_of(parameter, call.timestepper)
+        if not low <= value <= high or value == (low if downwards else high):
+            raise ValueError(
+                f"{parameter} is {value:g}, so it cannot move {'down' if downwards else 'up'} within bounds={bounds}. "
+                "Change its value, the bounds or downwards."
+            )
+        terrain = Terrain(call, call.state)
+        record, ending = _recorder(terrain, diagnostics), None
+        seek(search := Search(terrain, terrain.origin, tolerance), None)
+        with _varying(parameter, terrain) as set_value:
+            found = Follower(terrain, set_value, (low, high), tolerance).points(
+                search.point, value, -1 if downwards else 1
+            )
+            try:
+                for point in islice(found, most + 1):
+                    if len(points) == most:
+                        ending = f"It has max_points={most} points. Raise that, or go on from the last."
+                        break
+                    set_value(point.node.value)
+                    records.append(record(point.node.point))
+                    points.append(point)
+                    call.status = f"point {len(points)}, at {parameter} = {point.node.value:.6g}"
+            except (KeyboardInterrupt, ConvergenceError) as error:
+                if not points:
+                    raise
+                ending = str(error) or "It was interrupted."
+    if ending:
+        terrain.ranks.warn(f"The branch is unfinished, and ends at {parameter} = {points[-1].node.value:.8g}. {ending}")
+    return Branch(terrain, parameter, points, records[: len(points)], finished=not ending)
+
+
+def _value_of(parameter: Field, timestepper: Timestepper) -> float:
+    """Or the reason why it cannot be the parameter."""
+    if (
+        not is_expression(parameter)
+        or fields_in([parameter]) != [parameter]
+        or parameter.domain.bases
+        or parameter.tensorsig
+    ):
+        raise ValueError(
+            f'parameter must be a field without bases that the right side reads, as dist.Field(name="r") makes, not '
+            f"{parameter!r}."
+        )
+    if parameter in timestepper.adapter.left_parameters.fields:
+        raise UnsupportedProblemError(
+            f"The left side reads {parameter}, and cannot change once the solver is built. Move its terms to the right "
+            "side, or in a GradientFlow from quadratic to nonlinear. A typical value may stay on the left as a number."
+        )
+    if parameter not in timestepper.rhs.forcing_fields:
+        raise ValueError(
+            f"The right side does not read {parameter} as a parameter. Write the equation with that field."
+        )
+    return float(parameter.copy().allgather_data("g").real.item())
+
+
+@contextmanager
+def _varying(parameter: Field, terrain: Terrain) -> Iterator[Callable[[float], None]]:
+    """A function that sets the parameter. Afterwards it has its old value."""
+
+    def set_value(value: float) -> None:
+        parameter["g"] = value
+        terrain.notice_parameters()
+
+    try:
+        with preserving([parameter]):
+            yield set_value
+    finally:
+        terrain.notice_parameters()
+
+
+def _recorder(terrain: Terrain, given: Diagnostics | HasDiagnostics | None) -> Callable[[np.ndarray], dict[str, float]]:
+    """A function that gives the diagnostics at a point."""
+    timestepper, time = terrain.call.timestepper, terrain.call.time
+    flow = getattr(timestepper.solver.problem, "flow", None) if given is None else given
+    diagnostics = flow.diagnostics if isinstance(flow, HasDiagnostics) else flow or {}
+    if not isinstance(diagnostics, Mapping):
+        raise ValueError(f'diagnostics must be a dict by name, such as {{"mass": d3.integ(u)}}, not {given!r}.')
+    functions = {name: x for name, x in diagnostics.items() if callable(x) and not is_expression(x)}
+    expressions = {
+        n: require_scalar(n, x, timestepper.solver.dist) for n, x in diagnostics.items() if n not in functions
+    }
+    probe, equation = Probe(timestepper, expressions) if expressions else None, timestepper.integrator.equation
+
+    def record(point: np.ndarray) -> dict[str, float]:
+        state, values = terrain.state(point), {}
+        if given is None or not diagnostics:
+            values["rms"] = float(np.linalg.norm(equation.root_mean_squares(state)[0, equation.differential]))
+        values |= probe.at(state, time) if probe else {}
+        for name, function in functions.items():
+            timestepper.adapter.lend(state, time)
+            values[name] = require_number(f"The diagnostic {name}", function(), infinite=True)
+        return values
+
+    return record

@@ -1,0 +1,141 @@
+"""States at which the problem stands still."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..adapter.types import Solver
+from ..errors import ConvergenceError, require_integer, require_positive
+from .call import borrowing
+from .newton import Search, seek_by_newton
+from .relaxation import seek_by_relaxation
+from .spectra import prepare_for_rates, undamped_rates
+from .terrain import Terrain
+
+
+class Equilibrium:
+    """A state at which all time derivatives vanish. `find_equilibrium` makes it, so its arguments are private.
+
+    Parameters
+    ----------
+    search : private
+        The search that has found it.
+
+    Attributes
+    ----------
+    residual : float
+        What is left of the equations, as a change of the state relative to its size.
+    evaluations : int
+        Those of the right side, and the products with its Jacobian, that the search took.
+
+    Examples
+    --------
+    >>> model = etd.models.AllenCahn(shape=(8,), mean=0.8)
+    >>> found = etd.find_equilibrium(model.problem.build_solver(etd.ETDMS4))
+    >>> model.box.assign(model.u, 0)
+    >>> found.assign()
+    >>> np.allclose(model.box.values(model.u), 1)
+    True
+    """
+
+    def __init__(self, search: Search) -> None:
+        terrain = search.terrain
+        self.residual, self.evaluations = search.error, terrain.evaluations
+        self.solver, self.state = terrain.call.timestepper.solver, terrain.state(search.point)
+        self._space = terrain.space
+
+    def assign(self) -> None:
+        """Put it in the solver's fields.
+
+        Examples
+        --------
+        >>> model = etd.models.AllenCahn(shape=(8,), mean=-0.8)
+        >>> etd.find_equilibrium(model.problem.build_solver(etd.ETDMS4)).assign()
+        """
+        self._space.assign(self.state)
+
+    def __repr__(self) -> str:
+        return f"Equilibrium(residual={self.residual:.1e}, evaluations={self.evaluations})"
+
+
+def find_equilibrium(solver: Solver, *, unstable: int | None = None, tolerance: float = 1e-10) -> Equilibrium:
+    """Find an equilibrium from the present fields, and leave them at it.
+
+    It has the present values of all that the problem conserves, such as a mass or a flow's constraints. The time and
+    the parameters are held as they are, and noise is left out. Ctrl-C leaves the fields at the latest iterate.
+
+    Parameters
+    ----------
+    solver : InitialValueSolver
+        Built with one of our schemes. Its fields hold the guess.
+    unstable : int, optional
+        How many unstable directions the equilibrium must have. With 0 the search follows the flow to a stable state,
+        and with 1 it finds a pass between two of those. By default it takes the nearest equilibrium of any kind, and
+        follows the flow only if there is none.
+    tolerance : float
+        The largest residual, as a change of the state relative to its size.
+
+    Returns
+    -------
+    Equilibrium
+
+    Raises
+    ------
+    ConvergenceError
+        If none is found. The fields are then as they were.
+
+    Examples
+    --------
+    >>> box = etd.Box((32,), 1, boundary="no-flux")
+    >>> u = box.field("u", 0.2)
+    >>> problem = d3.IVP([u])
+    >>> equation = problem.add_equation("dt(u) - lap(u) = u - u**3")
+    >>> solver = problem.build_solver(etd.ETDMS4)
+    >>> found = etd.find_equilibrium(solver, unstable=0)
+    >>> np.allclose(box.values(u), 1)
+    True
+    """
+    index = None if unstable is None else require_integer("unstable", unstable, 0)
+    tolerance, search = require_positive("tolerance", tolerance), None
+    try:
+        with borrowing(solver, "find_equilibrium") as call:
+            terrain = Terrain(call, call.state)
+            seek(search := Search(terrain, terrain.origin, tolerance), index)
+    except KeyboardInterrupt:
+        if search:
+            Equilibrium(search).assign()
+        raise
+    found = Equilibrium(search)
+    found.assign()
+    return found
+
+
+def seek(search: Search, index: int | None) -> None:
+    """Move the search to an equilibrium with so many unstable directions, or raise ConvergenceError."""
+    terrain, guess, least, found = search.terrain, search.point, search.error, None
+    if index != 0:
+        seek_by_newton(search)
+        if search.is_done and index is not None:
+            prepare_for_rates(terrain, search.point)
+            found = undamped_rates(terrain, index).unstable
+        if search.is_done and found == index:
+            return
+        least = search.error
+        search.move_to(guess)
+    last = seek_by_relaxation(search, index)
+    if search.is_done and last == index:
+        return
+    if (found := found if last is None else last) is not None:
+        raise ConvergenceError(
+            f"No equilibrium with {index} unstable directions was found, only one with {found} and a residual below "
+            f"{search.tolerance:.1e}. Start from a guess that has the shape of the state that you want, on a grid that "
+            "resolves it. The fields are as they were."
+        )
+    least = float(np.fmin(least, search.error))
+    remedy = (
+        "Start from a better guess, such as the end of a run in time, and check that there is one at these parameters"
+    )
+    raise ConvergenceError(
+        f"No equilibrium was found: the residual stays at {least:.1e}, above the tolerance of {search.tolerance:.1e}. "
+        f"{'That is round-off, so raise tolerance' if least < 1e-11 else remedy}. The fields are as they were."
+    )

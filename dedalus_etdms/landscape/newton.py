@@ -1,0 +1,67 @@
+"""Newton's method within a trust region, which finds a nearby equilibrium whether it is stable or not."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .terrain import Terrain
+
+#: It gives up once so many iterations have not halved the residual, or so many trials have not lowered it.
+_PATIENCE, _MOST_TRIALS = 12, 12
+
+
+class Search:
+    """The best point so far, and its residual relative to its size."""
+
+    def __init__(self, terrain: Terrain, point: np.ndarray, tolerance: float) -> None:
+        self.terrain, self.tolerance = terrain, tolerance
+        self.move_to(point)
+
+    def move_to(self, point: np.ndarray, residual: np.ndarray | None = None) -> None:
+        terrain = self.terrain
+        self.point, self.residual = point, terrain.residual(point) if residual is None else residual
+        self.error = terrain.norm(self.residual) / terrain.size(point)
+        terrain.call.status = f"the residual is {self.error:.1e} after {terrain.evaluations} evaluations"
+
+    def linearize(self, growth: float = 0.0) -> None:
+        rate = self.terrain.rate
+        self.terrain.linearize(self.point)
+        self.terrain.adapt(growth)
+        if self.terrain.rate != rate:
+            self.move_to(self.point)
+
+    @property
+    def is_done(self) -> bool:
+        return self.error <= self.tolerance
+
+    @property
+    def reduction(self) -> float:
+        """How far a linear solve must reduce the residual, so that Newton's method converges quadratically."""
+        return float(np.clip(max(self.error, 0.1 * self.tolerance / self.error), 1e-6, 0.01))
+
+
+def seek_by_newton(search: Search) -> None:
+    """Viswanath's hookstep (2007): the least linearized residual within a radius, in the Krylov space of GMRES.
+
+    It takes no long step along a neutral direction, because that would not lower the residual.
+    """
+    terrain, errors = search.terrain, [search.error]
+    radius = 0.5 * terrain.size(search.point)
+    while not search.is_done and (len(errors) <= _PATIENCE or errors[-1] < 0.5 * errors[-1 - _PATIENCE]):
+        search.linearize()
+        right_side, before = terrain.allowed(search.residual), terrain.norm(search.residual)
+        model = terrain.gmres.model(terrain.operator(lambda _: 0.0), right_side, search.reduction * before)
+        for _ in range(_MOST_TRIALS):
+            step, expected = model.best_within(radius)
+            point = terrain.constrained(search.point + terrain.allowed(terrain.cleaned(step)))
+            gain = before - terrain.norm(residual := terrain.residual(point))
+            if not gain > 0.25 * (before - expected):
+                radius = 0.4 * terrain.norm(step)
+            elif gain > 0.75 * (before - expected):
+                radius = max(radius, 2 * terrain.norm(step))
+            if gain > 0.01 * (before - expected) > 0:
+                break
+        else:
+            return
+        search.move_to(point, residual)
+        errors.append(search.error)

@@ -1,0 +1,128 @@
+"""Following the flow in long backward Euler steps, which become Newton's as the flow comes to rest.
+
+With the flow reversed along its n leading modes, the saddles of index n are what attracts (E and Zhou, 2011).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .newton import Search
+from .spectra import ROUGH, Spectrum, leading_rates, prepare_for_rates, undamped_rates
+from .terrain import Terrain
+
+#: The second iteration for a step, as a part of the first: what is aimed at, and what is too much.
+_CONTRACTION, _WORST_CONTRACTION = 0.2, 0.5
+_MOST_STEPS, _MOST_KICKS = 1500, 8
+#: The part of its size by which a state is pushed off an equilibrium of the wrong kind.
+_KICK = 0.02
+
+
+class Move(NamedTuple):
+    """The end of a step, or None if it was too long; and the damping, 1/size, for the next one."""
+
+    point: np.ndarray | None
+    damping: float
+
+
+def euler_step(
+    terrain: Terrain,
+    point: np.ndarray,
+    residual: np.ndarray,
+    damping: float,
+    reduction: float,
+    reversed_along: np.ndarray | None = None,
+    reach: float = math.inf,
+) -> Move:
+    """Two iterations with the present F′. They show how nonlinear the step is, which decides the size of the next."""
+
+    def inertia(direction: np.ndarray) -> np.ndarray:
+        if reversed_along is not None:
+            direction = direction - 2 * terrain.dot(reversed_along, direction) @ reversed_along
+        return damping * direction
+
+    multiply = terrain.operator(inertia)
+    if (step := terrain.solve(multiply, terrain.allowed(residual), reduction)) is None:
+        return Move(None, 4 * damping)
+    if (length := terrain.norm(step)) > reach:
+        return Move(None, 2 * damping * length / reach)
+    lag = terrain.respond(None, inertia(step))
+    # The rate at which the step's own shape grows. A step that is longer than its inverse would go against the flow.
+    along, square = terrain.dot(terrain.evolves * np.array([residual, lag]), lag)
+    growth = damping * (1 - along / square) if square else 0.0
+    if damping < 1.25 * growth:
+        return Move(None, 2 * growth)
+    missed = terrain.allowed(terrain.residual(point + step)) - lag
+    correction = terrain.solve(multiply, missed, 0.1)
+    if correction is None or not terrain.norm(correction) <= _WORST_CONTRACTION * length:
+        return Move(None, 4 * damping)
+    factor = max(terrain.norm(correction) / (length or 1) / _CONTRACTION, 1.5 * length / reach, 0.4)
+    return Move(
+        terrain.constrained(point + terrain.allowed(terrain.cleaned(step + correction))),
+        max(factor * damping, 2 * growth),
+    )
+
+
+def seek_by_relaxation(search: Search, index: int | None) -> int | None:
+    """Go where the flow goes, or to a saddle of this index. Returns the index of an equilibrium that it has ended on."""
+    terrain, start, found = search.terrain, search.point, None
+    for _ in range(_MOST_KICKS):
+        _relax(search, index or 0)
+        if index is None or not search.is_done:
+            return None
+        prepare_for_rates(terrain, search.point)
+        spectrum = undamped_rates(terrain, index)
+        if (found := spectrum.unstable) == index:
+            break
+        if found < index:
+            spectrum = leading_rates(terrain, index + spectrum.neutral, ROUGH)
+        if (kick := _kick(terrain, spectrum, index)) is None:
+            break
+        # Leave toward the side that the search came from.
+        side = math.copysign(1, terrain.dot(kick, start - search.point)[0] + 1e-9)
+        search.move_to(terrain.constrained(search.point + side * _KICK * terrain.size(search.point) * kick))
+    return found if search.is_done else None
+
+
+def _kick(terrain: Terrain, spectrum: Spectrum, index: int) -> np.ndarray | None:
+    """A unit vector among the first modes that are of the wrong kind. It is the same on any number of ranks."""
+    wrong = range(index, spectrum.unstable) or range(spectrum.unstable + spectrum.neutral, len(spectrum.rates))
+    if not wrong:
+        return None
+    rates = spectrum.rates.real
+    modes = np.array([spectrum.mode(n) for n in wrong if rates[wrong[0]] - rates[n] <= spectrum.neutral_below])
+    gram = np.array([terrain.dot(modes, mode) for mode in modes])
+    kick = np.linalg.lstsq(gram, terrain.dot(modes, terrain.random()), rcond=1e-8)[0] @ modes
+    return kick / (terrain.norm(kick) or 1)
+
+
+def _relax(search: Search, index: int) -> None:
+    terrain, growth, directions = search.terrain, 0.0, None
+    prepare_for_rates(terrain, search.point)
+    search.move_to(search.point)
+    damping = least = terrain.rate
+    is_new = True
+    for _ in range(_MOST_STEPS):
+        if search.is_done or not search.error < math.inf or terrain.size(search.point) > 1e12:
+            return
+        if is_new:
+            search.linearize(growth)
+            least = 0.0
+            if index:
+                spectrum = leading_rates(terrain, index + 1, float(np.clip(search.error, ROUGH, 1e-3)))
+                directions, rates, growth = spectrum.leading_directions(index), spectrum.rates.real, spectrum.growth
+                search.move_to(search.point)
+                # A longer step would turn the modes that repel from an equilibrium of another index into stable ones.
+                least = 2 * np.append(-rates[:index], rates[index:]).max(initial=0)
+        move = euler_step(terrain, search.point, search.residual, max(damping, least), search.reduction, directions)
+        residual = None if move.point is None else terrain.residual(move.point)
+        damping, is_new = move.damping, residual is not None and terrain.norm(residual) < math.inf
+        if is_new and move.point is not None:
+            search.move_to(move.point, residual)
+        elif move.point is not None:
+            damping *= 40
+        if damping > 1e12 * terrain.rate:
+            return

@@ -1,0 +1,276 @@
+"""The problem M X′ + L X = F(X) as the searches see it, with P = ρM + L as the preconditioner.
+
+The rate ρ is about that at which F′ acts on smooth modes. Vectors are real, and scaled so that their length is a root
+mean square in units of each variable's size. Directions never change what the flow conserves.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..adapter.solver.norms import mode_weights
+from ..adapter.solver.state_space import StateSpace
+from ..errors import ConvergenceError
+from ..numerics.eigenvalues import rightmost
+from ..numerics.krylov import Gmres, LinearMap, norm, orthonormalize
+from ..propagators.resolvent import LeftSide, Resolvent
+from ..rhs.tangents import CentralQuotient
+from ..stepping.equation import Jacobian
+from .call import Call
+
+#: A variable counts as at least this part of the largest one. An algebraic one counts with this weight, because it follows.
+_LEAST_SIZE, _ALGEBRAIC = 1e-3, 1e-3
+#: ρ stays while it is within this factor of its aim. The aim is this factor above any growth rate.
+_LEEWAY = 3.0
+#: The search for growth lowers the shift by this factor at a time, and sees rates from this part of the shift on.
+_STRIDE, _VISIBLE = 8.0, 0.05
+_MOST_PRODUCTS = 3000
+#: A combination of integrals is conserved if its change is below this part of a step's.
+_UNCHANGED = 1e-8
+
+
+class Terrain:
+    """Some `states` give the variables their sizes, and the first has the values to conserve. All is collective."""
+
+    def __init__(self, call: Call, *states: np.ndarray) -> None:
+        self.call, self.ranks, timestepper = call, call.timestepper.ranks, call.timestepper
+        self._integrator, self._equation = timestepper.integrator, timestepper.integrator.equation
+        self._adapter, self._evaluator, self._time = timestepper.adapter, timestepper.rhs.evaluator, call.time
+        self._first_evaluation, self.space = self._evaluator.evaluations, StateSpace(self._adapter)
+        #: Those of other things than F, such as an energy.
+        self.other_evaluations = 0
+        self._resolvent = functools.lru_cache(2)(functools.partial(self._factorize, timestepper.left_side()))
+        self._values, self._product, self._nothing = (self._equation.zero_forcing() for _ in range(3))
+        self._weights = mode_weights(self._adapter)
+        #: Covectors of the conserved integrals, and an orthonormal basis of all the directions that are forbidden.
+        self._integrals = self._normals = np.zeros((0, self._weights.size))
+        self.measure(*states)
+        self.gmres = Gmres(self._weights.size + 1, self.ranks)
+        self._projection = self._integrator.projection and self._integrator.projection.keeping(states[0], self._time)
+        self._jacobian: Jacobian = lambda direction, out: None
+        self._seeds = iter(range(2**31))
+        self._fastest = self.ranks.max(self._equation.propagator.typical_rate())
+        self.rate, self._least_rate = self._fastest or 1.0, 0.0
+        #: The first state, once it meets the algebraic equations. F′ is taken there.
+        self.origin = self._consistent(self.space.cleaned(states[0]))
+        if not self.norm(self.residual(self.origin)) < math.inf:
+            raise ValueError(
+                "The right side is not finite at the present fields. Give them values where it is defined."
+            )
+        squares = np.repeat(self._equation.spectrum().squared_wavenumbers, self._weights.size // max(states[0].size, 1))
+        longest = -self.ranks.max(-np.min(squares, initial=math.inf, where=squares > 0))
+        self._smooth = self.random() * (squares <= 9 * longest)
+        self._least_rate = self._rate_of_left_side()
+        self.linearize(self.origin)
+        self.adapt()
+        self._find_conserved()
+
+    # Vectors
+
+    def measure(self, *states: np.ndarray) -> None:
+        """Take the size of each variable from these states. One that is 0 there gets the size of the largest."""
+        variables, sizes = self._equation.variables, self._equation.root_mean_squares(*states).max(axis=0)
+        evolves = np.array(self._equation.differential)
+        largest = sizes[evolves].max() or 1.0
+        sizes = np.where(sizes > _LEAST_SIZE**2 * largest, np.maximum(sizes, _LEAST_SIZE * largest), largest)
+        factors = np.where(evolves, 1 / sizes, _ALGEBRAIC / np.maximum(sizes, largest))
+        counts = [states[0][variable.place].view(float).size for variable in variables]
+        self._scales, self.evolves = np.sqrt(self._weights) * np.repeat(factors, counts), np.repeat(evolves, counts)
+        self._units = 1 / self._scales
+
+    def vector(self, state: np.ndarray) -> np.ndarray:
+        return state.view(float) * self._scales
+
+    def state(self, vector: np.ndarray) -> np.ndarray:
+        return (vector * self._units).view(self._equation.dtype)
+
+    def norm(self, vector: np.ndarray) -> float:
+        return norm(vector, self.ranks)
+
+    def dot(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self.ranks.sum(np.atleast_1d(rows @ vector))
+
+    def size(self, point: np.ndarray) -> float:
+        """What a residual or a step at this point is compared with."""
+        return max(1.0, self.norm(point))
+
+    def cleaned(self, vector: np.ndarray) -> np.ndarray:
+        return self.vector(self.space.cleaned(self.state(vector)))
+
+    def allowed(self, direction: np.ndarray) -> np.ndarray:
+        """Without the part that would change something that is conserved."""
+        return direction - self.dot(self._normals, direction) @ self._normals if len(self._normals) else direction
+
+    def random(self) -> np.ndarray:
+        """A new direction at each call, which meets the left side's algebraic equations."""
+        return self.respond(None, self.rate * self.vector(self.space.random(next(self._seeds))))
+
+    @property
+    def evaluations(self) -> int:
+        return self._evaluator.evaluations - self._first_evaluation + self.other_evaluations
+
+    def notice_parameters(self) -> None:
+        """Take over their present values."""
+        self._evaluator.parameters.changed()
+        if self._projection:
+            self._projection.invariants.have_changed()
+
+    # Points
+
+    def _consistent(self, state: np.ndarray) -> np.ndarray:
+        self._integrator.get_ready()
+        self._integrator.make_consistent(state, self._time)
+        return self.vector(state)
+
+    def admitted(self, state: np.ndarray) -> np.ndarray:
+        """A point near any state that meets the algebraic equations, and has the conserved values."""
+        normals = self._orthonormal(self._integrals)
+        point = self.vector(self.space.cleaned(state))
+        return self.constrained(self._consistent(self.state(point - self.dot(normals, point - self.origin) @ normals)))
+
+    def constrained(self, point: np.ndarray) -> np.ndarray:
+        """Back on a flow's constraints after a step along them. If that fails, it is not finite."""
+        if self._projection is None:
+            return point
+        state = self.state(point)
+        return self.vector(state) if self._projection.move(state, self._time) else np.nan * point
+
+    def residual(self, point: np.ndarray) -> np.ndarray:
+        """P⁻¹(F − L X), which is the change in a semi-implicit Euler step of the size 1/ρ."""
+        self.call.check_in()
+        self._evaluator.evaluate(state := self.state(point), self._time, self._values)
+        return self.vector(self._resolvent(self.rate)(self._values, self.rate * state)) - point
+
+    # Directions
+
+    def linearize(self, point: np.ndarray) -> None:
+        """From now on F′ and the allowed directions are those at this point."""
+        state, evaluator = self.state(point), self._evaluator
+        evaluate = lambda near, out: evaluator.evaluate(near, self._time, out)
+        self._jacobian = evaluator.linearize(state, self._time, build=True) or CentralQuotient(
+            self._adapter, evaluate, state
+        )
+        covectors = self._integrals
+        if self._projection:
+            gradients = self._projection.invariants.gradients(state, self._time)
+            covectors = np.vstack([covectors, gradients.view(float) * self._weights])
+        self._normals = self._orthonormal(covectors)
+
+    def _orthonormal(self, covectors: np.ndarray) -> np.ndarray:
+        rows = covectors * self._units
+        for index, row in enumerate(rows):
+            orthonormalize(rows[:index], row, self.ranks, index)
+        return rows
+
+    def _factorize(self, left_side: LeftSide, shift: float) -> Resolvent:
+        with self.ranks.sharing_errors():
+            resolvent = left_side.resolvent(shift)
+        return resolvent
+
+    def respond(self, direction: np.ndarray | None, inertia: np.ndarray, shift: float | None = None) -> np.ndarray:
+        """The allowed part of P⁻¹(F′ direction + M inertia). P may have another shift than ρ."""
+        if direction is not None:
+            self._jacobian(self.state(direction), self._product)
+        values = self._nothing if direction is None else self._product
+        return self.allowed(self.vector(self._resolvent(shift or self.rate)(values, self.state(inertia))))
+
+    def operator(self, damping: Callable[[np.ndarray], np.ndarray | float]) -> LinearMap:
+        """v ↦ P⁻¹(M damping(v) + (L − F′) v)."""
+
+        def multiply(direction: np.ndarray, out: np.ndarray) -> None:
+            np.subtract(direction, self.respond(direction, self.rate * direction - damping(direction)), out=out)
+
+        return multiply
+
+    def solve(self, multiply: LinearMap, right_side: np.ndarray, reduction: float) -> np.ndarray | None:
+        """The solution, once GMRES has reduced the residual to this part. None if it cannot."""
+        self.call.check_in()
+        solved = self.gmres.solve(multiply, right_side, 0, reduction * self.norm(right_side), _MOST_PRODUCTS, 1.0)
+        return solved.solution if solved.converged else None
+
+    def implicit_step(self, direction: np.ndarray, accuracy: float) -> np.ndarray:
+        """Where a backward Euler step of the size 1/ρ takes a disturbance."""
+        multiply = lambda vector, out: np.subtract(vector, self.respond(vector, 0 * vector), out=out)
+        if (result := self.solve(multiply, self.respond(None, self.rate * direction), accuracy)) is None:
+            raise ConvergenceError(
+                "GMRES does not converge, because the left side is too unlike the whole linearized problem. Move more "
+                "of the stiff linear terms to the left side."
+            )
+        return self.allowed(self.cleaned(result))
+
+    # The rate ρ
+
+    def adapt(self, growth: float = 0.0) -> None:
+        """Renew ρ for the present F′, whose modes may grow up to this rate. Residuals from before are then void."""
+        for _ in range(8):  # What is measured depends a little on ρ itself.
+            smooth = self.respond(None, self.rate * self._smooth)
+            of_right, of_mass = self.respond(smooth, 0 * smooth), self.respond(None, smooth)
+            rate = self.norm(self.evolves * of_right) / (self.norm(self.evolves * of_mass) or 1)
+            aim = max(rate, self._least_rate, _LEEWAY * growth) or self.rate
+            if not (aim > 1.5 * self.rate or aim * _LEEWAY < self.rate):
+                return
+            self.rate = aim
+
+    def _rate_of_left_side(self) -> float:
+        """What keeps P regular, and ρ positive where F′ is 0: well below the rates of smooth modes, and above growth."""
+        shift = rate = self._fastest
+        while shift > 1e-16 * self._fastest:
+            smooth = self.respond(None, shift * self._smooth, shift)
+            later = self.respond(None, shift * smooth, shift)
+            rate = shift * self.norm(self.evolves * (smooth - later)) / (self.norm(self.evolves * later) or 1)
+            if _STRIDE**2 * rate >= shift:
+                break
+            shift = max(shift / _STRIDE**3, _STRIDE * rate)
+        return max(rate / 30, _LEEWAY * self.growth(rate / 30, of_left_side=True))
+
+    def growth(self, least: float, of_left_side: bool = False) -> float:
+        """About the fastest growth rate, or 0 if that is far below `least`. It tries ever longer semi-implicit steps."""
+        vector, shift = self.random(), max(self._fastest, _STRIDE**2 * least)
+        while shift >= least > 0:
+            step = functools.partial(self._euler_step, shift, of_left_side)
+            for _ in range(
+                3
+            ):  # Where modes are far from orthogonal, a first estimate may show growth that is not there.
+                factor, vector = rightmost(step, vector, 10, self.ranks)
+                if factor < 1 + _VISIBLE:
+                    break
+            else:
+                return shift * (1 - 1 / factor if of_left_side else min(factor - 1, 1))
+            shift /= _STRIDE
+        return 0.0
+
+    def _euler_step(self, shift: float, of_left_side: bool, direction: np.ndarray) -> np.ndarray:
+        return self.respond(None if of_left_side else direction, shift * direction, shift)
+
+    # What is conserved
+
+    def _find_conserved(self) -> None:
+        """The combinations of the variables' integrals that no linearized step changes, near the origin."""
+        rows = self.space.integrals().multiply(self._units).tocsr()
+        lengths = np.sqrt(self.ranks.sum(np.asarray(rows.multiply(rows).sum(axis=1)).ravel()))
+        combinations, rate = np.diag(1 / np.where(lengths > 0, lengths, 1))[lengths > 0], self.rate
+        noise = self.respond(None, rate * self._smooth)
+        # At the origin itself an integral may stand still by accident, as that of u does for u′ = u² at u = 0.
+        near = self.origin + 0.01 * self.size(self.origin) * noise / (self.norm(noise) or 1)
+        self.linearize(near if self.norm(self.residual(near)) < math.inf else self.origin)
+        self._normals, self.rate = self._integrals, 30 * rate
+        while len(combinations):
+            direction = self.respond(None, self.rate * self.random() * (self._smooth != 0))
+            change = self.implicit_step(direction, _UNCHANGED**1.5) - direction
+            changes = combinations @ self.dot(rows, change)
+            if not np.linalg.norm(changes) > _UNCHANGED * self.norm(change):
+                break
+            combinations = np.linalg.svd(changes[None])[2][1:] @ combinations
+        self._integrals, self.rate = (rows.T @ combinations.T).T * self._scales, rate
+        self.linearize(self.origin)
+
+    def conserved_values(self, point: np.ndarray) -> np.ndarray:
+        """In units in which a difference can be compared with 1."""
+        values = self.dot(self._orthonormal(self._integrals), point)
+        if self._projection is None:
+            return values
+        return np.append(values, self.norm(self.constrained(point) - point))

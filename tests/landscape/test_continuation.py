@@ -1,0 +1,100 @@
+"""Branches whose folds and bifurcations are known."""
+
+import os
+import signal
+
+import dedalus.public as d3
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import minimize_scalar
+
+import dedalus_etdms as etd
+from tests.support import walls
+from tests.support.landscapes import solver_for, value_of
+
+
+def test_the_fold_of_bratu(tmp_path):
+    names = walls.interval(32, dealias=2)
+    names["heat"] = heat = names["dist"].Field(name="heat")
+    heat["g"] = 2
+    solver = walls.build(names, "u tau1 tau2", ["dt(u) - uzz = heat*np.exp(u)", "u(z=0) = 0", "u(z=1) = 0"], etd.ETDMS2)
+    branch = etd.continuation(solver, heat, bounds=(2, 4), diagnostics={"peak": names["u"](z=0.5)})
+    # The solutions have the peak 2 ln cosh θ at the parameter 8 θ²/cosh² θ.
+    angles, exact = np.arccosh(np.exp(branch.history["peak"] / 2)), lambda x: 8 * x**2 / np.cosh(x) ** 2
+    assert branch.parameters == approx(exact(angles), abs=1e-8) and branch.parameters[-1] == 2 and branch.finished
+    assert branch.folds == approx([-minimize_scalar(lambda x: -exact(x), (1, 1.2, 2)).fun], abs=1e-9)
+    assert branch.folds == approx([3.513830719], abs=1e-9) and not len(branch.bifurcations)
+    assert (branch.unstable == (np.arange(len(angles)) > np.argmax(branch.parameters))).all()
+    assert value_of(heat) == 2 and not names["u"]["c"].any()
+    branch.assign(3)
+    solver.step(0.01)
+    assert [value_of(heat), value_of(names["u"](z=0.5))] == approx([branch.parameters[3], branch.history["peak"][3]])
+    branch.plot(tmp_path / "branch.png")
+    assert (tmp_path / "branch.png").stat().st_size > 5000
+
+
+def uniform_state():
+    """Of the Brusselator. A pair turns unstable where the trace vanishes, and two waves where a determinant does."""
+    box = etd.Box((8, 4), (2 * np.pi, 1))
+    u, v, b = box.field("u", 2), box.field("v", 1.5), box.dist.Field(name="b")
+    b["g"] = 3
+    equations = ["dt(u) - lap(u) + u = 2 - b*u + u**2*v", "dt(v) - 5*lap(v) = b*u - u**2*v"]
+    branch = etd.continuation(solver_for([u, v], equations, locals()), b, bounds=(3, 5.5))
+    return branch.bifurcations.tolist(), np.unique(branch.unstable).tolist()
+
+
+def test_steady_and_oscillatory_bifurcations_on_one_rank_and_on_two(on_ranks):
+    expected = approx([1.8 + 1 + 0.8, 5], abs=1e-9), [0, 2, 4]
+    assert uniform_state() == expected and on_ranks(2, uniform_state) == [expected] * 2
+
+
+def test_a_wave_that_can_move_loses_its_stability():
+    """Eckhaus's instability of A = a exp(2ix), at the gain 3k² − 1/2. Its phase is neutral all along."""
+    box = etd.Box((16,), 2 * np.pi, dtype=complex, dealias=2)
+    wave, gain = box.field("wave", lambda x: 3 * np.exp(2j * x)), box.dist.Field(name="gain")
+    gain["g"] = 13
+    solver = solver_for([wave], ["dt(wave) - lap(wave) = gain*wave - wave**2*conj(wave)"], locals())
+    peak = lambda: abs(box.values(wave)).max()
+    branch = etd.continuation(solver, gain, bounds=(11, 13), downwards=True, diagnostics={"peak": peak})
+    assert branch.bifurcations == approx([11.5], abs=1e-8) and branch.unstable[[0, -1]].tolist() == [0, 2]
+    assert branch.history["peak"] ** 2 == approx(branch.parameters - 4)
+
+
+def circle(diagnostics=None, **options):
+    dist = d3.Distributor(d3.Coordinate("x"), dtype=np.float64)
+    u, a = dist.Field(name="u"), dist.Field(name="a")
+    u["g"] = 1.1
+    return etd.continuation(
+        solver_for([u], ["dt(u) = 1 - a**2 - u**2"], locals()), a, bounds=(-3, 2), diagnostics=diagnostics, **options
+    )
+
+
+def test_a_closed_branch_ends_by_itself(warnings_logged):
+    assert circle().folds == approx([1, -1], abs=1e-10) and not warnings_logged()
+    branch = circle(max_points=3)
+    assert len(branch.parameters) == 3 and not branch.finished and "max_points" in warnings_logged()[0]
+
+
+def test_ctrl_c_returns_the_branch_so_far(warnings_logged):
+    calls = iter(range(99))
+    branch = circle({"calls": lambda: 0 if next(calls) < 3 else os.kill(os.getpid(), signal.SIGINT) or 0})
+    assert len(branch.history["calls"]) == 4 and not branch.finished and "interrupted" in warnings_logged()[0]
+
+
+def test_parameters_that_cannot_serve():
+    box = etd.Box((4,), 1)
+    u, left, right, unused = box.field("u"), *(box.dist.Field(name=name) for name in ("left", "right", "unused"))
+    left["g"] = 1
+    solver = solver_for([u], ["dt(u) - left*lap(u) = right - u"], locals())
+    for parameter, bounds, message in (
+        (left, (0, 2), "The left side reads left.*Move its terms to the right side"),
+        (unused, (0, 1), "does not read unused"),
+        (u, (0, 1), "without bases"),
+        (0.5, (0, 1), "without bases"),
+        (right, (1, 2), "right is 0"),
+        (right, (-1, 0), "cannot move up"),
+        (right, 1, "bounds must be"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            etd.continuation(solver, parameter, bounds=bounds)
