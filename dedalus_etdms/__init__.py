@@ -12,7 +12,7 @@ from .errors import (
     UnsupportedProblemError,
 )
 from .flows import Box, GradientFlow
-from .landscape import Equilibrium, continuation, find_equilibrium, stability, transition_path
+from .landscape import continuation, find_equilibrium, stability, transition_path
 from .runs import Event, Fit, Run, SteadyState, evolve, load_checkpoint, plot, read_history, save_checkpoint
 from .timestepper import (
     ETDMS,
@@ -34,7 +34,7 @@ from .timestepper import (
     start_over,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ETDMS",
@@ -53,7 +53,6 @@ __all__ = [
     "ConvergenceError",
     "DupontDouglas",
     "EnergyRiseError",
-    "Equilibrium",
     "EulerComparison",
     "Event",
     "FileFormatError",

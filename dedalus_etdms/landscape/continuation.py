@@ -29,6 +29,7 @@ from .call import borrowing
 from .equilibria import seek
 from .newton import Search
 from .pictures import draw_branch
+from .survey import find_conserved, surveyed
 from .terrain import Terrain
 
 Diagnostics = Mapping[str, "Expression | Callable[[], float]"]
@@ -137,10 +138,14 @@ def continuation(
                 f"{parameter} is {value:g}, so it cannot move {'down' if downwards else 'up'} within bounds={bounds}. "
                 "Change its value, the bounds or downwards."
             )
-        terrain = Terrain(call, call.state)
+        terrain = surveyed(call, call.state)
         record, ending = _recorder(terrain, diagnostics), None
         seek(search := Search(terrain, terrain.origin, tolerance), None)
         with _varying(parameter, terrain) as set_value:
+            # A term may vanish at the first value, and so seem to conserve something.
+            set_value(value + (high - low) / 100 * (1 if 2 * value < low + high else -1))
+            find_conserved(terrain)
+            set_value(value)
             found = Follower(terrain, set_value, (low, high), tolerance).points(
                 search.point, value, -1 if downwards else 1
             )
@@ -221,7 +226,7 @@ def _recorder(terrain: Terrain, given: Diagnostics | HasDiagnostics | None) -> C
         values |= probe.at(state, time) if probe else {}
         for name, function in functions.items():
             timestepper.adapter.lend(state, time)
-            values[name] = require_number(f"The diagnostic {name}", function(), infinite=True)
+            values[name] = float(function())
         return values
 
     return record

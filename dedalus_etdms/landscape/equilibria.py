@@ -10,33 +10,11 @@ from .call import borrowing
 from .newton import Search, seek_by_newton
 from .relaxation import seek_by_relaxation
 from .spectra import prepare_for_rates, undamped_rates
-from .terrain import Terrain
+from .survey import surveyed
 
 
 class Equilibrium:
-    """A state at which all time derivatives vanish. `find_equilibrium` makes it, so its arguments are private.
-
-    Parameters
-    ----------
-    search : private
-        The search that has found it.
-
-    Attributes
-    ----------
-    residual : float
-        What is left of the equations, as a change of the state relative to its size.
-    evaluations : int
-        Those of the right side, and the products with its Jacobian, that the search took.
-
-    Examples
-    --------
-    >>> model = etd.models.AllenCahn(shape=(8,), mean=0.8)
-    >>> found = etd.find_equilibrium(model.problem.build_solver(etd.ETDMS4))
-    >>> model.box.assign(model.u, 0)
-    >>> found.assign()
-    >>> np.allclose(model.box.values(model.u), 1)
-    True
-    """
+    """The result of `find_equilibrium`."""
 
     def __init__(self, search: Search) -> None:
         terrain = search.terrain
@@ -45,13 +23,7 @@ class Equilibrium:
         self._space = terrain.space
 
     def assign(self) -> None:
-        """Put it in the solver's fields.
-
-        Examples
-        --------
-        >>> model = etd.models.AllenCahn(shape=(8,), mean=-0.8)
-        >>> etd.find_equilibrium(model.problem.build_solver(etd.ETDMS4)).assign()
-        """
+        """Put it in the solver's fields."""
         self._space.assign(self.state)
 
     def __repr__(self) -> str:
@@ -78,6 +50,8 @@ def find_equilibrium(solver: Solver, *, unstable: int | None = None, tolerance: 
     Returns
     -------
     Equilibrium
+        `.residual` is what is left of the equations, and `.evaluations` counts those of the right side and the products
+        with its Jacobian. `.assign()` puts the equilibrium in the fields again.
 
     Raises
     ------
@@ -99,7 +73,7 @@ def find_equilibrium(solver: Solver, *, unstable: int | None = None, tolerance: 
     tolerance, search = require_positive("tolerance", tolerance), None
     try:
         with borrowing(solver, "find_equilibrium") as call:
-            terrain = Terrain(call, call.state)
+            terrain = surveyed(call, call.state)
             seek(search := Search(terrain, terrain.origin, tolerance), index)
     except KeyboardInterrupt:
         if search:

@@ -19,6 +19,7 @@ from .equilibria import Equilibrium, seek
 from .newton import Search
 from .pictures import draw_path
 from .strings import String
+from .survey import surveyed
 from .terrain import Terrain
 
 #: The states that trace a first path, and the most first paths that are relaxed.
@@ -112,7 +113,7 @@ def transition_path(
         probe = Probe(
             call.timestepper, {"energy": require_scalar("energy", getattr(energy, "energy", energy), solver.dist)}
         )
-        terrain = Terrain(call, start.state, end.state)
+        terrain = surveyed(call, start.state, end.state)
 
         def energy_at(point: np.ndarray) -> float:
             terrain.other_evaluations += 1

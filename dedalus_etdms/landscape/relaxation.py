@@ -22,17 +22,17 @@ _KICK = 0.02
 
 
 class Move(NamedTuple):
-    """The end of a step, or None if it was too long; and the damping, 1/size, for the next one."""
+    """The end of a step, or None if it was too long; and the drag, 1/size, for the next one."""
 
     point: np.ndarray | None
-    damping: float
+    drag: float
 
 
 def euler_step(
     terrain: Terrain,
     point: np.ndarray,
     residual: np.ndarray,
-    damping: float,
+    drag: float,
     reduction: float,
     reversed_along: np.ndarray | None = None,
     reach: float = math.inf,
@@ -42,27 +42,27 @@ def euler_step(
     def inertia(direction: np.ndarray) -> np.ndarray:
         if reversed_along is not None:
             direction = direction - 2 * terrain.dot(reversed_along, direction) @ reversed_along
-        return damping * direction
+        return drag * direction
 
     multiply = terrain.operator(inertia)
     if (step := terrain.solve(multiply, terrain.allowed(residual), reduction)) is None:
-        return Move(None, 4 * damping)
+        return Move(None, 4 * drag)
     if (length := terrain.norm(step)) > reach:
-        return Move(None, 2 * damping * length / reach)
+        return Move(None, 2 * drag * length / reach)
     lag = terrain.respond(None, inertia(step))
     # The rate at which the step's own shape grows. A step that is longer than its inverse would go against the flow.
     along, square = terrain.dot(terrain.evolves * np.array([residual, lag]), lag)
-    growth = damping * (1 - along / square) if square else 0.0
-    if damping < 1.25 * growth:
+    growth = drag * (1 - along / square) if square else 0.0
+    if drag < 1.25 * growth:
         return Move(None, 2 * growth)
     missed = terrain.allowed(terrain.residual(point + step)) - lag
     correction = terrain.solve(multiply, missed, 0.1)
     if correction is None or not terrain.norm(correction) <= _WORST_CONTRACTION * length:
-        return Move(None, 4 * damping)
+        return Move(None, 4 * drag)
     factor = max(terrain.norm(correction) / (length or 1) / _CONTRACTION, 1.5 * length / reach, 0.4)
     return Move(
         terrain.constrained(point + terrain.allowed(terrain.cleaned(step + correction))),
-        max(factor * damping, 2 * growth),
+        max(factor * drag, 2 * growth),
     )
 
 
@@ -103,7 +103,7 @@ def _relax(search: Search, index: int) -> None:
     terrain, growth, directions = search.terrain, 0.0, None
     prepare_for_rates(terrain, search.point)
     search.move_to(search.point)
-    damping = least = terrain.rate
+    drag = least = terrain.rate
     is_new = True
     for _ in range(_MOST_STEPS):
         if search.is_done or not search.error < math.inf or terrain.size(search.point) > 1e12:
@@ -112,17 +112,17 @@ def _relax(search: Search, index: int) -> None:
             search.linearize(growth)
             least = 0.0
             if index:
-                spectrum = leading_rates(terrain, index + 1, float(np.clip(search.error, ROUGH, 1e-3)))
-                directions, rates, growth = spectrum.leading_directions(index), spectrum.rates.real, spectrum.growth
+                spectrum = leading_rates(terrain, index, float(np.clip(search.error, ROUGH, 3e-3)), near=directions)
+                directions, growth = spectrum.space.basis, spectrum.growth
                 search.move_to(search.point)
-                # A longer step would turn the modes that repel from an equilibrium of another index into stable ones.
-                least = 2 * np.append(-rates[:index], rates[index:]).max(initial=0)
-        move = euler_step(terrain, search.point, search.residual, max(damping, least), search.reduction, directions)
+                # Reversed, a decaying mode repels. A longer step would not show that.
+                least = -2 * spectrum.rates.real.min(initial=0)
+        move = euler_step(terrain, search.point, search.residual, max(drag, least), search.reduction, directions)
         residual = None if move.point is None else terrain.residual(move.point)
-        damping, is_new = move.damping, residual is not None and terrain.norm(residual) < math.inf
+        drag, is_new = move.drag, residual is not None and terrain.norm(residual) < math.inf
         if is_new and move.point is not None:
             search.move_to(move.point, residual)
         elif move.point is not None:
-            damping *= 40
-        if damping > 1e12 * terrain.rate:
+            drag *= 40
+        if drag > 1e12 * terrain.rate:
             return

@@ -7,13 +7,16 @@ give the outermost eigenvalues of that step, and algebraic variables give the ei
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from itertools import count as counting
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import ConvergenceError
-from ..numerics.eigenvalues import Subspace, leading_part, leading_subspace
+from ..numerics.eigenvalues import Subspace, leading_subspace
+from .survey import fast_modes
 from .terrain import Terrain
 
 #: A rate below this part of ρ counts as 0. That of a translation is not exactly 0 on a grid.
@@ -23,6 +26,8 @@ ROUGH, EXACT = 1e-7, 1e-11
 #: A mode that oscillates this many times as fast as ρ is ranked as if it decayed at the rate ρ. Round-off makes such modes.
 _FASTEST_WAVE = 50
 _MOST_STEPS, _MOST_COUNTED = 20000, 128
+#: The noise that is added to known directions, so that another mode can overtake them.
+_STIR = 0.01
 
 
 class Spectrum(NamedTuple):
@@ -52,10 +57,6 @@ class Spectrum(NamedTuple):
         coordinates = self.coordinates[index]
         return (coordinates.imag if self.rates[index].imag < 0 else coordinates.real) @ self.space.basis
 
-    def leading_directions(self, count: int) -> np.ndarray:
-        """An orthonormal basis for the first modes."""
-        return leading_part(self.space, _depth, count).basis
-
 
 def _depth(factors: np.ndarray) -> np.ndarray:
     """1 − Re λ/ρ."""
@@ -63,9 +64,19 @@ def _depth(factors: np.ndarray) -> np.ndarray:
     return np.maximum(inverse.real, abs(inverse) / _FASTEST_WAVE)
 
 
-def leading_rates(terrain: Terrain, count: int, accuracy: float, only_undamped: bool = False) -> Spectrum:
-    """Up to `count` of them, and the conjugate of the last. It raises ρ if a mode grows too fast for that."""
+def leading_rates(
+    terrain: Terrain, count: int, accuracy: float, only_undamped: bool = False, near: np.ndarray | None = None
+) -> Spectrum:
+    """Up to `count` of them, and the conjugate of the last. It raises ρ if a mode grows too fast for that.
+
+    With the directions of a point `near` by, it only follows those. That is quick, but may miss a rate.
+    """
     steps = counting()
+
+    def starts() -> Iterator[np.ndarray]:
+        for direction in repeat(0.0) if near is None else near:
+            noise = terrain.random()
+            yield terrain.allowed(direction + _STIR * noise / (terrain.norm(noise) or 1))
 
     def step(direction: np.ndarray) -> np.ndarray:
         if next(steps) > _MOST_STEPS:
@@ -77,7 +88,7 @@ def leading_rates(terrain: Terrain, count: int, accuracy: float, only_undamped: 
 
     while True:
         limit = 1 + 10 * NEUTRAL if only_undamped else math.inf
-        space = leading_subspace(step, terrain.random, _depth, count, limit, accuracy, terrain.ranks)
+        space = leading_subspace(step, starts(), _depth, count, limit, accuracy, terrain.ranks)
         factors, vectors = np.linalg.eig(space.matrix)
         rates, rate = terrain.rate * (1 - 1 / factors.astype(complex)), terrain.rate
         order = np.lexsort((-rates.imag, -rates.real))
@@ -99,4 +110,6 @@ def prepare_for_rates(terrain: Terrain, point: np.ndarray) -> None:
     """Linearize at a point whose rates are not known even roughly."""
     terrain.linearize(point)
     terrain.adapt()
-    terrain.adapt(terrain.growth(terrain.rate))
+    # A step that is long for a wave damps it whatever its growth, and so would hide that.
+    growth, terrain.frequency = fast_modes(terrain, terrain.rate)
+    terrain.adapt(growth)

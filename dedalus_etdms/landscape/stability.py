@@ -8,6 +8,7 @@ from ..adapter.types import Solver
 from ..errors import require_index, require_integer
 from .call import borrowing
 from .spectra import EXACT, Spectrum, leading_rates, prepare_for_rates
+from .survey import surveyed
 from .terrain import Terrain
 
 
@@ -66,7 +67,7 @@ def stability(solver: Solver, *, count: int = 6) -> Stability:
     """
     count = require_integer("count", count, 1)
     with borrowing(solver, "stability") as call:
-        terrain = Terrain(call, call.state)
+        terrain = surveyed(call, call.state)
         prepare_for_rates(terrain, terrain.origin)
         call.status = f"looking for {count} rates"
         found = Stability(terrain, leading_rates(terrain, count, EXACT), count)

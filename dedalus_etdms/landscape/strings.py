@@ -11,7 +11,7 @@ from .terrain import Terrain
 
 #: In one step an image moves at most this part of the way to a neighbour.
 _REACH = 0.5
-_MOST_TRIALS = 5
+_MOST_TRIALS, _HALVINGS = 5, 6
 
 
 class String:
@@ -23,7 +23,7 @@ class String:
         """`points` trace a first path. There may be any number of them."""
         self._terrain, self._energy, self._count = terrain, energy, count
         self.images, self.energies = list(points), np.array([*map(energy, points)])
-        self._dampings = np.full(len(points), terrain.rate)
+        self._drags = np.full(len(points), terrain.rate)
         #: The image that has been put at a saddle, and stays there.
         self.pinned: int | None = None
 
@@ -50,28 +50,40 @@ class String:
         cells = np.clip(np.searchsorted(old[0], places, side="right") - 1, 0, len(self.images) - 2)
         shares = (places - old[0][cells]) / np.maximum(np.diff(old[0])[cells], 1e-300)
         images = [(1 - share) * self.images[n] + share * self.images[n + 1] for n, share in zip(cells, shares)]
-        energies, dampings = np.interp(places, *old), np.exp(np.interp(places, old[0], np.log(self._dampings)))
+        energies, drags = np.interp(places, *old), np.exp(np.interp(places, old[0], np.log(self._drags)))
         for n in range(1, self._count - 1):
             if not (pinned and n == pivot):
                 reach = _REACH * np.diff(places[n - 1 : n + 2]).min()
-                images[n], energies[n], dampings[n] = self._descend(images[n], dampings[n], reach)
-        dampings[[0, -1]] = dampings[[1, -2]]
+                images[n], energies[n], drags[n] = self._descend(images[n], drags[n], reach)
+        drags[[0, -1]] = drags[[1, -2]]
         # All at once, so that Ctrl-C finds a whole string.
-        self.images, self.energies, self._dampings, self.pinned = images, energies, dampings, pinned and pivot
+        self.images, self.energies, self._drags, self.pinned = images, energies, drags, pinned and pivot
+        if not pinned:
+            self._expose_first_pass()
         return float(abs(energies - old[1]).max()) if len(old[1]) == len(energies) else np.inf
 
-    def _descend(self, image: np.ndarray, damping: float, reach: float) -> tuple[np.ndarray, float, float]:
+    def _expose_first_pass(self) -> None:
+        """The start is a minimum, so a first image below it hides a pass. That gets an image, if it may be the highest."""
+        if self.energies[1] < self.energies[0]:
+            points = [self.images[0] + (self.images[1] - self.images[0]) / 2**n for n in range(1, _HALVINGS + 1)]
+            energy, best = max((self._energy(point), n) for n, point in enumerate(points))
+            if energy > self.energies[self.top]:
+                self.images = [self.images[0], points[best], *self.images[1:]]
+                self.energies = np.insert(self.energies, 1, energy)
+                self._drags = np.insert(self._drags, 1, self._terrain.rate)
+
+    def _descend(self, image: np.ndarray, drag: float, reach: float) -> tuple[np.ndarray, float, float]:
         terrain = self._terrain
         image = terrain.constrained(image)
         before, residual = self._energy(image), terrain.residual(image)
         terrain.linearize(image)
         for _ in range(_MOST_TRIALS):
-            point, following = euler_step(terrain, image, residual, damping, 0.1, reach=reach)
+            point, following = euler_step(terrain, image, residual, drag, 0.1, reach=reach)
             # A long step is drawn to any equilibrium, so it could go uphill.
             if point is not None and (after := self._energy(point)) <= before:
-                return point, after, max(following, damping / 4, 1e-6 * terrain.rate)
-            damping = min(following if point is None else 4 * damping, 1e6 * terrain.rate)
-        return image, before, damping
+                return point, after, max(following, drag / 4, 1e-6 * terrain.rate)
+            drag = min(following if point is None else 4 * drag, 1e6 * terrain.rate)
+        return image, before, drag
 
 
 def _graded(distances: np.ndarray, top: int, count: int) -> tuple[np.ndarray, int]:

@@ -11,11 +11,11 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 
 from ..adapter.solver.norms import mode_weights
 from ..adapter.solver.state_space import StateSpace
 from ..errors import ConvergenceError
-from ..numerics.eigenvalues import rightmost
 from ..numerics.krylov import Gmres, LinearMap, norm, orthonormalize
 from ..propagators.resolvent import LeftSide, Resolvent
 from ..rhs.tangents import CentralQuotient
@@ -24,17 +24,16 @@ from .call import Call
 
 #: A variable counts as at least this part of the largest one. An algebraic one counts with this weight, because it follows.
 _LEAST_SIZE, _ALGEBRAIC = 1e-3, 1e-3
-#: ρ stays while it is within this factor of its aim. The aim is this factor above any growth rate.
-_LEEWAY = 3.0
-#: The search for growth lowers the shift by this factor at a time, and sees rates from this part of the shift on.
-_STRIDE, _VISIBLE = 8.0, 0.05
+#: ρ is this factor above any growth rate. It stays until it is this factor above its aim.
+MARGIN = 3.0
 _MOST_PRODUCTS = 3000
-#: A combination of integrals is conserved if its change is below this part of a step's.
-_UNCHANGED = 1e-8
 
 
 class Terrain:
-    """Some `states` give the variables their sizes, and the first has the values to conserve. All is collective."""
+    """Some `states` give the variables their sizes, and the first has the values to conserve. All is collective.
+
+    `surveyed` makes one that is ready for use.
+    """
 
     def __init__(self, call: Call, *states: np.ndarray) -> None:
         self.call, self.ranks, timestepper = call, call.timestepper.ranks, call.timestepper
@@ -53,9 +52,10 @@ class Terrain:
         self._projection = self._integrator.projection and self._integrator.projection.keeping(states[0], self._time)
         self._jacobian: Jacobian = lambda direction, out: None
         self._seeds = iter(range(2**31))
-        self._fastest = self.ranks.max(self._equation.propagator.typical_rate())
-        self.rate, self._least_rate = self._fastest or 1.0, 0.0
-        #: The first state, once it meets the algebraic equations. F′ is taken there.
+        self.fastest_rate = self.ranks.max(self._equation.propagator.typical_rate())
+        #: ρ, and two bounds from below: the left side's, and the frequency of waves whose growth is wanted.
+        self.rate, self.least_rate, self.frequency = self.fastest_rate or 1.0, 0.0, 0.0
+        #: The first state, once it meets the algebraic equations.
         self.origin = self._consistent(self.space.cleaned(states[0]))
         if not self.norm(self.residual(self.origin)) < math.inf:
             raise ValueError(
@@ -63,11 +63,8 @@ class Terrain:
             )
         squares = np.repeat(self._equation.spectrum().squared_wavenumbers, self._weights.size // max(states[0].size, 1))
         longest = -self.ranks.max(-np.min(squares, initial=math.inf, where=squares > 0))
-        self._smooth = self.random() * (squares <= 9 * longest)
-        self._least_rate = self._rate_of_left_side()
-        self.linearize(self.origin)
-        self.adapt()
-        self._find_conserved()
+        #: A random direction among the longest waves.
+        self.smooth = self.random() * (squares <= 9 * longest)
 
     # Vectors
 
@@ -147,15 +144,15 @@ class Terrain:
 
     # Directions
 
-    def linearize(self, point: np.ndarray) -> None:
-        """From now on F′ and the allowed directions are those at this point."""
+    def linearize(self, point: np.ndarray, constrained: bool = True) -> None:
+        """From now on F′ and the allowed directions are those at this point. A flow's constraints may be left out."""
         state, evaluator = self.state(point), self._evaluator
         evaluate = lambda near, out: evaluator.evaluate(near, self._time, out)
         self._jacobian = evaluator.linearize(state, self._time, build=True) or CentralQuotient(
             self._adapter, evaluate, state
         )
         covectors = self._integrals
-        if self._projection:
+        if self._projection and constrained:
             gradients = self._projection.invariants.gradients(state, self._time)
             covectors = np.vstack([covectors, gradients.view(float) * self._weights])
         self._normals = self._orthonormal(covectors)
@@ -178,11 +175,11 @@ class Terrain:
         values = self._nothing if direction is None else self._product
         return self.allowed(self.vector(self._resolvent(shift or self.rate)(values, self.state(inertia))))
 
-    def operator(self, damping: Callable[[np.ndarray], np.ndarray | float]) -> LinearMap:
-        """v ↦ P⁻¹(M damping(v) + (L − F′) v)."""
+    def operator(self, drag: Callable[[np.ndarray], np.ndarray | float]) -> LinearMap:
+        """v ↦ P⁻¹(M drag(v) + (L − F′) v)."""
 
         def multiply(direction: np.ndarray, out: np.ndarray) -> None:
-            np.subtract(direction, self.respond(direction, self.rate * direction - damping(direction)), out=out)
+            np.subtract(direction, self.respond(direction, self.rate * direction - drag(direction)), out=out)
 
         return multiply
 
@@ -207,66 +204,23 @@ class Terrain:
     def adapt(self, growth: float = 0.0) -> None:
         """Renew ρ for the present F′, whose modes may grow up to this rate. Residuals from before are then void."""
         for _ in range(8):  # What is measured depends a little on ρ itself.
-            smooth = self.respond(None, self.rate * self._smooth)
+            smooth = self.respond(None, self.rate * self.smooth)
             of_right, of_mass = self.respond(smooth, 0 * smooth), self.respond(None, smooth)
             rate = self.norm(self.evolves * of_right) / (self.norm(self.evolves * of_mass) or 1)
-            aim = max(rate, self._least_rate, _LEEWAY * growth) or self.rate
-            if not (aim > 1.5 * self.rate or aim * _LEEWAY < self.rate):
+            aim = max(rate, self.least_rate, MARGIN * growth, self.frequency) or self.rate
+            if not (aim > 1.5 * self.rate or aim * MARGIN < self.rate):
                 return
             self.rate = aim
 
-    def _rate_of_left_side(self) -> float:
-        """What keeps P regular, and ρ positive where F′ is 0: well below the rates of smooth modes, and above growth."""
-        shift = rate = self._fastest
-        while shift > 1e-16 * self._fastest:
-            smooth = self.respond(None, shift * self._smooth, shift)
-            later = self.respond(None, shift * smooth, shift)
-            rate = shift * self.norm(self.evolves * (smooth - later)) / (self.norm(self.evolves * later) or 1)
-            if _STRIDE**2 * rate >= shift:
-                break
-            shift = max(shift / _STRIDE**3, _STRIDE * rate)
-        return max(rate / 30, _LEEWAY * self.growth(rate / 30, of_left_side=True))
-
-    def growth(self, least: float, of_left_side: bool = False) -> float:
-        """About the fastest growth rate, or 0 if that is far below `least`. It tries ever longer semi-implicit steps."""
-        vector, shift = self.random(), max(self._fastest, _STRIDE**2 * least)
-        while shift >= least > 0:
-            step = functools.partial(self._euler_step, shift, of_left_side)
-            for _ in range(
-                3
-            ):  # Where modes are far from orthogonal, a first estimate may show growth that is not there.
-                factor, vector = rightmost(step, vector, 10, self.ranks)
-                if factor < 1 + _VISIBLE:
-                    break
-            else:
-                return shift * (1 - 1 / factor if of_left_side else min(factor - 1, 1))
-            shift /= _STRIDE
-        return 0.0
-
-    def _euler_step(self, shift: float, of_left_side: bool, direction: np.ndarray) -> np.ndarray:
-        return self.respond(None if of_left_side else direction, shift * direction, shift)
-
     # What is conserved
 
-    def _find_conserved(self) -> None:
-        """The combinations of the variables' integrals that no linearized step changes, near the origin."""
-        rows = self.space.integrals().multiply(self._units).tocsr()
-        lengths = np.sqrt(self.ranks.sum(np.asarray(rows.multiply(rows).sum(axis=1)).ravel()))
-        combinations, rate = np.diag(1 / np.where(lengths > 0, lengths, 1))[lengths > 0], self.rate
-        noise = self.respond(None, rate * self._smooth)
-        # At the origin itself an integral may stand still by accident, as that of u does for u′ = u² at u = 0.
-        near = self.origin + 0.01 * self.size(self.origin) * noise / (self.norm(noise) or 1)
-        self.linearize(near if self.norm(self.residual(near)) < math.inf else self.origin)
-        self._normals, self.rate = self._integrals, 30 * rate
-        while len(combinations):
-            direction = self.respond(None, self.rate * self.random() * (self._smooth != 0))
-            change = self.implicit_step(direction, _UNCHANGED**1.5) - direction
-            changes = combinations @ self.dot(rows, change)
-            if not np.linalg.norm(changes) > _UNCHANGED * self.norm(change):
-                break
-            combinations = np.linalg.svd(changes[None])[2][1:] @ combinations
-        self._integrals, self.rate = (rows.T @ combinations.T).T * self._scales, rate
-        self.linearize(self.origin)
+    def integrals(self) -> sparse.csr_matrix:
+        """From a vector to this rank's share of the integral of each evolving component."""
+        return self.space.integrals().multiply(self._units).tocsr()
+
+    def conserve(self, combinations: np.ndarray) -> None:
+        """From the next `linearize` on, keep these combinations of the rows of `integrals`."""
+        self._integrals = combinations * self._scales
 
     def conserved_values(self, point: np.ndarray) -> np.ndarray:
         """In units in which a difference can be compared with 1."""

@@ -6,7 +6,8 @@ ARPACK as SciPy offers it cannot divide its vectors among ranks, and misses copi
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,9 @@ Depth = Callable[[np.ndarray], np.ndarray]
 
 #: Beside those that are wanted, the basis has room for this many vectors. Fewer than a third of that prove nothing.
 _SPARE = 30
+#: Where eigenvalues lie close together a longer basis pays, so it grows at each restart. It has at most so many vectors, and
+#: bytes on a rank.
+_GROWTH, _LONGEST_BASIS, _BASIS_BYTES = 1.1, 300, 2**29
 #: Round-off makes eigenvalues of up to this part of the largest from those that are 0.
 _ZERO = 1e-5
 #: An eigenvalue is surely not wanted once its residual is this part of its distance from those that are.
@@ -35,40 +39,35 @@ class Subspace(NamedTuple):
     matrix: np.ndarray
 
 
-def rightmost(apply: Map, start: np.ndarray, steps: int, ranks: Ranks) -> tuple[float, np.ndarray]:
-    """A rough value of the largest real part of an eigenvalue, and a vector that is rich in its mode."""
+def outer_values(apply: Map, start: np.ndarray, steps: int, ranks: Ranks) -> tuple[np.ndarray, np.ndarray]:
+    """Rough values of the outermost eigenvalues, and a vector that is rich in the mode of the rightmost one."""
     search = _KrylovSchur(apply, np.negative, start.size, steps, ranks)
     search.begin(start)
     while search.size < steps and search.extend() > _ZERO:
         pass
     values, vectors = np.linalg.eig(search.matrix[: search.size, : search.size])
     best = vectors[:, np.argmax(values.real)]
-    return float(values.real.max()), (best.real + best.imag) @ search.basis[: search.size]
+    return values, (best.real + best.imag) @ search.basis[: search.size]
 
 
 def leading_subspace(
-    apply: Map, random: Callable[[], np.ndarray], depth: Depth, count: int, limit: float, accuracy: float, ranks: Ranks
+    apply: Map, starts: Iterator[np.ndarray], depth: Depth, count: int, limit: float, accuracy: float, ranks: Ranks
 ) -> Subspace:
     """That of the `count` eigenvalues of least depth, or of all that lie below `limit` if those are fewer.
 
-    A Krylov space holds one copy of each eigenvalue. So each `random` vector begins a search beside what is
+    A Krylov space holds one copy of each eigenvalue. So each of the `starts` begins a search beside what is
     known, until one finds nothing new. A complex pair is never split, and eigenvalues that are 0 are left out.
     """
-    start = random()
-    search = _KrylovSchur(apply, depth, start.size, 2 * count + _SPARE, ranks)
-    while search.begin(start) > accuracy and search.lock_more(count, limit, accuracy):
-        start = random()
+    first = next(starts)
+    search = _KrylovSchur(apply, depth, first.size, 2 * count + _SPARE, ranks)
+    for start in chain([first], starts):
+        if not (search.begin(start) > accuracy and search.lock_more(count, limit, accuracy)):
+            break
     return Subspace(search.basis[: search.locked].copy(), search.matrix[: search.locked, : search.locked].copy())
 
 
-def leading_part(space: Subspace, depth: Depth, count: int) -> Subspace:
-    """The part that belongs to the `count` eigenvalues of least depth, and to the last one's conjugate."""
-    form, turn = _ordered_schur(space.matrix, depth, count)
-    return Subspace(turn.T @ space.basis, form)
-
-
 def _ordered_schur(matrix: np.ndarray, depth: Depth, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The real Schur form and the Schur vectors of those eigenvalues."""
+    """The real Schur form and the Schur vectors for the `count` eigenvalues of least depth, and the last one's conjugate."""
     if not (count and matrix.size):
         return matrix[:0, :0], matrix[:, :0]
     form, vectors = schur(matrix)
@@ -87,7 +86,9 @@ class _KrylovSchur:
 
     def __init__(self, apply: Map, depth: Depth, entries: int, length: int, ranks: Ranks) -> None:
         self._apply, self._depth, self._ranks = apply, depth, ranks
-        self.basis, self.matrix = np.empty((length + 1, entries)), np.zeros((length + 1, length))
+        self._length, longest = length, max(length, min(_LONGEST_BASIS, _BASIS_BYTES // (8 * int(ranks.max(entries)))))
+        # Rows take memory only once they are used.
+        self.basis, self.matrix = np.empty((longest + 1, entries)), np.zeros((longest + 1, longest))
         self.size = self.locked = 0
 
     def begin(self, start: np.ndarray) -> float:
@@ -113,8 +114,8 @@ class _KrylovSchur:
         cutoff = min(limit, known_depths[count - 1] if first >= count else math.inf)
         while True:
             is_closed, steps = self.extend() <= accuracy, steps + 1
-            is_full = self.size == self.matrix.shape[1]
-            if not (is_closed or is_full or (3 * steps >= _SPARE and steps % 2 == 0)):
+            is_full = self.size == self._length
+            if not (is_closed or is_full or (3 * steps >= _SPARE and steps % (2 + self.size // 20) == 0)):
                 continue
             active = slice(first, self.size)
             values, vectors = np.linalg.eig(self.matrix[active, active])
@@ -135,6 +136,7 @@ class _KrylovSchur:
                 return False
             if is_full:
                 self._shrink(first, (wanted + len(depths)) // 2)
+                self._length = min(math.ceil(_GROWTH * self._length), self.matrix.shape[1])
 
     def _shrink(self, first: int, count: int) -> None:
         """Of the vectors from `first` on, keep the subspace of the leading eigenvalues, and the next vector."""

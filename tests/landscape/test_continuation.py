@@ -61,6 +61,14 @@ def test_a_wave_that_can_move_loses_its_stability():
     assert branch.history["peak"] ** 2 == approx(branch.parameters - 4)
 
 
+def test_a_mass_that_is_conserved_only_at_the_first_value():
+    box = etd.Box((8,), np.pi, boundary="no-flux")
+    u, gain = box.field("u"), box.dist.Field(name="gain")
+    solver = solver_for([u], ["dt(u) - lap(u) = gain*(u - u**3)"], locals())
+    branch = etd.continuation(solver, gain, bounds=(0, 1.5))
+    assert branch.bifurcations == approx([0, 1], abs=1e-9) and branch.unstable[-1] == 2
+
+
 def circle(diagnostics=None, **options):
     dist = d3.Distributor(d3.Coordinate("x"), dtype=np.float64)
     u, a = dist.Field(name="u"), dist.Field(name="a")

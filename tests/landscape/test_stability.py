@@ -4,6 +4,7 @@ import dedalus.public as d3
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.special import mathieu_a, mathieu_b
 
 import dedalus_etdms as etd
 from tests.support import walls
@@ -44,6 +45,27 @@ def test_there_may_be_fewer_rates_than_asked_for():
     x, v, force = (dist.Field(name=name) for name in ("x", "v", "force"))
     solver = solver_for([x, v, force], ["dt(x) - v = 0", "dt(v) = force - v", "force = -sin(x)"], locals())
     assert etd.stability(solver).rates == approx([-0.5 + 0.75**0.5 * 1j, -0.5 - 0.75**0.5 * 1j])
+
+
+@pytest.mark.parametrize("frequency", [3, 300])
+def test_a_fast_wave_that_grows_beside_slow_modes_that_decay(frequency):
+    box = etd.Box((16,), 10)
+    a, b, c = map(box.field, "abc")
+    equations = [
+        "dt(a) - lap(a) + frequency*b = a/20",
+        "dt(b) - lap(b) - frequency*a = b/20",
+        "dt(c) - lap(c) = -c/100",
+    ]
+    found = etd.stability(solver_for([a, b, c], equations, locals()), count=3)
+    assert found.rates == approx([0.05 + 1j * frequency, 0.05 - 1j * frequency, -0.01], abs=1e-7)
+
+
+def test_a_coefficient_that_varies_on_the_left_side():
+    """The rates are Mathieu's characteristic values."""
+    box = etd.Box((32,), 2 * np.pi)
+    u, q = box.field("u"), box.field("q", lambda x: 2 * np.cos(2 * x))
+    found = etd.stability(solver_for([u], ["dt(u) - lap(u) + q*u = -u**3"], locals()), count=3)
+    assert -found.rates == approx([mathieu_a(0, 1), mathieu_b(1, 1), mathieu_a(1, 1)], abs=1e-9)
 
 
 def onset_of_convection():

@@ -127,6 +127,14 @@ RUNS = {
         ["taylor_green"],
         {"largest dissipation:": approx([0.75 / 400 * (1 + 5 / 48 * 0.09 - 1.8 / 400)], rel=3e-4)},
     ),
+    # At a right angle the nucleus is half of a round one, whose barrier is from the radial equation by SciPy's solve_bvp.
+    "wetting_barrier": Run(
+        1, "--radius 3 --angles 90", ["wetting_barrier"], {"barrier is": approx([4.092272], rel=1e-3)}
+    ),
+    # The first fold, from SciPy's solve_bvp.
+    "snaking": Run(
+        1, "--periods 5 --points 30", ["snaking", "branch"], {"folds at r =": approx([-0.288710], abs=1e-5)}
+    ),
     "swift_hohenberg_sphere": Run(
         1, "--size 16 --stop 1", ["swift_hohenberg_sphere"], {"final energy:": approx([0.210899], rel=2e-3)}
     ),

@@ -1,0 +1,94 @@
+"""What must be known of a problem before a search: its time scales, and what it conserves."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.eigenvalues import outer_values
+from .call import Call
+from .terrain import MARGIN, Terrain
+
+#: The search for fast modes lowers the shift by this factor at a time, and sees rates from this part of the shift on.
+_STRIDE, _VISIBLE = 8.0, 0.05
+#: A combination of integrals is conserved if its change is below this part of the state's.
+_UNCHANGED = 1e-8
+
+
+class FastModes(NamedTuple):
+    """About the fastest growth, and the highest frequency of a wave that is hardly damped."""
+
+    growth: float
+    frequency: float
+
+
+def surveyed(call: Call, *states: np.ndarray) -> Terrain:
+    """The terrain around these states, linearized at its origin. Collective."""
+    terrain = Terrain(call, *states)
+    # This keeps ρ positive where F′ is 0, and P regular where the left side grows.
+    least = _rate_of_smooth_modes(terrain) / 4
+    terrain.least_rate = max(least, MARGIN * fast_modes(terrain, least, of_left_side=True).growth)
+    terrain.linearize(terrain.origin)
+    terrain.adapt()
+    find_conserved(terrain)
+    return terrain
+
+
+def _rate_of_smooth_modes(terrain: Terrain) -> float:
+    """Under the left side alone. It is measured with a shift that is not far above it."""
+    shift = rate = terrain.fastest_rate
+    size = lambda vector: terrain.norm(terrain.evolves * vector)
+    while shift > 1e-16 * terrain.fastest_rate:
+        smooth = terrain.respond(None, shift * terrain.smooth, shift)
+        later = terrain.respond(None, shift * smooth, shift)
+        rate = shift * size(smooth - later) / (size(later) or 1)
+        if _STRIDE**2 * rate >= shift:
+            break
+        shift = max(shift / _STRIDE**3, _STRIDE * rate)
+    return rate
+
+
+def fast_modes(terrain: Terrain, least: float, of_left_side: bool = False) -> FastModes:
+    """From ever longer semi-implicit Euler steps. Modes that are far slower than `least` are not seen."""
+    vector, shift, frequency = terrain.random(), max(terrain.fastest_rate, _STRIDE**2 * least), 0.0
+
+    def step(shift: float, direction: np.ndarray) -> np.ndarray:
+        return terrain.respond(None if of_left_side else direction, shift * direction, shift)
+
+    while shift >= least > 0:
+        for _ in range(3):  # Where modes are far from orthogonal, a first estimate may show growth that is not there.
+            factors, vector = outer_values(partial(step, shift), vector, 10, terrain.ranks)
+            if (largest := float(factors.real.max())) < 1 + _VISIBLE:
+                break
+        else:
+            return FastModes(shift * (1 - 1 / largest if of_left_side else min(largest - 1, 1)), frequency)
+        rates = shift * (1 - 1 / factors[abs(factors) > 1 / _STRIDE])
+        waves = rates.imag[rates.imag > np.maximum(MARGIN * abs(rates.real), 2 * _VISIBLE * shift)]
+        shift, frequency = shift / _STRIDE, max(frequency, waves.max(initial=0))
+    return FastModes(0.0, frequency)
+
+
+def find_conserved(terrain: Terrain) -> None:
+    """Tell the terrain the combinations of the variables' integrals that no linearized step changes."""
+    rows, rate, origin = terrain.integrals(), terrain.rate, terrain.origin
+    lengths = np.sqrt(terrain.ranks.sum(np.asarray(rows.multiply(rows).sum(axis=1)).ravel()))
+    combinations = np.diag(1 / np.where(lengths > 0, lengths, 1))[lengths > 0]
+    terrain.conserve(np.zeros((0, origin.size)))
+    noise = terrain.respond(None, rate * terrain.smooth)
+    # At the origin itself an integral may stand still by accident, as that of u does for u′ = u² at u = 0.
+    near = origin + 0.01 * terrain.size(origin) * noise / (terrain.norm(noise) or 1)
+    terrain.linearize(near if terrain.norm(terrain.residual(near)) < math.inf else origin, constrained=False)
+    terrain.rate = 30 * rate  # A short step is cheap to solve for.
+    while len(combinations):
+        direction = terrain.respond(None, terrain.rate * terrain.random() * (terrain.smooth != 0))
+        change = terrain.implicit_step(direction, _UNCHANGED**1.5) - direction
+        changes = combinations @ terrain.dot(rows, change)
+        if not np.linalg.norm(changes) > _UNCHANGED * terrain.norm(change):
+            break
+        combinations = np.linalg.svd(changes[None])[2][1:] @ combinations
+    terrain.rate = rate
+    terrain.conserve((rows.T @ combinations.T).T)
+    terrain.linearize(origin)
