@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import brentq
 
+from .spectra import NEUTRAL
 from .terrain import Terrain
 
-_MOST_ITERATIONS = 8
+_MOST_ITERATIONS, _SPARE = 9, 1e-3
 #: For the derivative by the parameter, as a part of its range.
 _DIFFERENCE = 1e-5
 _TANGENT_ACCURACY = 1e-6
@@ -84,26 +86,40 @@ class Arc:
             return min(values, key=lambda x: abs(values[x]))
         return float(brentq(value, low, high, xtol=accuracy, disp=False))
 
+    def turning_point(self, low: float, high: float) -> tuple[float, Node]:
+        """Its distance and its node, by Hermite's interpolation between two distances.
+
+        Newton's method could not find it precisely where the branch meets another, as it does at a pitchfork.
+        """
+        points, values, directions, slopes = zip(self.at(low), self.at(high))
+        value = CubicHermiteSpline([low, high], values, slopes)
+        distance = min(value.derivative().roots(), key=lambda x: abs(2 * x - low - high), default=low)
+        point = CubicHermiteSpline([low, high], np.array(points), np.array(directions))
+        return float(distance), Node(point(distance), float(value(distance)), point(distance, 1), 0.0)
+
     def corrected(self, point: np.ndarray, value: float) -> Node:
-        """By Newton's method, across the direction at the start."""
+        """By Newton's method, across the direction at the start. The node's direction is the derivative by the distance."""
         terrain, before = self._terrain, np.inf
         for _ in range(_MOST_ITERATIONS):
             self._set_value(value)
             residual = terrain.residual(point := terrain.constrained(point))
-            if not (error := terrain.norm(residual) / self._size) < before:
+            error = terrain.norm(residual) / self._size
+            if not error < max(before, self._tolerance):
                 break
             solve = self._solver(point, value, residual)
-            if error <= self._tolerance:
-                direction = solve(self._extended(0 * point, self._width), _TANGENT_ACCURACY)
+            # The error of the state exceeds its residual, so one more iteration follows unless that is tiny.
+            if min(before, error / _SPARE) <= self._tolerance:
+                direction = solve(self._extended(0 * point, self._width), _TANGENT_ACCURACY, 0.0)
                 return Node(point, value, direction[:-1], self._number(direction))
-            reduction = float(np.clip(max(error, 0.1 * self._tolerance / error), 1e-6, 0.01))
-            step, before = solve(self._extended(terrain.allowed(residual), 0), reduction), error
+            reduction = float(np.clip(max(error, _SPARE * self._tolerance / error), 1e-6, 0.01))
+            # Without a little drag, round-off would cause long steps along neutral directions.
+            step, before = solve(self._extended(terrain.allowed(residual), 0), reduction, NEUTRAL * terrain.rate), error
             point, value = point + step[:-1], value + self._number(step)
         raise LostError
 
     def _solver(
         self, point: np.ndarray, value: float, residual: np.ndarray
-    ) -> Callable[[np.ndarray, float], np.ndarray]:
+    ) -> Callable[[np.ndarray, float, float], np.ndarray]:
         """For the linearized equations, with the distance as the last one."""
         terrain, samples = self._terrain, []
         # The difference is one-sided, because F need not be defined beyond the bounds.
@@ -114,14 +130,15 @@ class Arc:
         self._set_value(value)
         terrain.linearize(point)
         by_value = terrain.allowed(4 * samples[1] - samples[0] - 3 * residual) / (2 * step)
-        inner = terrain.operator(lambda _: 0.0)
 
-        def multiply(vector: np.ndarray, out: np.ndarray) -> None:
-            inner(vector[:-1], out[:-1])
-            out[:-1] -= self._number(vector) * by_value
-            out[-1] = terrain.dot(self._tangent, vector)[0] * terrain.ranks.is_root
+        def solve(right_side: np.ndarray, reduction: float, drag: float) -> np.ndarray:
+            inner = terrain.operator(lambda direction: drag * direction)
 
-        def solve(right_side: np.ndarray, reduction: float) -> np.ndarray:
+            def multiply(vector: np.ndarray, out: np.ndarray) -> None:
+                inner(vector[:-1], out[:-1])
+                out[:-1] -= self._number(vector) * by_value
+                out[-1] = terrain.dot(self._tangent, vector)[0] * terrain.ranks.is_root
+
             if (solution := terrain.solve(multiply, right_side, reduction)) is None:
                 raise LostError
             return np.append(terrain.allowed(terrain.cleaned(solution[:-1])), solution[-1])

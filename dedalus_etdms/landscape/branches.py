@@ -18,7 +18,10 @@ _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.01, 0.05, 1e-8
 #: The angle by which the branch should turn in a step. Twice that is too much.
 _TURN = 0.25
 #: The part of a step beside a fold within which a bifurcation cannot be told from it.
-_BESIDE = 1e-3
+_BESIDE = 0.02
+
+#: A distance along an arc, and the rates there.
+Sample = tuple[float, Spectrum]
 
 
 class Point(NamedTuple):
@@ -96,34 +99,37 @@ class Follower:
         raise LostError
 
     def _along(self, arc: Arc, end: float, before: Spectrum) -> tuple[list[Point], Spectrum]:
-        (low, high), start, node = self._bounds, arc.at(0), arc.at(end)
-        fold = None
-        if start.slope * node.slope < 0:  # The parameter's error at a fold is the square of the distance's.
-            fold = arc.zero_of(lambda x: x.slope, 0, end, math.sqrt(self._tolerance) * end)
-        if outside := [x for x in (fold, end) if x is not None and not low <= arc.at(x).value <= high]:
+        (low, high), node, near = self._bounds, arc.at(end), []
+        if arc.at(0).slope * node.slope < 0:
+            rough = arc.turning_point(0, end)[0]
+            near = [max(rough - _BESIDE * end, 0), min(rough + _BESIDE * end, end)]
+        if outside := [x for x in (*near, end) if not low <= arc.at(x).value <= high]:
             bound = high if arc.at(outside[0]).value > high else low
-            end = arc.zero_of(lambda x: x.value - bound, 0, outside[0], self._tolerance)
-            node, fold = arc.at(end)._replace(value=bound), fold if fold is not None and fold < end else None
-        after = self._undamped(arc, end, before)
-        if fold is None:
-            points = self._bifurcations(arc, (0, before), (end, after))
-        elif abs(after.unstable - before.unstable) == 1:
-            points = [Point(arc.at(fold), min(before.unstable, after.unstable), "fold")]
-        else:
-            near = max(fold - _BESIDE * end, 0), min(fold + _BESIDE * end, end)
-            left, right = ((x, self._undamped(arc, x, before)) for x in near)
-            points = self._bifurcations(arc, (0, before), left)
-            points.append(Point(arc.at(fold), min(left[1].unstable, right[1].unstable), "fold"))
-            if abs(left[1].unstable - right[1].unstable) > 1:
-                points.append(points[-1]._replace(kind="bifurcation"))
-            points += self._bifurcations(arc, right, (end, after))
-        return [*points, Point(node, after.unstable)], after
+            inside = max(x for x in (0, *near) if x < outside[0] or not x)
+            end = arc.zero_of(lambda x: x.value - bound, inside, outside[0], self._tolerance)
+            node, near = arc.at(end)._replace(value=bound), near if near and near[1] < end else []
+        last = end, self._undamped(arc, end, before)
+        points = self._around_turn(arc, (0, before), near, last) if near else self._bifurcations(arc, (0, before), last)
+        return [*points, Point(node, last[1].unstable)], last[1]
+
+    def _around_turn(self, arc: Arc, first: Sample, near: list[float], last: Sample) -> list[Point]:
+        """At a fold one rate changes its sign. If none does, the branch turns as it crosses another, at a pitchfork."""
+        turn, counts = arc.turning_point(*near)[1], (first[1].unstable, last[1].unstable)
+        if abs(counts[0] - counts[1]) == 1:
+            return [Point(turn, min(counts), "fold")]
+        left, right = ((x, self._undamped(arc, x, first[1])) for x in near)
+        change, fewer = abs(left[1].unstable - right[1].unstable), min(left[1].unstable, right[1].unstable)
+        if not change and counts[0] == counts[1]:
+            return [Point(turn, fewer, "bifurcation")]
+        kinds = ["fold"] * (change > 0) + ["bifurcation"] * (change != 1)
+        here = [Point(turn, fewer, kind) for kind in kinds]
+        return [*self._bifurcations(arc, first, left), *here, *self._bifurcations(arc, right, last)]
 
     def _undamped(self, arc: Arc, distance: float, like: Spectrum) -> Spectrum:
         arc.at(distance)
         return undamped_rates(self._terrain, len(like.rates))
 
-    def _bifurcations(self, arc: Arc, first: tuple[float, Spectrum], last: tuple[float, Spectrum]) -> list[Point]:
+    def _bifurcations(self, arc: Arc, first: Sample, last: Sample) -> list[Point]:
         """Where rates cross the imaginary axis between two distances. Those that cross together make one point."""
         (low, before), (high, after), terrain = first, last, self._terrain
         crossing, neutral = range(*sorted([before.unstable, after.unstable])), min(before.neutral, after.neutral)

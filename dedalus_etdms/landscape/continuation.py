@@ -119,7 +119,7 @@ def continuation(
     --------
     >>> box = etd.Box((4,), 1, boundary="no-flux")
     >>> u, a = box.field("u", -1), box.dist.Field(name="a")
-    >>> problem = d3.IVP([u])
+    >>> problem = d3.IVP([u], namespace={"a": a})
     >>> equation = problem.add_equation("dt(u) - lap(u) = a + u - u**3")
     >>> branch = etd.continuation(problem.build_solver(etd.ETDMS4), a, bounds=(-1, 1))
     >>> (branch.folds * 27**0.5).round(8)

@@ -38,16 +38,15 @@ def surveyed(call: Call, *states: np.ndarray) -> Terrain:
 
 
 def _rate_of_smooth_modes(terrain: Terrain) -> float:
-    """Under the left side alone. It is measured with a shift that is not far above it."""
-    shift = rate = terrain.fastest_rate
+    """Under the left side alone. The shift falls until it is like that rate, or until only neutral modes are left."""
+    shift, rate, best = terrain.fastest_rate, 0.0, 0.0
     size = lambda vector: terrain.norm(terrain.evolves * vector)
-    while shift > 1e-16 * terrain.fastest_rate:
+    while shift > 1e-16 * terrain.fastest_rate and best < 0.5:
         smooth = terrain.respond(None, shift * terrain.smooth, shift)
         later = terrain.respond(None, shift * smooth, shift)
-        rate = shift * size(smooth - later) / (size(later) or 1)
-        if _STRIDE**2 * rate >= shift:
+        if (share := size(smooth - later) / (size(later) or 1)) < best > _VISIBLE**2:
             break
-        shift = max(shift / _STRIDE**3, _STRIDE * rate)
+        rate, best, shift = shift * share, share, shift * np.clip(2 * share, _STRIDE**-3, 1 / 4)
     return rate
 
 

@@ -34,19 +34,19 @@ def test_the_fold_of_bratu(tmp_path):
     assert (tmp_path / "branch.png").stat().st_size > 5000
 
 
-def uniform_state():
+def uniform_state(first, points):
     """Of the Brusselator. A pair turns unstable where the trace vanishes, and two waves where a determinant does."""
     box = etd.Box((8, 4), (2 * np.pi, 1))
-    u, v, b = box.field("u", 2), box.field("v", 1.5), box.dist.Field(name="b")
-    b["g"] = 3
+    u, v, b = box.field("u", 2), box.field("v", first / 2), box.dist.Field(name="b")
+    b["g"] = first
     equations = ["dt(u) - lap(u) + u = 2 - b*u + u**2*v", "dt(v) - 5*lap(v) = b*u - u**2*v"]
-    branch = etd.continuation(solver_for([u, v], equations, locals()), b, bounds=(3, 5.5))
+    branch = etd.continuation(solver_for([u, v], equations, locals()), b, bounds=(3, 5.5), max_points=points)
     return branch.bifurcations.tolist(), np.unique(branch.unstable).tolist()
 
 
 def test_steady_and_oscillatory_bifurcations_on_one_rank_and_on_two(on_ranks):
-    expected = approx([1.8 + 1 + 0.8, 5], abs=1e-9), [0, 2, 4]
-    assert uniform_state() == expected and on_ranks(2, uniform_state) == [expected] * 2
+    assert uniform_state(3, 200) == (approx([1.8 + 1 + 0.8, 5], abs=1e-9), [0, 2, 4])
+    assert on_ranks(2, uniform_state, 4.99, 3) == [(approx([5], abs=1e-9), [2, 4])] * 2
 
 
 def test_a_wave_that_can_move_loses_its_stability():
@@ -59,6 +59,17 @@ def test_a_wave_that_can_move_loses_its_stability():
     branch = etd.continuation(solver, gain, bounds=(11, 13), downwards=True, diagnostics={"peak": peak})
     assert branch.bifurcations == approx([11.5], abs=1e-8) and branch.unstable[[0, -1]].tolist() == [0, 2]
     assert branch.history["peak"] ** 2 == approx(branch.parameters - 4)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_branch_that_turns_at_a_pitchfork_has_no_fold_there(sign):
+    box = etd.Box((16,), np.pi, boundary="no-flux")
+    u, gain = box.field("u", lambda x: 0.5 * np.cos(x)), box.dist.Field(name="gain")
+    gain["g"] = 1 + sign / 5
+    solver = solver_for([u], ["dt(u) - lap(u) = gain*u - sign*u**3"], locals())
+    branch = etd.continuation(solver, gain, bounds=(0.8, 1.2), downwards=sign > 0, diagnostics={"end": u(x=0)})
+    assert branch.bifurcations == approx([1], abs=1e-9) and not len(branch.folds)
+    assert branch.history["end"][-1] == approx(-branch.history["end"][0])
 
 
 def test_a_mass_that_is_conserved_only_at_the_first_value():

@@ -107,15 +107,15 @@ def test_the_work_does_not_grow_with_the_grid_or_depend_on_units():
 def test_a_run_goes_on_as_if_nothing_had_happened(scheme):
     results = []
     for looks in (False, True):
-        well = TiltedWell((16,), 10, scheme=scheme)
-        well.box.assign(well.u, lambda x: np.sin(np.pi * x / 5) - 0.6)
+        box = etd.Box((16,), 10)
+        u, tilt = box.field("u", lambda x: np.sin(np.pi * x / 5) - 0.6), box.dist.Field(name="tilt")
+        solver = solver_for([u], ["dt(u) - lap(u) = tilt + u - u**3"], locals(), scheme)
         for count in range(8):
-            well.solver.step(0.05)
+            solver.step(0.05)
             if looks and count == 4:
-                etd.stability(well.solver, count=4)
-                with pytest.raises(etd.ConvergenceError):
-                    etd.find_equilibrium(well.solver, unstable=40)
-        results.append(well.u["c"].copy())
+                etd.stability(solver, count=4)
+                etd.continuation(solver, tilt, bounds=(0, 1), max_points=2)
+        results.append(u["c"].copy())
     np.testing.assert_array_equal(*results)
 
 

@@ -78,8 +78,12 @@ def test_a_conserved_path_keeps_its_mass():
 def test_a_cap_on_a_sphere():
     coords = d3.S2Coordinates("phi", "theta")
     dist = d3.Distributor(coords, dtype=np.float64)
-    u = dist.Field(name="u", bases=d3.SphereBasis(coords, (32, 16), np.float64, radius=2, dealias=2))
-    flow = etd.GradientFlow(u, quadratic=d3.grad(u) @ d3.grad(u) / 2, nonlinear=(u**2 - 1) ** 2 / 4)
+    u, depth = (
+        dist.Field(name="u", bases=d3.SphereBasis(coords, (32, 16), np.float64, radius=2, dealias=2)),
+        dist.Field(),
+    )
+    depth["g"] = 1
+    flow = etd.GradientFlow(u, quadratic=d3.grad(u) @ d3.grad(u) / 2, nonlinear=depth * (u**2 - 1) ** 2 / 4)
     solver, ends = flow.problem.build_solver(etd.ETDMS2), []
     for guess in (-1, 1):
         u["g"] = guess
@@ -88,6 +92,9 @@ def test_a_cap_on_a_sphere():
     # By symmetry the interface is a great circle, which can turn in two ways.
     assert value_of(d3.ave(u)) == approx(0, abs=1e-8) and value_of(d3.ave(u**2)) > 0.1
     assert np.sign(etd.stability(solver, count=4).rates.real.round(7)).tolist() == [1, 0, 0, -1]
+    # It fades where the well is as deep as the eigenvalue 2/R² of the Laplacian.
+    branch = etd.continuation(solver, depth, bounds=(0.4, 1), downwards=True)
+    assert branch.bifurcations == approx([0.5], abs=1e-9)
 
 
 def test_ends_that_do_not_fit():

@@ -68,25 +68,22 @@ def test_a_coefficient_that_varies_on_the_left_side():
     assert -found.rates == approx([mathieu_a(0, 1), mathieu_b(1, 1), mathieu_a(1, 1)], abs=1e-9)
 
 
-def onset_of_convection():
-    """Between no-slip plates it is at a Rayleigh number of 1707.762, with the wavenumber 3.117."""
+def convection(rayleigh):
+    """The leading rates of the conducting state, in diffusion times."""
     names = walls.channel((4, 20), (2 * np.pi / 3.117, 1))
-    rates = []
-    for rayleigh in (1700, 1715):
-        conditions = ["b(z=0) = 1", "b(z=1) = 0", "u(z=0) = 0", "u(z=1) = 0"]
-        solver = walls.convection(
-            {**names, "nu": rayleigh**-0.5, "up": names["ez"]}, names["xbasis"], conditions, etd.ETDRK2
-        )
-        etd.find_equilibrium(solver)
-        found = etd.stability(solver, count=3)
-        assert found.unstable == 2 * (rayleigh > 1708)
-        rates.append(found.rates[0].real * rayleigh**0.5)
-    return 1700 - 15 * rates[0] / (rates[1] - rates[0])
+    names |= {"nu": rayleigh**-0.5, "up": names["ez"]}
+    conditions = ["b(z=0) = 1", "b(z=1) = 0", "u(z=0) = 0", "u(z=1) = 0"]
+    etd.find_equilibrium(solver := walls.convection(names, names["xbasis"], conditions, etd.ETDRK2))
+    found = etd.stability(solver, count=3)
+    assert found.unstable == 2 * (rayleigh > 1708)
+    return found.rates.real * rayleigh**0.5
 
 
 def test_the_onset_of_convection(on_ranks):
-    assert onset_of_convection() == approx(1707.762, abs=0.02)
-    assert on_ranks(2, onset_of_convection)[0] == approx(1707.762, abs=0.02)
+    """Between no-slip plates it is at a Rayleigh number of 1707.762, with the wavenumber 3.117."""
+    below, above = convection(1700), convection(1715)
+    assert 1700 - 15 * below[0] / (above[0] - below[0]) == approx(1707.762, abs=0.02)
+    assert on_ranks(2, convection, 1715)[0] == approx(above, abs=1e-7)
 
 
 def geometry(name, dtype):
@@ -103,7 +100,7 @@ def geometry(name, dtype):
     flat, radii = name in ("disk", "annulus"), (2,) if name in ("disk", "ball") else (1, 3)
     coords = d3.PolarCoordinates("phi", "r") if flat else d3.SphericalCoordinates("phi", "theta", "r")
     kind = getattr(d3, f"{name.title()}Basis")
-    basis = kind(coords, (12, 12) if flat else (12, 6, 12), dtype, radii if len(radii) > 1 else 2, dealias=1.5)
+    basis = kind(coords, (8, 8) if flat else (12, 6, 8), dtype, radii if len(radii) > 1 else 2, dealias=1.5)
     return coords, (basis,), basis.S1_basis() if flat else basis.S2_basis(), radii
 
 

@@ -25,7 +25,9 @@ def heat(scheme, forcing="0", dealias=1, dtype=float, **names):
 
 def test_dedalus_own_tests(tmp_path):
     suite = dedalus.__path__[0] + "/tests/test_ivp.py::test_heat_periodic"  # The other test names a stock scheme.
-    result = run_python("-m", "pytest", "-p", "dedalus_etdms", "-p", "no:cacheprovider", "-v", suite, cwd=tmp_path)
+    result = run_python(
+        "-m", "pytest", "-p", "dedalus_etdms", "-p", "no:cacheprovider", "-vk", "ETD", suite, cwd=tmp_path
+    )
     assert all(f"ETDMS{order}-" in result.stdout for order in range(1, 7))
 
 

@@ -4,6 +4,7 @@ import dedalus.public as d3
 import h5py
 import numpy as np
 import pytest
+import scipy.fft
 from scipy.integrate import solve_ivp
 
 import dedalus_etdms as etd
@@ -113,8 +114,8 @@ def test_energy_guard_fires_and_holds(guarded):
     energies = []
 
     def record():
-        modes = np.fft.fft2(grid(u))
-        ux, uy, lap = (np.fft.ifft2(f * modes).real for f in (1j * k[:, None], 1j * k, k[:, None] ** 2 + k**2))
+        modes, half = scipy.fft.rfft2(grid(u)), k[:65]
+        ux, uy, lap = (scipy.fft.irfft2(f * modes) for f in (1j * k[:, None], 1j * half, k[:, None] ** 2 + half**2))
         energies.append(np.mean(0.0025 * lap**2 - np.log1p(ux**2 + uy**2) / 2))
 
     run_to(100, control, record)
