@@ -143,7 +143,7 @@ def _require_fit(terrain: Terrain, start: np.ndarray, end: np.ndarray) -> None:
                 f"{name} is not an equilibrium at the present parameters: its residual is {error:.1e}. Find it again, "
                 "with the default tolerance."
             )
-    if terrain.norm(terrain.evolves * (end - start)) <= _AT_REST:
+    if terrain.length(end - start) <= _AT_REST:
         raise ValueError("start and end are the same state. Find one of them from another guess, with unstable=0.")
     if abs(terrain.conserved_values(end) - terrain.conserved_values(start)).max(initial=0) > _AT_REST:
         raise ValueError(
@@ -173,25 +173,19 @@ def _routes(
 
 def _over_the_lowest_pass(terrain: Terrain, routes: Iterator[String]) -> Iterator[String]:
     """The best string so far, again and again. The last is relaxed, and has its saddle pinned."""
-    height = lambda string: string.energies[string.top] - string.energies[0]
     strings: list[String] = []
     for route in routes:
-        if not any(np.isclose(height(route), height(x), rtol=0.01) for x in strings):  # Or it is a mirror image.
-            strings = sorted([*strings, route], key=height)[:_MOST_ROUTES]
+        if not any(np.isclose(_height(route), _height(x), rtol=0.01) for x in strings):  # Or it is a mirror image.
+            strings = sorted([*strings, route], key=_height)[:_MOST_ROUTES]
             yield strings[0]
     for string in strings:
-        for _ in range(_MOST_ITERATIONS):
-            before = height(string)
-            string.iterate()
-            terrain.call.status = f"the lowest path so far rises by {min(map(height, strings)):.6g}"
-            yield min(strings, key=height)
-            if before - height(string) <= _ROUGH * abs(before):
-                break
-    lowest = min(map(height, strings))
-    for string in (close := [x for x in strings if height(x) <= lowest + _CLOSE * abs(lowest)]):
-        with suppress(ConvergenceError):
-            _pin_saddle(terrain, string)
-    best = min(close, key=lambda string: (string.pinned is None, height(string)))
+        for _ in _settling(string, _ROUGH):
+            terrain.call.status = f"the lowest path so far rises by {min(map(_height, strings)):.6g}"
+            yield min(strings, key=_height)
+    lowest = min(map(_height, strings))
+    for string in (close := [x for x in strings if _height(x) <= lowest + _CLOSE * abs(lowest)]):
+        yield from _pinning(terrain, string)
+    best = min(close, key=lambda string: (string.pinned is None, _height(string)))
     for _ in range(_MOST_PASSES if best.pinned else 0):
         for _ in range(_MOST_ITERATIONS):
             change = best.iterate()
@@ -201,14 +195,38 @@ def _over_the_lowest_pass(terrain: Terrain, routes: Iterator[String]) -> Iterato
         saddle = best.energies[best.pinned]
         if saddle > best.energies[0] and best.energies.max() - saddle <= _FINAL * (saddle - best.energies[0]):
             return
-        with suppress(ConvergenceError):  # The path has a higher pass elsewhere.
-            _pin_saddle(terrain, best)
+        best.pinned = None  # The path has a higher pass elsewhere.
+        yield from _pinning(terrain, best)
+        if best.pinned is None:
+            break
     raise ConvergenceError(
         f"No pass was found on the path, which rises by about {lowest:.6g}. Check with stability that both ends are "
         "stable, and that the problem descends this energy. Then try more images, or a finer grid."
     )
 
 
-def _pin_saddle(terrain: Terrain, string: String) -> None:
-    seek(search := Search(terrain, string.images[string.top], 1e-10), 1)
-    string.pin(search.point)
+def _height(string: String) -> float:
+    return float(string.energies[string.top] - string.energies[0])
+
+
+def _settling(string: String, accuracy: float) -> Iterator[String]:
+    """Iterate until its height falls by less than this part. At first it falls slowly only because the steps are short."""
+    previous = -np.inf
+    for _ in range(_MOST_ITERATIONS):
+        before = _height(string)
+        string.iterate()
+        yield string
+        if (fall := before - _height(string)) <= min(previous, accuracy * abs(before)):
+            return
+        previous = abs(fall)
+
+
+def _pinning(terrain: Terrain, string: String) -> Iterator[String]:
+    """Pin the saddle at its top, if there is one. One that lies far from the string shows that to be too rough still."""
+    for accuracy in (_ROUGH / 10, _ROUGH / 100, None):
+        with suppress(ConvergenceError):
+            seek(search := Search(terrain, string.images[string.top], 1e-10), 1)
+            if string.is_near_top(search.point) or accuracy is None:
+                return string.pin(search.point)
+        if accuracy:
+            yield from _settling(string, accuracy)

@@ -16,6 +16,7 @@ from .terrain import Terrain
 
 #: The second iteration for a step, as a part of the first: what is aimed at, and what is too much.
 _CONTRACTION, _WORST_CONTRACTION = 0.2, 0.5
+_ROUND_OFF = 1e-12
 _MOST_STEPS, _MOST_KICKS = 1500, 8
 #: The part of its size by which a state is pushed off an equilibrium of the wrong kind.
 _KICK = 0.02
@@ -47,7 +48,7 @@ def euler_step(
     multiply = terrain.operator(inertia)
     if (step := terrain.solve(multiply, terrain.allowed(residual), reduction)) is None:
         return Move(None, 4 * drag)
-    if (length := terrain.norm(step)) > reach:
+    if (length := terrain.length(step)) > reach:
         return Move(None, 2 * drag * length / reach)
     lag = terrain.respond(None, inertia(step))
     # The rate at which the step's own shape grows. A step that is longer than its inverse would go against the flow.
@@ -57,9 +58,9 @@ def euler_step(
         return Move(None, 2 * growth)
     missed = terrain.allowed(terrain.residual(point + step)) - lag
     correction = terrain.solve(multiply, missed, 0.1)
-    if correction is None or not terrain.norm(correction) <= _WORST_CONTRACTION * length:
+    if correction is None or not (second := terrain.length(correction)) <= _WORST_CONTRACTION * length + _ROUND_OFF:
         return Move(None, 4 * drag)
-    factor = max(terrain.norm(correction) / (length or 1) / _CONTRACTION, 1.5 * length / reach, 0.4)
+    factor = max(second / (length + _ROUND_OFF) / _CONTRACTION, 1.5 * length / reach, 0.4)
     return Move(
         terrain.constrained(point + terrain.allowed(terrain.cleaned(step + correction))),
         max(factor * drag, 2 * growth),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,8 +36,12 @@ class String:
     @property
     def distances(self) -> np.ndarray:
         """Along the string, from its start."""
-        norm, evolves = self._terrain.norm, self._terrain.evolves
-        return np.cumsum([0, *(norm(evolves * (b - a)) for a, b in zip(self.images, self.images[1:]))])
+        return np.cumsum([0, *(self._terrain.length(b - a) for a, b in pairwise(self.images))])
+
+    def is_near_top(self, point: np.ndarray) -> bool:
+        """Whether it is nearer to the highest image than that one's neighbours are."""
+        top = self.top
+        return bool(2 * self._terrain.length(point - self.images[top]) <= np.ptp(self.distances[top - 1 : top + 2]))
 
     def pin(self, saddle: np.ndarray) -> None:
         """Let it replace the highest image."""

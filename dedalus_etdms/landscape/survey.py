@@ -40,11 +40,10 @@ def surveyed(call: Call, *states: np.ndarray) -> Terrain:
 def _rate_of_smooth_modes(terrain: Terrain) -> float:
     """Under the left side alone. The shift falls until it is like that rate, or until only neutral modes are left."""
     shift, rate, best = terrain.fastest_rate, 0.0, 0.0
-    size = lambda vector: terrain.norm(terrain.evolves * vector)
     while shift > 1e-16 * terrain.fastest_rate and best < 0.5:
         smooth = terrain.respond(None, shift * terrain.smooth, shift)
         later = terrain.respond(None, shift * smooth, shift)
-        if (share := size(smooth - later) / (size(later) or 1)) < best > _VISIBLE**2:
+        if (share := terrain.length(smooth - later) / (terrain.length(later) or 1)) < best > _VISIBLE**2:
             break
         rate, best, shift = shift * share, share, shift * np.clip(2 * share, _STRIDE**-3, 1 / 4)
     return rate

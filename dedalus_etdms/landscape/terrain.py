@@ -88,6 +88,10 @@ class Terrain:
     def norm(self, vector: np.ndarray) -> float:
         return norm(vector, self.ranks)
 
+    def length(self, vector: np.ndarray) -> float:
+        """The norm without the algebraic variables, which may jump however short a step is."""
+        return norm(self.evolves * vector, self.ranks)
+
     def dot(self, rows: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return self.ranks.sum(np.atleast_1d(rows @ vector))
 
@@ -206,7 +210,7 @@ class Terrain:
         for _ in range(8):  # What is measured depends a little on ρ itself.
             smooth = self.respond(None, self.rate * self.smooth)
             of_right, of_mass = self.respond(smooth, 0 * smooth), self.respond(None, smooth)
-            rate = self.norm(self.evolves * of_right) / (self.norm(self.evolves * of_mass) or 1)
+            rate = self.length(of_right) / (self.length(of_mass) or 1)
             aim = max(rate, self.least_rate, MARGIN * growth, self.frequency) or self.rate
             if not (aim > 1.5 * self.rate or aim * MARGIN < self.rate):
                 return
