@@ -56,7 +56,9 @@ def euler_step(
     growth = drag * (1 - along / square) if square else 0.0
     if drag < 1.25 * growth:
         return Move(None, 2 * growth)
-    missed = terrain.allowed(terrain.residual(point + step)) - lag
+    multiply(step, solved := np.empty_like(step))
+    # What GMRES has left is no sign of nonlinearity, so it is taken out.
+    missed = terrain.allowed(terrain.residual(point + step) - residual) + solved - lag
     correction = terrain.solve(multiply, missed, 0.1)
     if correction is None or not (second := terrain.length(correction)) <= _WORST_CONTRACTION * length + _ROUND_OFF:
         return Move(None, 4 * drag)
