@@ -12,7 +12,9 @@ from scipy.optimize import brentq
 from .spectra import NEUTRAL
 from .terrain import Terrain
 
-_MOST_ITERATIONS, _SPARE = 9, 1e-3
+_MOST_ITERATIONS = 9
+#: A residual of this part of the tolerance needs no further iteration.
+_SPARE = 1e-3
 #: For the derivative by the parameter, as a part of its range.
 _DIFFERENCE = 1e-5
 _TANGENT_ACCURACY = 1e-6
@@ -47,7 +49,6 @@ class Arc:
     ) -> None:
         self._terrain, self._set_value, self._bounds, self._tolerance = terrain, set_value, bounds, tolerance
         self._size, self._width = terrain.size(start.point), bounds[1] - bounds[0]
-        self._origin, self._start = self._extended(start.point, 0), start
         self._tangent = self._unit(start)
         self._known = {0.0: start}
 

@@ -88,11 +88,8 @@ class Follower:
             try:
                 if (turn := arc.turn(arc.at(step))) <= 2 * _TURN:
                     points, spectrum = self._along(arc, step, spectrum)
-                    return (
-                        points,
-                        spectrum,
-                        min(step * float(np.clip(_TURN / (turn or _TURN / 2), 0.5, 1.5)), _LONGEST_STEP),
-                    )
+                    factor = float(np.clip(_TURN / (turn or _TURN / 2), 0.5, 1.5))
+                    return points, spectrum, min(factor * step, _LONGEST_STEP)
             except LostError:
                 pass
             step /= 2

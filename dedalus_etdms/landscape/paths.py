@@ -19,7 +19,7 @@ from .equilibria import Equilibrium, seek
 from .newton import Search
 from .pictures import draw_path
 from .strings import String
-from .survey import surveyed
+from .survey import fast_modes, surveyed
 from .terrain import Terrain
 
 #: The states that trace a first path, and the most first paths that are relaxed.
@@ -41,12 +41,8 @@ class TransitionPath:
         self.distances = abs(distances - distances[0]) / distances.max()
         self.saddle, self.finished = saddle, saddle is not None
         self.barrier = float(string.energies[string.pinned or string.top] - self.energies[0])
-        self._states, self._space, self._ranks = (
-            [*map(terrain.state, string.images[order])],
-            terrain.space,
-            terrain.ranks,
-        )
-        self.evaluations = terrain.evaluations
+        self._states = [*map(terrain.state, string.images[order])]
+        self.evaluations, self._space, self._ranks = terrain.evaluations, terrain.space, terrain.ranks
 
     def assign(self, n: int) -> None:
         """Put an image in the fields. The first is the start."""
@@ -110,9 +106,8 @@ def transition_path(
         for name, given in (("start", start), ("end", end)):
             if not (isinstance(given, Equilibrium) and given.solver is solver):
                 raise ValueError(f"{name} must be what find_equilibrium has returned for this solver, not {given!r}.")
-        probe = Probe(
-            call.timestepper, {"energy": require_scalar("energy", getattr(energy, "energy", energy), solver.dist)}
-        )
+        expression = require_scalar("energy", getattr(energy, "energy", energy), solver.dist)
+        probe = Probe(call.timestepper, {"energy": expression})
         terrain = surveyed(call, start.state, end.state)
 
         def energy_at(point: np.ndarray) -> float:
@@ -143,6 +138,10 @@ def _require_fit(terrain: Terrain, start: np.ndarray, end: np.ndarray) -> None:
                 f"{name} is not an equilibrium at the present parameters: its residual is {error:.1e}. Find it again, "
                 "with the default tolerance."
             )
+        terrain.linearize(point)
+        # That misses slow growth, such as the drift of a drop toward a far wall, which does no harm.
+        if growth := fast_modes(terrain, terrain.rate / 8).growth:
+            raise ValueError(f"{name} is unstable, at a rate of about {growth:.2g}. Find it with unstable=0.")
     if terrain.length(end - start) <= _AT_REST:
         raise ValueError("start and end are the same state. Find one of them from another guess, with unstable=0.")
     if abs(terrain.conserved_values(end) - terrain.conserved_values(start)).max(initial=0) > _AT_REST:

@@ -48,9 +48,8 @@ class PhaseFieldCrystal(Model):
         # Move the curvature of u⁴/4 at the mean into the quadratic part. The left side is then the whole equation
         # linearized about the mean, so small perturbations grow at exactly the right rate.
         curvature = 3 * self.mean**2
-        return ((u + d3.lap(u)) ** 2 + saddle_splay(u)) / 2 + (
-            curvature - self.r
-        ) / 2 * u**2, u**4 / 4 - curvature / 2 * u**2
+        stiffness = ((u + d3.lap(u)) ** 2 + saddle_splay(u)) / 2
+        return stiffness + (curvature - self.r) / 2 * u**2, u**4 / 4 - curvature / 2 * u**2
 
     def hypothesis(self, u: Field) -> Hypothesis:
         lipschitz = 3 * self.mobility * max(self.mean**2, self.bound**2 - self.mean**2)

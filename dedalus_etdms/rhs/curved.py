@@ -45,7 +45,7 @@ class CurvedEvaluator(CheckedEvaluator):
         results = [*self._results.sources, *self._scalars.sources]
         self._routes = routes = planned_routes(lowering, domain, {x for x in results if isinstance(x, int)})
         self._domain, self._graph, self._supplied = domain, lowering.graph, lowering.external
-        self._slot_count = lowering.slot_count
+        self._slot_count, self._trips = lowering.slot_count, list[Trip]()
 
         sources = dict.fromkeys([*results, *(x for route in routes for part in route.syntheses for x in part.series)])
         self._series_inputs = [x for x in sources if not isinstance(x, int) and x not in adapter.solver.state]
@@ -63,7 +63,7 @@ class CurvedEvaluator(CheckedEvaluator):
 
     def _prepare(self, state: np.ndarray) -> str:
         """The buffers wait until now, so that they can take the memory that Dedalus's evaluator has given back."""
-        self._trips, self._routes = [Trip(route, self._domain) for route in self._routes], []
+        self._trips, self._routes = self._trips or [Trip(route, self._domain) for route in self._routes], []
         self._plans = [self._plan(trip.schedule) for trip in self._trips]
         self._modes = np.zeros((self._slot_count, len(self._domain.orders), self._domain.shape[2]), complex)
 

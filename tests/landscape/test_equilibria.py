@@ -103,7 +103,7 @@ def test_the_work_does_not_grow_with_the_grid_or_depend_on_units():
     assert max(counts) < 1.5 * min(counts)
 
 
-@pytest.mark.parametrize("scheme", [etd.ETDMS3, etd.ETDMS(3, compile=False)])
+@pytest.mark.parametrize("scheme", [etd.ETDRK3, etd.ETDMS(3, compile=False), etd.ETDMS(2, implicit=True)])
 def test_a_run_goes_on_as_if_nothing_had_happened(scheme):
     results = []
     for looks in (False, True):

@@ -104,6 +104,7 @@ def test_ends_that_do_not_fit():
         (start, "same state"),
         (other.equilibrium(1), "for this solver"),
         (rough, "not an equilibrium"),
+        (well.equilibrium(-0.3), "end is unstable"),
     ):
         with pytest.raises(ValueError, match=message):
             etd.transition_path(well.solver, start, end, energy=well.flow)

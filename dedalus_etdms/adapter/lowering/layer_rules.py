@@ -61,7 +61,7 @@ class LayerLowering(Lowering):
                 profile = self._polynomials.of_coefficients(self._layer.basis_across(node))
             else:
                 return term
-            return term._replace(source=self.graph.intern(Mapped(term.source, profile, parity=term.source.parity)))
+            return term._replace(source=self.graph.mapped(term.source, profile))
 
         return each(lambda x: Value(accumulate((seen(t), c) for t, c in x.spectrum.items()), x.pointwise), values)
 

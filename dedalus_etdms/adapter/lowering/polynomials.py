@@ -134,7 +134,5 @@ def map_profiles(
         if not isinstance(source := term.source, Mapped):
             terms += [(term, coefficient)] * keeps_constants
         elif profile := operation(source.profile):
-            terms.append(
-                (term._replace(source=graph.intern(Mapped(source.operand, profile, parity=source.parity))), coefficient)
-            )
+            terms.append((term._replace(source=graph.mapped(source.operand, profile)), coefficient))
     return Value(accumulate(terms))

@@ -19,6 +19,7 @@ from dedalus.core import arithmetic, operators
 from dedalus.core.basis import ComplexFourier, Jacobi, RealFourier, SphereBasis
 from dedalus.core.field import Field
 
+from ...compiler.graph.pointwise import TINY_MODULUS
 from ...errors import UnsupportedProblemError
 from ..operators.multipliers import Multiplier
 from ..operators.pointwise import BinaryFunction
@@ -32,8 +33,6 @@ from .sides import Side
 from .trees import is_expression, is_zero, readers, split_number
 
 _SUPPORTED = "derivatives, integ, ave, multipliers, products, powers and NumPy's differentiable functions"
-#: Added to a modulus before dividing by it, so that z/|z| is 0 at 0.
-_TINY = 1e-150
 
 
 class _Term(NamedTuple):
@@ -236,7 +235,7 @@ def _function_adjoint(node: Expression, weight: Expression) -> Expression | None
     if node.deriv is None or node.tensorsig:
         return None
     if applies(np.absolute, node) and node.is_complex:
-        return times(real_part(weight), argument / (node + _TINY))
+        return times(real_part(weight), argument / (node + TINY_MODULUS))
     return times(weight, conjugate(node.deriv(argument)))
 
 

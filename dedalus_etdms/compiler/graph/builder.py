@@ -19,6 +19,8 @@ from .expressions import (
     Multiply,
     Node,
     Number,
+    Profile,
+    Source,
     Spectrum,
     Term,
     UnitModes,
@@ -45,6 +47,10 @@ class Graph:
         self._serials.setdefault(known, len(self._nodes))
         _ = known.uniform  # Cache it now, while the operands' values are cached, so that it never recurses.
         return cast(_NodeT, known)
+
+    def mapped(self, source: Source, profile: Profile) -> Mapped:
+        """A profile acts across the layer, so it keeps the parity along the other axes."""
+        return self.intern(Mapped(source, profile, parity=source.parity))
 
     def number(self, value: complex) -> Node:
         value = complex(value)

@@ -1,4 +1,7 @@
-"""The derivatives of arctan2, maximum and minimum, as functions of two arrays. They are called like ufuncs."""
+"""The derivatives of arctan2, maximum and minimum, as functions of two arrays. They are called like ufuncs.
+
+The derivative of a modulus is made of other operations.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,8 @@ import numpy as np
 
 #: function(a, b) or function(a, b, out=out).
 Binary = Callable[..., np.ndarray]
+#: Added to a modulus before dividing by it, so that z/|z| is 0 at 0.
+TINY_MODULUS = 1e-150
 
 
 def arctan2_slope(a: np.ndarray, b: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:

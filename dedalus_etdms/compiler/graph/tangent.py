@@ -34,6 +34,7 @@ from .expressions import (
     nodes_of,
     walk,
 )
+from .pointwise import TINY_MODULUS
 from .schedule import Schedule, build_schedule, schedule_as_written
 from .slopes import NoTangentError, slopes
 
@@ -41,8 +42,6 @@ from .slopes import NoTangentError, slopes
 _Change = dict[Node, Node]
 #: A change with more terms than this is summed up. Otherwise n fields that all interact would need n² coefficients.
 _MOST_TERMS = 3
-#: Added to a modulus before dividing by it, so that z/|z| is 0 at 0.
-_TINY = 1e-150
 
 
 class Tangent(NamedTuple):
@@ -83,7 +82,7 @@ class _Differentiation:
         if isinstance(node, StateModes):
             sources[node] = node
         elif isinstance(node, Mapped) and node.operand in sources:
-            sources[node] = graph.intern(Mapped(sources[node.operand], node.profile, parity=node.parity))
+            sources[node] = graph.mapped(sources[node.operand], node.profile)
         elif isinstance(node, Forward) and node.operand in self._values:
             change = self._summed(self._values[node.operand])
             if change.uniform:  # A transform needs a value at each point.
@@ -108,7 +107,7 @@ class _Differentiation:
                 return [mirrored]
             if node.function is np.sign:
                 raise NoTangentError
-            half = graph.scale(0.5, graph.intern(Power(graph.add(node, graph.number(_TINY)), -1.0)))
+            half = graph.scale(0.5, graph.intern(Power(graph.add(node, graph.number(TINY_MODULUS)), -1.0)))
             direction = graph.multiply(node.operand, half)
             return [self._scaled(change, conjugate(direction)), self._scaled(mirrored, direction)]
         pairs = zip(node.operands, slopes(graph, node))
