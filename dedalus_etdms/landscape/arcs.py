@@ -6,8 +6,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
-from scipy.optimize import brentq
 
 from .spectra import NEUTRAL
 from .terrain import Terrain
@@ -81,6 +79,8 @@ class Arc:
 
     def zero_of(self, function: Callable[[Node], float], low: float, high: float, accuracy: float) -> float:
         """The distance at which it changes its sign. Without such a change, the end at which it is nearer to 0."""
+        from scipy.optimize import brentq  # Its import would add 0.1 s to every run.
+
         values: dict[float, float] = {}
         value = lambda x: values[x] if x in values else values.setdefault(x, function(self.at(x)))
         if value(low) * value(high) >= 0:
@@ -92,6 +92,8 @@ class Arc:
 
         Newton's method could not find it precisely where the branch meets another, as it does at a pitchfork.
         """
+        from scipy.interpolate import CubicHermiteSpline  # Its import would add 0.1 s to every run.
+
         points, values, directions, slopes = zip(self.at(low), self.at(high))
         value = CubicHermiteSpline([low, high], values, slopes)
         distance = min(value.derivative().roots(), key=lambda x: abs(2 * x - low - high), default=low)

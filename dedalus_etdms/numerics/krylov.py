@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ..jit.kernels import Kernel, summing_kernel, uint
 from ..parallel.ranks import Ranks
@@ -64,6 +63,8 @@ class Model(NamedTuple):
 
     def best_within(self, radius: float) -> tuple[np.ndarray, float]:
         """The best x that is no longer than this, and its residual."""
+        from scipy.optimize import brentq  # Its import would add 0.1 s to every run.
+
         targets, lengths, steps = np.linalg.svd(self.inverse)
         parts = self.target @ targets
         shares = lambda weight: 1 / (1 + weight * lengths**2)
