@@ -48,7 +48,8 @@ class Ranks:
         return values
 
     def max(self, value: float) -> float:
-        return float(self.comm.allreduce(float(value), op=MPI.MAX))
+        # This reduction makes mpi4py keep a copy of the communicator, and MPICH has only 2,048 in a process.
+        return float(value) if self.size == 1 else float(self.comm.allreduce(float(value), op=MPI.MAX))
 
     def maxima(self, values: np.ndarray) -> np.ndarray:
         """The largest value of each entry on any rank, in place. NaN counts as infinite."""
