@@ -309,7 +309,7 @@ def require_memory(settings: Settings, entry: Entry, ranks: Ranks) -> None:
     numbers = prod(shape) * len(model.field_names) * (2 if model.dtype is complex else 1)
     images = 2 ** settings.boundary.count("no-flux")  # Dedalus evaluates on the mirror images too.
     needed = numbers * (200 + images * (210 + 70 * len(shape)) * dealias ** len(shape)) / ranks.size
-    available = -ranks.max(-available_bytes(ranks.comm))
+    available = ranks.min(available_bytes(ranks.comm))
     if needed > available:
         raise ValueError(
             f"The resolution {'x'.join(map(str, shape))} needs about {needed / 2**30:.3g} GB of memory on each rank, "

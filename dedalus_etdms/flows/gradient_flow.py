@@ -152,7 +152,8 @@ class GradientFlow:
         self.energy = integral(without_stray_truncations(self._density + walls.energy_density()), fields[0])
         check_variation(self._written + walls.energy_density(), [x.sum for x in self._variations.values()], fields)
         self.diagnostics = {"energy": self.energy}
-        references = one_for_each("reference_mobility", reference_mobility, fields)
+        given = one_for_each("reference_mobility", reference_mobility, fields)
+        references = [self._mobility.reference(i, x) for i, x in enumerate(given)]
         equations, potentials = self._equations(references)
         self._lagrange: Lagrange | None = None
         forces: list[Expression] = [0] * len(fields)
@@ -186,7 +187,7 @@ class GradientFlow:
         self._vary(by_parts(densities[0], unbounded), by_parts(densities[1], unbounded), may_rewrite=False)
         logger.info("Between walls the density is read as %s.", notation(self._written))
 
-    def _equations(self, references: list[float | None]) -> tuple[list[Sides], list[Expression]]:
+    def _equations(self, references: list[float]) -> tuple[list[Sides], list[Expression]]:
         """The two sides for each field, without constraints, and its δE/δu in terms of the problem's variables."""
         mobility, walls, linear, rest = self._mobility, self._walls, [], []
         for i, (field, parts) in enumerate(self._variations.items()):
@@ -208,7 +209,7 @@ class GradientFlow:
             equations.append((d3.dt(field) + left, right))
         return equations, [x + y for x, y in zip(linear, rest)]
 
-    def _inside(self, references: list[float | None]) -> list[Sides]:
+    def _inside(self, references: list[float]) -> list[Sides]:
         """The equations between the walls, without taus."""
         linear, rest = ([self.variation(x, part) for x in self.fields] for part in _PARTS)
         sides = [self._mobility.sides(i, linear, rest, x) for i, x in enumerate(references)]

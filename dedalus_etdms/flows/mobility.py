@@ -66,9 +66,9 @@ class Mobility:
         entries = [grid_values(self.rows[i].get(j, 0), fields[0]).real for i in self.coupled for j in self.coupled]
         matrices = np.stack(entries, axis=-1).reshape(-1, len(self.coupled), len(self.coupled))
         matrices = matrices[np.isfinite(matrices).all(axis=(1, 2))]
-        allowed = _ROUND_OFF * ranks.max(float(abs(matrices).max(initial=0)))
+        allowed = _ROUND_OFF * ranks.largest_entry(matrices)
         for (a, i), (b, j) in combinations(enumerate(self.coupled), 2):
-            if ranks.max(float(abs(matrices[:, a, b] - matrices[:, b, a]).max(initial=0))) > allowed:
+            if ranks.largest_entry(matrices[:, a, b] - matrices[:, b, a]) > allowed:
                 raise ValueError(
                     f"mobility must be symmetric, but its two entries for {fields[i]} and {fields[j]} differ."
                 )
@@ -90,22 +90,28 @@ class Mobility:
         group = self.coupled if index in self.coupled else [index]
         return any(is_expression(x) for i in group for x in self.rows[i].values())
 
+    def reference(self, index: int, given: float | None) -> float:
+        """The number that stands on the left side for a mobility that varies. For any other it is 0."""
+        if not self.varies(index):
+            return 0.0
+        if given is None:  # By Gershgorin's theorem, these sums make a matrix that is no smaller.
+            given = sum(largest_value(x) if is_expression(x) else abs(x) for x in self.rows[index].values()) or 1.0
+        return require_positive("reference_mobility", given)
+
     def sides(
         self,
         index: int,
         linear: list[Expression],
         rest: list[Expression],
-        reference: float | None,
+        reference: float,
         across: Side | None = None,
     ) -> tuple[Expression, Expression]:
         """The left side without the time derivative, and the right side, for the two parts of each δE/δu."""
         row, rate = self.rows[index], partial(self._rate, index, across=across)
         if not self.varies(index):
             return rate({j: -x for j, x in row.items()}, linear), rate(row, rest)
-        if reference is None:  # By Gershgorin's theorem, these sums make a matrix that is no smaller.
-            reference = sum(largest_value(x) if is_expression(x) else abs(x) for x in row.values()) or 1.0
         # The linear term with the reference mobility is added to both sides, so that the left side holds the stiffness.
-        shift = rate({index: -require_positive("reference_mobility", reference)}, linear)
+        shift = rate({index: -reference}, linear)
         return shift, rate(row, {j: linear[j] + rest[j] for j in row}) + shift
 
     def _rate(

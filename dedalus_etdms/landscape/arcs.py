@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .newton import forcing_term
 from .spectra import NEUTRAL
 from .terrain import Terrain
 
@@ -48,7 +49,7 @@ class Arc:
         self._terrain, self._set_value, self._bounds, self._tolerance = terrain, set_value, bounds, tolerance
         self._size, self._width = terrain.size(start.point), bounds[1] - bounds[0]
         self._tangent = self._unit(start)
-        self._known = {0.0: start}
+        self._start, self._known = start, dict[float, Node]()
 
     def _extended(self, vector: np.ndarray, number: float) -> np.ndarray:
         return np.append(vector, number * self._size / self._width * self._terrain.ranks.is_root)
@@ -66,15 +67,18 @@ class Arc:
 
     def at(self, distance: float) -> Node:
         """The terrain is left linearized there, with the parameter set. Raises LostError."""
-        near = min(self._known, key=lambda known: abs(known - distance))
-        node = self._known[near]
+        if known := self._known.get(distance):
+            self._set_value(known.value)
+            self._terrain.linearize(known.point)
+            return known
+        near, node = min([*self._known.items(), (0.0, self._start)], key=lambda pair: abs(pair[0] - distance))
         unit = self._unit(node)
         step = (distance - near) * self._size / self._terrain.dot(self._tangent, unit)[0] * unit
-        self._known[distance] = found = self.corrected(node.point + step[:-1], node.value + self._number(step))
+        found = self.corrected(node.point + step[:-1], node.value + self._number(step))
         moved = self._extended(found.point - node.point, found.value - node.value)
         if self._terrain.norm(moved - step) > 0.5 * self._terrain.norm(step) + 1e-6:  # It is on another branch.
-            del self._known[distance]
             raise LostError
+        self._known[distance] = found
         return found
 
     def zero_of(self, function: Callable[[Node], float], low: float, high: float, accuracy: float) -> float:
@@ -114,7 +118,7 @@ class Arc:
             if min(before, error / _SPARE) <= self._tolerance:
                 direction = solve(self._extended(0 * point, self._width), _TANGENT_ACCURACY, 0.0)
                 return Node(point, value, direction[:-1], self._number(direction))
-            reduction = float(np.clip(max(error, _SPARE * self._tolerance / error), 1e-6, 0.01))
+            reduction = forcing_term(error, _SPARE * self._tolerance)
             # Without a little drag, round-off would cause long steps along neutral directions.
             step, before = solve(self._extended(terrain.allowed(residual), 0), reduction, NEUTRAL * terrain.rate), error
             point, value = point + step[:-1], value + self._number(step)

@@ -10,7 +10,6 @@ from os import PathLike
 import numpy as np
 
 from ..adapter.solver.evaluation import preserving
-from ..adapter.symbolic.scalars import require_scalar
 from ..adapter.symbolic.trees import fields_in, is_expression
 from ..adapter.types import Expression, Field, Solver
 from ..errors import (
@@ -21,9 +20,8 @@ from ..errors import (
     require_number,
     require_positive,
 )
-from ..runs.recorder import HasDiagnostics
+from ..runs.diagnostics import Diagnostics, HasDiagnostics
 from ..timestepper import Timestepper
-from ..timestepper.probe import Probe
 from .branches import Follower, Point
 from .call import borrowing
 from .equilibria import seek
@@ -31,8 +29,6 @@ from .newton import Search
 from .pictures import draw_branch
 from .survey import find_conserved, surveyed
 from .terrain import Terrain
-
-Diagnostics = Mapping[str, "Expression | Callable[[], float]"]
 
 
 class Branch:
@@ -73,7 +69,7 @@ def continuation(
     parameter: Field,
     *,
     bounds: Sequence[float],
-    diagnostics: Diagnostics | HasDiagnostics | None = None,
+    diagnostics: Mapping[str, Expression | Callable[[], float]] | HasDiagnostics | None = None,
     max_points: int = 200,
     downwards: bool = False,
     tolerance: float = 1e-10,
@@ -139,7 +135,7 @@ def continuation(
                 "Change its value, the bounds or downwards."
             )
         terrain = surveyed(call, call.state)
-        record, ending = _recorder(terrain, diagnostics), None
+        chosen, ending = Diagnostics(call.timestepper, diagnostics), None
         seek(search := Search(terrain, terrain.origin, tolerance), None)
         with _varying(parameter, terrain) as set_value:
             # A term may vanish at the first value, and so seem to conserve something.
@@ -155,7 +151,7 @@ def continuation(
                         ending = f"It has max_points={most} points. Raise that, or go on from the last."
                         break
                     set_value(point.node.value)
-                    records.append(record(point.node.point))
+                    records.append(_record(terrain, chosen, terrain.state(point.node.point)))
                     points.append(point)
                     call.status = f"point {len(points)}, at {parameter} = {point.node.value:.6g}"
             except (KeyboardInterrupt, ConvergenceError) as error:
@@ -206,27 +202,12 @@ def _varying(parameter: Field, terrain: Terrain) -> Iterator[Callable[[float], N
         terrain.notice_parameters()
 
 
-def _recorder(terrain: Terrain, given: Diagnostics | HasDiagnostics | None) -> Callable[[np.ndarray], dict[str, float]]:
-    """A function that gives the diagnostics at a point."""
-    timestepper, time = terrain.call.timestepper, terrain.call.time
-    flow = getattr(timestepper.solver.problem, "flow", None) if given is None else given
-    diagnostics = flow.diagnostics if isinstance(flow, HasDiagnostics) else flow or {}
-    if not isinstance(diagnostics, Mapping):
-        raise ValueError(f'diagnostics must be a dict by name, such as {{"mass": d3.integ(u)}}, not {given!r}.')
-    functions = {name: x for name, x in diagnostics.items() if callable(x) and not is_expression(x)}
-    expressions = {
-        n: require_scalar(n, x, timestepper.solver.dist) for n, x in diagnostics.items() if n not in functions
-    }
-    probe, equation = Probe(timestepper, expressions) if expressions else None, timestepper.integrator.equation
-
-    def record(point: np.ndarray) -> dict[str, float]:
-        state, values = terrain.state(point), {}
-        if given is None or not diagnostics:
-            values["rms"] = float(np.linalg.norm(equation.root_mean_squares(state)[0, equation.differential]))
-        values |= probe.at(state, time) if probe else {}
-        for name, function in functions.items():
-            timestepper.adapter.lend(state, time)
-            values[name] = float(function())
-        return values
-
-    return record
+def _record(terrain: Terrain, diagnostics: Diagnostics, state: np.ndarray) -> dict[str, float]:
+    timestepper, time, values = terrain.call.timestepper, terrain.call.time, {}
+    if diagnostics.are_default or not diagnostics.names:
+        values["rms"] = terrain.root_mean_square(state)
+    values |= diagnostics.of_expressions(state, time)
+    for name, function in diagnostics.functions.items():
+        timestepper.adapter.lend(state, time)
+        values[name] = float(np.asarray(function()).item())
+    return values

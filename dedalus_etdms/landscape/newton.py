@@ -20,15 +20,18 @@ class Search:
     def move_to(self, point: np.ndarray, residual: np.ndarray | None = None) -> None:
         terrain = self.terrain
         self.point, self.residual = point, terrain.residual(point) if residual is None else residual
-        self.error = terrain.norm(self.residual) / terrain.size(point)
+        self.error, self._rate = terrain.norm(self.residual) / terrain.size(point), terrain.rate
         terrain.call.status = f"the residual is {self.error:.1e} after {terrain.evaluations} evaluations"
 
+    def follow_rate(self) -> None:
+        """The residual depends on ρ, so call this after anything that may have changed that."""
+        if self.terrain.rate != self._rate:
+            self.move_to(self.point)
+
     def linearize(self, growth: float = 0.0) -> None:
-        rate = self.terrain.rate
         self.terrain.linearize(self.point)
         self.terrain.adapt(growth)
-        if self.terrain.rate != rate:
-            self.move_to(self.point)
+        self.follow_rate()
 
     @property
     def is_done(self) -> bool:
@@ -36,8 +39,12 @@ class Search:
 
     @property
     def reduction(self) -> float:
-        """How far a linear solve must reduce the residual, so that Newton's method converges quadratically."""
-        return float(np.clip(max(self.error, 0.1 * self.tolerance / self.error), 1e-6, 0.01))
+        return forcing_term(self.error, 0.1 * self.tolerance)
+
+
+def forcing_term(error: float, aim: float) -> float:
+    """How far a linear solve must reduce the residual, so that Newton's method converges quadratically to this aim."""
+    return float(np.clip(max(error, aim / error), 1e-6, 0.01))
 
 
 def seek_by_newton(search: Search) -> None:
@@ -50,9 +57,9 @@ def seek_by_newton(search: Search) -> None:
     while not search.is_done and (len(errors) <= _PATIENCE or errors[-1] < 0.5 * errors[-1 - _PATIENCE]):
         search.linearize()
         right_side, before = terrain.allowed(search.residual), terrain.norm(search.residual)
-        model = terrain.gmres.model(terrain.operator(lambda _: 0.0), right_side, search.reduction * before)
+        cycle = terrain.gmres.cycle(terrain.operator(lambda _: 0.0), right_side, search.reduction * before)
         for _ in range(_MOST_TRIALS):
-            step, expected = model.best_within(radius)
+            step, expected = cycle.best_within(radius)
             point = terrain.constrained(search.point + terrain.allowed(terrain.cleaned(step)))
             gain = before - terrain.norm(residual := terrain.residual(point))
             if not gain > 0.25 * (before - expected):

@@ -9,10 +9,9 @@ from os import PathLike
 import numpy as np
 
 from ..adapter.solver.sweeps import Sweeps
-from ..adapter.symbolic.scalars import require_scalar
 from ..adapter.types import Expression, Solver
 from ..errors import ConvergenceError, require_index, require_integer
-from ..timestepper.controllers import HasEnergy
+from ..timestepper.controllers import HasEnergy, energy_of
 from ..timestepper.probe import Probe
 from .call import borrowing
 from .equilibria import Equilibrium, seek
@@ -106,8 +105,7 @@ def transition_path(
         for name, given in (("start", start), ("end", end)):
             if not (isinstance(given, Equilibrium) and given.solver is solver):
                 raise ValueError(f"{name} must be what find_equilibrium has returned for this solver, not {given!r}.")
-        expression = require_scalar("energy", getattr(energy, "energy", energy), solver.dist)
-        probe = Probe(call.timestepper, {"energy": expression})
+        probe = Probe(call.timestepper, {"energy": energy_of(energy, solver)})
         terrain = surveyed(call, start.state, end.state)
 
         def energy_at(point: np.ndarray) -> float:

@@ -16,7 +16,10 @@ from .terrain import Terrain
 
 #: The second iteration for a step, as a part of the first: what is aimed at, and what is too much.
 _CONTRACTION, _WORST_CONTRACTION = 0.2, 0.5
-_ROUND_OFF = 1e-12
+#: A step that fails is tried again, this many times shorter.
+_RETREAT = 4
+#: A state or a drag that has grown by the second factor is out of all proportion.
+_ROUND_OFF, _VAST = 1e-12, 1e12
 _MOST_STEPS, _MOST_KICKS = 1500, 8
 #: The part of its size by which a state is pushed off an equilibrium of the wrong kind.
 _KICK = 0.02
@@ -47,7 +50,7 @@ def euler_step(
 
     multiply = terrain.operator(inertia)
     if (step := terrain.solve(multiply, terrain.allowed(residual), reduction)) is None:
-        return Move(None, 4 * drag)
+        return Move(None, _RETREAT * drag)
     if (length := terrain.length(step)) > reach:
         return Move(None, 2 * drag * length / reach)
     lag = terrain.respond(None, inertia(step))
@@ -61,7 +64,7 @@ def euler_step(
     missed = terrain.allowed(terrain.residual(point + step) - residual) + solved - lag
     correction = terrain.solve(multiply, missed, 0.1)
     if correction is None or not (second := terrain.length(correction)) <= _WORST_CONTRACTION * length + _ROUND_OFF:
-        return Move(None, 4 * drag)
+        return Move(None, _RETREAT * drag)
     factor = max(second / (length + _ROUND_OFF) / _CONTRACTION, 1.5 * length / reach, 0.4)
     return Move(
         terrain.constrained(point + terrain.allowed(terrain.cleaned(step + correction))),
@@ -103,29 +106,31 @@ def _kick(terrain: Terrain, spectrum: Spectrum, index: int) -> np.ndarray | None
 
 
 def _relax(search: Search, index: int) -> None:
-    terrain, growth, directions = search.terrain, 0.0, None
+    """Until the search is done, or stuck, or has run away."""
+    terrain, growth, least, directions = search.terrain, 0.0, 0.0, None
     prepare_for_rates(terrain, search.point)
-    search.move_to(search.point)
-    drag = least = terrain.rate
-    is_new = True
+    search.follow_rate()
+    drag = terrain.rate
     for _ in range(_MOST_STEPS):
-        if search.is_done or not search.error < math.inf or terrain.size(search.point) > 1e12:
+        if search.is_done or not (search.error < math.inf and drag < math.inf and terrain.size(search.point) < _VAST):
             return
-        if is_new:
-            search.linearize(growth)
-            least = 0.0
-            if index:
-                spectrum = leading_rates(terrain, index, float(np.clip(search.error, ROUGH, 3e-3)), near=directions)
-                directions, growth = spectrum.space.basis, spectrum.growth
-                search.move_to(search.point)
-                # Reversed, a decaying mode repels. A longer step would not show that.
-                least = -2 * spectrum.rates.real.min(initial=0)
-        move = euler_step(terrain, search.point, search.residual, max(drag, least), search.reduction, directions)
-        residual = None if move.point is None else terrain.residual(move.point)
-        drag, is_new = move.drag, residual is not None and terrain.norm(residual) < math.inf
-        if is_new and move.point is not None:
-            search.move_to(move.point, residual)
-        elif move.point is not None:
-            drag *= 40
-        if drag > 1e12 * terrain.rate:
-            return
+        search.linearize(growth)
+        if index:
+            spectrum = leading_rates(terrain, index, float(np.clip(search.error, ROUGH, 3e-3)), near=directions)
+            directions, growth = spectrum.space.basis, spectrum.growth
+            search.follow_rate()
+            # Reversed, a decaying mode repels. A longer step would not show that.
+            least = -2 * spectrum.rates.real.min(initial=0)
+        drag = _take_step(search, max(drag, least, terrain.rate / _VAST), directions)
+
+
+def _take_step(search: Search, drag: float, reversed_along: np.ndarray | None) -> float:
+    """Shorten it until it succeeds. Returns the drag for the next step, which is infinite if none does."""
+    terrain = search.terrain
+    while drag < _VAST * terrain.rate:
+        point, following = euler_step(terrain, search.point, search.residual, drag, search.reduction, reversed_along)
+        if point is not None and terrain.norm(residual := terrain.residual(point)) < math.inf:
+            search.move_to(point, residual)
+            return following
+        drag = following if point is None else _RETREAT * drag
+    return math.inf

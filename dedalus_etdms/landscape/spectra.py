@@ -84,7 +84,7 @@ def leading_rates(
                 "The growth rates do not converge, because too many lie close together. Ask for fewer with count, or "
                 "take a smaller domain."
             )
-        return terrain.implicit_step(direction, accuracy)
+        return terrain.implicit_step(direction, accuracy, terrain.rate)
 
     while True:
         limit = 1 + 10 * NEUTRAL if only_undamped else math.inf

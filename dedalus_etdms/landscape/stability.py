@@ -18,10 +18,8 @@ class Stability:
     def __init__(self, terrain: Terrain, spectrum: Spectrum, count: int) -> None:
         self.rates, self.unstable = spectrum.rates[:count], min(spectrum.unstable, count)
         self.evaluations, self._space = terrain.evaluations, terrain.space
-        equation = terrain.call.timestepper.integrator.equation
         modes = [terrain.state(spectrum.mode(index)) for index in range(len(self.rates))]
-        sizes = np.linalg.norm(equation.root_mean_squares(*modes)[:, equation.differential], axis=1)
-        self._modes = [mode / size for mode, size in zip(modes, sizes)]
+        self._modes = [mode / terrain.root_mean_square(mode) for mode in modes]
 
     def assign(self, n: int) -> None:
         """Put the mode of `rates[n]` in the fields."""

@@ -79,14 +79,13 @@ def find_conserved(terrain: Terrain) -> None:
     # At the origin itself an integral may stand still by accident, as that of u does for u′ = u² at u = 0.
     near = origin + 0.01 * terrain.size(origin) * noise / (terrain.norm(noise) or 1)
     terrain.linearize(near if terrain.norm(terrain.residual(near)) < math.inf else origin, constrained=False)
-    terrain.rate = 30 * rate  # A short step is cheap to solve for.
+    shift = 30 * rate  # A short step is cheap to solve for.
     while len(combinations):
-        direction = terrain.respond(None, terrain.rate * terrain.random() * (terrain.smooth != 0))
-        change = terrain.implicit_step(direction, _UNCHANGED**1.5) - direction
+        direction = terrain.respond(None, shift * terrain.random() * (terrain.smooth != 0), shift)
+        change = terrain.implicit_step(direction, _UNCHANGED**1.5, shift) - direction
         changes = combinations @ terrain.dot(rows, change)
         if not np.linalg.norm(changes) > _UNCHANGED * terrain.norm(change):
             break
         combinations = np.linalg.svd(changes[None])[2][1:] @ combinations
-    terrain.rate = rate
     terrain.conserve((rows.T @ combinations.T).T)
     terrain.linearize(origin)

@@ -13,7 +13,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..adapter.solver.norms import mode_weights
 from ..adapter.solver.state_space import StateSpace
 from ..errors import ConvergenceError
 from ..numerics.krylov import Gmres, LinearMap, norm, orthonormalize
@@ -44,7 +43,7 @@ class Terrain:
         self.other_evaluations = 0
         self._resolvent = functools.lru_cache(2)(functools.partial(self._factorize, timestepper.left_side()))
         self._values, self._product, self._nothing = (self._equation.zero_forcing() for _ in range(3))
-        self._weights = mode_weights(self._adapter)
+        self._weights = self._equation.norm().weights()
         #: Covectors of the conserved integrals, and an orthonormal basis of all the directions that are forbidden.
         self._integrals = self._normals = np.zeros((0, self._weights.size))
         self.measure(*states)
@@ -62,7 +61,7 @@ class Terrain:
                 "The right side is not finite at the present fields. Give them values where it is defined."
             )
         squares = np.repeat(self._equation.spectrum().squared_wavenumbers, self._weights.size // max(states[0].size, 1))
-        longest = -self.ranks.max(-np.min(squares, initial=math.inf, where=squares > 0))
+        longest = self.ranks.min(np.min(squares, initial=math.inf, where=squares > 0))
         #: A random direction among the longest waves.
         self.smooth = self.random() * (squares <= 9 * longest)
 
@@ -98,6 +97,10 @@ class Terrain:
     def size(self, point: np.ndarray) -> float:
         """What a residual or a step at this point is compared with."""
         return max(1.0, self.norm(point))
+
+    def root_mean_square(self, state: np.ndarray) -> float:
+        """Of the evolving variables together, in the user's units."""
+        return float(np.linalg.norm(self._equation.root_mean_squares(state)[0, self._equation.differential]))
 
     def cleaned(self, vector: np.ndarray) -> np.ndarray:
         return self.vector(self.space.cleaned(self.state(vector)))
@@ -179,11 +182,12 @@ class Terrain:
         values = self._nothing if direction is None else self._product
         return self.allowed(self.vector(self._resolvent(shift or self.rate)(values, self.state(inertia))))
 
-    def operator(self, drag: Callable[[np.ndarray], np.ndarray | float]) -> LinearMap:
+    def operator(self, drag: Callable[[np.ndarray], np.ndarray | float], shift: float | None = None) -> LinearMap:
         """v ↦ P⁻¹(M drag(v) + (L − F′) v)."""
+        rate = shift or self.rate
 
         def multiply(direction: np.ndarray, out: np.ndarray) -> None:
-            np.subtract(direction, self.respond(direction, self.rate * direction - drag(direction)), out=out)
+            np.subtract(direction, self.respond(direction, rate * direction - drag(direction), rate), out=out)
 
         return multiply
 
@@ -193,10 +197,10 @@ class Terrain:
         solved = self.gmres.solve(multiply, right_side, 0, reduction * self.norm(right_side), _MOST_PRODUCTS, 1.0)
         return solved.solution if solved.converged else None
 
-    def implicit_step(self, direction: np.ndarray, accuracy: float) -> np.ndarray:
-        """Where a backward Euler step of the size 1/ρ takes a disturbance."""
-        multiply = lambda vector, out: np.subtract(vector, self.respond(vector, 0 * vector), out=out)
-        if (result := self.solve(multiply, self.respond(None, self.rate * direction), accuracy)) is None:
+    def implicit_step(self, direction: np.ndarray, accuracy: float, shift: float) -> np.ndarray:
+        """Where a backward Euler step of the size 1/shift takes a disturbance."""
+        multiply = self.operator(lambda vector: shift * vector, shift)
+        if (result := self.solve(multiply, self.respond(None, shift * direction, shift), accuracy)) is None:
             raise ConvergenceError(
                 "GMRES does not converge, because the left side is too unlike the whole linearized problem. Move more "
                 "of the stiff linear terms to the left side."

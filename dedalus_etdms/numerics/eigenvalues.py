@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack, schur
 
 from ..parallel.ranks import Ranks
-from .krylov import norm, orthonormalize
+from .krylov import norm, orthonormalize, room_for_vectors
 
 #: Takes a vector, and returns its image. Collective.
 Map = Callable[[np.ndarray], np.ndarray]
@@ -23,9 +23,8 @@ Depth = Callable[[np.ndarray], np.ndarray]
 
 #: Beside those that are wanted, the basis has room for this many vectors. Fewer than a third of that prove nothing.
 _SPARE = 30
-#: Where eigenvalues lie close together a longer basis pays, so it grows at each restart. It has at most so many vectors, and
-#: bytes on a rank.
-_GROWTH, _LONGEST_BASIS, _BASIS_BYTES = 1.1, 300, 2**29
+#: Where eigenvalues lie close together a longer basis pays, so it grows at each restart. It has at most so many vectors.
+_GROWTH, _LONGEST_BASIS = 1.1, 300
 #: Round-off makes eigenvalues of up to this part of the largest from those that are 0.
 _ZERO = 1e-5
 #: An eigenvalue is surely not wanted once its residual is this part of its distance from those that are.
@@ -86,7 +85,7 @@ class _KrylovSchur:
 
     def __init__(self, apply: Map, depth: Depth, entries: int, length: int, ranks: Ranks) -> None:
         self._apply, self._depth, self._ranks = apply, depth, ranks
-        self._length, longest = length, max(length, min(_LONGEST_BASIS, _BASIS_BYTES // (8 * int(ranks.max(entries)))))
+        self._length, longest = length, max(length, min(_LONGEST_BASIS, room_for_vectors(entries, float, ranks)))
         # Rows take memory only once they are used.
         self.basis, self.matrix = np.empty((longest + 1, entries)), np.zeros((longest + 1, longest))
         self.size = self.locked = 0

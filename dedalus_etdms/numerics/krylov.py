@@ -15,8 +15,15 @@ from ..parallel.ranks import Ranks
 LinearMap = Callable[[np.ndarray, np.ndarray], None]
 #: A basis in single precision reduces a residual this far at most. GMRES then starts again from the true one.
 _REACH = 1e-6
-#: The vectors in that basis, and the bytes that they may take on a rank.
-_LONGEST_BASIS, _SHORTEST_BASIS, _BASIS_BYTES = 160, 30, 2**29
+#: The vectors in that basis.
+_LONGEST_BASIS, _SHORTEST_BASIS = 160, 30
+#: The memory for any basis on a rank.
+_BASIS_BYTES = 2**29
+
+
+def room_for_vectors(size: int, dtype: type, ranks: Ranks) -> int:
+    """How many vectors a basis may have, if this rank holds so many entries of each. Collective."""
+    return _BASIS_BYTES // (np.dtype(dtype).itemsize * int(ranks.max(size)))
 
 
 def norm(vector: np.ndarray, ranks: Ranks) -> float:
@@ -49,7 +56,7 @@ class Solved(NamedTuple):
     amplification: float
 
 
-class Model(NamedTuple):
+class LeastSquares(NamedTuple):
     """‖b − A x‖ on a Krylov space. For x = y @ basis its square is ‖target − R y‖² + left²."""
 
     basis: np.ndarray
@@ -85,7 +92,7 @@ class Gmres:
 
     def __init__(self, size: int, ranks: Ranks, longest: int = _LONGEST_BASIS) -> None:
         """For vectors of up to this size. The rows of the basis take memory only once they are used. Collective."""
-        self._length = min(max(_BASIS_BYTES // (4 * int(ranks.max(size))), _SHORTEST_BASIS), longest)
+        self._length = min(max(room_for_vectors(size, np.float32, ranks), _SHORTEST_BASIS), longest)
         self._room, self._ranks = np.empty((self._length + 1) * size, np.float32), ranks
 
     def solve(
@@ -98,17 +105,17 @@ class Gmres:
         """
         solution, image, residual = np.zeros_like(right_side), np.zeros_like(right_side), right_side
         while max(error / amplification, least) < (left := norm(residual, self._ranks)) < math.inf and most > 0:
-            model = self.model(multiply, residual, max(least, _REACH * left), error, most, amplification)
-            if (amplification := model.amplification) == math.inf:
+            cycle = self.cycle(multiply, residual, max(least, _REACH * left), error, most, amplification)
+            if (amplification := cycle.amplification) == math.inf:
                 return Solved(solution, False, amplification)
-            solution += model.best()
-            if _REACH * left < max(error / amplification, least) >= model.left:
+            solution += cycle.best()
+            if _REACH * left < max(error / amplification, least) >= cycle.left:
                 return Solved(solution, True, amplification)
             multiply(solution, image)
-            residual, most = right_side - image, most - len(model.target) - 1
+            residual, most = right_side - image, most - len(cycle.target) - 1
         return Solved(solution, left <= max(error / amplification, least), amplification)
 
-    def model(
+    def cycle(
         self,
         multiply: LinearMap,
         right_side: np.ndarray,
@@ -116,7 +123,7 @@ class Gmres:
         error: float = 0.0,
         most: int = _LONGEST_BASIS,
         amplification: float = 1.0,
-    ) -> Model:
+    ) -> LeastSquares:
         """One cycle of `solve`, which also ends once the basis is full. It is valid until the next. Collective."""
         length, count, image = min(self._length, most), 0, np.zeros_like(right_side)
         basis = self._room[: (length + 1) * right_side.size].reshape(length + 1, right_side.size)
@@ -129,7 +136,7 @@ class Gmres:
             if (amplification := max(amplification, _add_column(column, inverse, rotations, remainder))) == math.inf:
                 break
             basis[count + 1], count = image, count + 1
-        return Model(basis, inverse[:count, :count], remainder[:count], abs(remainder[count]), amplification)
+        return LeastSquares(basis, inverse[:count, :count], remainder[:count], abs(remainder[count]), amplification)
 
 
 @Kernel

@@ -27,6 +27,9 @@ class MeanSquares(Protocol):
     def of_sums(self, weights: np.ndarray, vectors: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
         """The same for Σᵢ weights[row, i] vectors[slots[i]], for each of three rows of `weights` and of `out`, which is 0."""
 
+    def weights(self) -> np.ndarray:
+        """The weight of each real number of a vector in its variable's mean square."""
+
 
 class ModeSquares:
     """Parseval's identity for modes of this type, laid out as `segments` says."""
@@ -35,7 +38,7 @@ class ModeSquares:
 
     def __init__(self, segments: np.ndarray, dtype: type) -> None:
         self.segments = segments
-        segments = segments.copy()  # The kernels read each complex number as two real ones.
+        self._of_reals = segments = segments.copy()  # The kernels read each complex number as two real ones.
         for end in ("start", "stop") if dtype is complex else ():
             segments[end] *= 2
         self._sum = _sum_squares.bind(segments, then=(np.zeros(2), np.zeros((1, 2))))
@@ -46,6 +49,10 @@ class ModeSquares:
 
     def of_sums(self, weights: np.ndarray, vectors: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
         self._sum_three[len(slots)](weights, vectors.view(float), slots, out)
+
+    def weights(self) -> np.ndarray:
+        segments = self._of_reals
+        return np.repeat(segments["weight"].astype(float), (segments["stop"] - segments["start"]).astype(int))
 
 
 @summing_kernel
@@ -89,8 +96,8 @@ class CoefficientSquares:
 
     segments: np.ndarray | None = None
 
-    def __init__(self, expansions: list[Expansion]) -> None:
-        self._expansions = expansions
+    def __init__(self, expansions: list[Expansion], dtype: type) -> None:
+        self._expansions, self._reals = expansions, np.dtype(dtype).itemsize // 8
 
     def __call__(self, vector: np.ndarray, out: np.ndarray) -> None:
         for row, (place, components, weights, constant) in zip(out, self._expansions):
@@ -102,3 +109,6 @@ class CoefficientSquares:
     def of_sums(self, weights: np.ndarray, vectors: np.ndarray, slots: tuple[int, ...], out: np.ndarray) -> None:
         for vector, rows in zip(weights[:, : len(slots)] @ vectors[list(slots)], out):
             self(vector, rows)
+
+    def weights(self) -> np.ndarray:
+        return np.concatenate([np.tile(x.weights, x.components) for x in self._expansions]).repeat(self._reals)

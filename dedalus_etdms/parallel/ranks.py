@@ -48,8 +48,15 @@ class Ranks:
         return values
 
     def max(self, value: float) -> float:
-        # This reduction makes mpi4py keep a copy of the communicator, and MPICH has only 2,048 in a process.
-        return float(value) if self.size == 1 else float(self.comm.allreduce(float(value), op=MPI.MAX))
+        """NaN counts as infinite."""
+        return float(self.maxima(np.array([value], float))[0])
+
+    def min(self, value: float) -> float:
+        return -self.max(-value)
+
+    def largest_entry(self, values: np.ndarray) -> float:
+        """The largest magnitude on any rank."""
+        return self.max(np.abs(values).max(initial=0))
 
     def maxima(self, values: np.ndarray) -> np.ndarray:
         """The largest value of each entry on any rank, in place. NaN counts as infinite."""

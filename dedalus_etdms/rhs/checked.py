@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..adapter.lowering.periodic_box import PeriodicBox
+from ..adapter.lowering.region import Region
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.solver.evaluation import disturb, preserving
 from ..adapter.solver.packing import Packing
@@ -17,7 +17,6 @@ from ..adapter.types import Expression, Field
 from ..compiler.graph.recursion import deep_recursion
 from ..errors import logger
 from ..jit.kernels import CompilationError
-from ..stepping.equation import largest_entry
 from .base import Evaluator
 from .stock import StockEvaluator
 
@@ -39,9 +38,7 @@ class CheckedEvaluator(Evaluator):
     #: The subtrees that the compiler does not know.
     _left_to_dedalus: list[Expression]
 
-    def __init__(
-        self, adapter: SolverAdapter, box: PeriodicBox, scalars: list[Expression], with_equations: bool
-    ) -> None:
+    def __init__(self, adapter: SolverAdapter, box: Region, scalars: list[Expression], with_equations: bool) -> None:
         super().__init__(adapter, scalars, with_equations)
         # The check waits for the first evaluation, because the user may set the parameters until then.
         self._evaluate: Run = self._check_then_evaluate
@@ -132,10 +129,10 @@ class CheckedEvaluator(Evaluator):
             ]
 
         def mismatch(ours: list[np.ndarray], theirs: list[np.ndarray]) -> float:
-            sizes = [ranks.max(np.abs(b).max(initial=0)) for b in theirs]
-            errors = [largest_entry(a - b, ranks) for a, b in zip(ours, theirs)]
+            sizes = [ranks.largest_entry(b) for b in theirs]
+            errors = [ranks.largest_entry(a - b) for a, b in zip(ours, theirs)]
             # If an equation's terms cancel, only round-off is left. Measure its error by the other equations or the state.
-            floor = 1e-3 * max(*sizes, ranks.max(np.abs(probe).max(initial=0)), 1e-300)
+            floor = 1e-3 * max(*sizes, ranks.largest_entry(probe), 1e-300)
             return max(error / max(size, floor) for error, size in zip(errors, sizes))
 
         def finite(parts: list[np.ndarray]) -> bool:
@@ -196,5 +193,5 @@ class CheckedEvaluator(Evaluator):
             data = generator.standard_normal((2, *shape))
             variables.pack_valid(index, data[0] if self._box.real else data[0] + 1j * data[1], noise)
             part = variables.slices[index]
-            noise[part] *= 0.1 * (ranks.max(np.abs(state[part]).max(initial=0)) or 1) / np.sqrt(self._box.grid_points)
+            noise[part] *= 0.1 * (ranks.largest_entry(state[part]) or 1) / np.sqrt(self._box.grid_points)
         return state + self._carried(variables, noise)

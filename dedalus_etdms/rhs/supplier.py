@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..adapter.lowering.external import ExternalInput
-from ..adapter.lowering.periodic_box import PeriodicBox
+from ..adapter.lowering.region import Region
 from ..adapter.solver.connection import SolverAdapter
 from ..adapter.solver.watch import ParameterWatch
 from ..adapter.types import Expression
@@ -22,7 +22,7 @@ class Supplier:
     def __init__(
         self,
         adapter: SolverAdapter,
-        box: PeriodicBox,
+        box: Region,
         parameters: ParameterWatch,
         external: list[Expression],
         readers: Sequence[tuple[Executor, Schedule]],

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..adapter.lowering.layer import Layer
-from ..adapter.lowering.periodic_box import PeriodicBox
+from ..adapter.lowering.region import Region
 from ..adapter.solver.connection import SolverAdapter
 from ..compiler.executor import Executor
 from ..compiler.graph.expressions import Node
@@ -25,7 +25,7 @@ class CompiledTangent:
     """Runs the two schedules of a `Tangent`. The owner supplies the inputs of `reader`."""
 
     def __init__(
-        self, tangent: Tangent, adapter: SolverAdapter, box: PeriodicBox, build: Callable[[Schedule], Executor]
+        self, tangent: Tangent, adapter: SolverAdapter, box: Region, build: Callable[[Schedule], Executor]
     ) -> None:
         self._tangent, self._coefficients, self._product = tangent, build(tangent.coefficients), build(tangent.product)
         self.reader = self._coefficients, tangent.coefficients
@@ -71,8 +71,11 @@ class Quotient:
         squares = [np.vdot(vector[place], vector[place]).real for place in self._adapter.variables.slices]
         return np.sqrt(self._adapter.ranks.sum(np.array(squares)))
 
+    def _size_of(self, direction: np.ndarray) -> float:
+        return (self._norms(direction) / self._sizes).max() or 1.0
+
     def __call__(self, direction: np.ndarray, out: np.ndarray) -> None:
-        scale = _DISTURBANCE / ((self._norms(direction) / self._sizes).max() or 1.0)
+        scale = _DISTURBANCE / self._size_of(direction)
         self._evaluate(self._state + scale * direction, out)
         out -= self._values
         out /= scale
@@ -87,7 +90,7 @@ class CentralQuotient(Quotient):
         super().__init__(adapter, evaluate, state, adapter.equations.zeros())
 
     def __call__(self, direction: np.ndarray, out: np.ndarray) -> None:
-        scale = _CENTRAL_DISTURBANCE / ((self._norms(direction) / self._sizes).max() or 1.0)
+        scale = _CENTRAL_DISTURBANCE / self._size_of(direction)
         self._evaluate(self._state - scale * direction, self._values)
         self._evaluate(self._state + scale * direction, out)
         out -= self._values

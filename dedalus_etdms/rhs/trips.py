@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import accumulate, groupby
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..adapter.lowering.curved import CurvedDomain
-from ..adapter.lowering.curved_rules import Analysis, CurvedLowering, Series, Synthesis, coefficient_count
+from ..adapter.lowering.curved_rules import Analysis, CurvedLowering, Series, Synthesis
+from ..adapter.symbolic.trees import coefficient_shape
 from ..adapter.types import Expression
 from ..compiler.graph.expressions import StateModes, nodes_of, walk
 from ..compiler.graph.schedule import Schedule, build_schedule
@@ -72,14 +74,14 @@ class Trip:
     def __init__(self, route: Route, domain: CurvedDomain) -> None:
         wanted, self.schedule, made = route.syntheses, route.schedule, list(route.analyses.values())
         self._to_modes = domain.harmonics([x.like for x in wanted], [x.first_slot for x in wanted], to_modes=True)
-        sizes = [coefficient_count(x.like) for x in wanted]
+        sizes = [prod(coefficient_shape(x.like)) for x in wanted]
         self._gather = SeriesStack([x.series for x in wanted], sizes, self._to_modes.packing())
         firsts = list(accumulate((len(x.spectra) for x in made), initial=0))
         #: The modes of the analyses.
         self.out = np.zeros((firsts[-1], len(domain.orders), domain.shape[2]), complex)
         self._from_modes = domain.harmonics([x.like for x in made], firsts, to_modes=False)
         self._unpacking, self._analyses = self._from_modes.packing().T.tocsr(), list(route.analyses)
-        self._ends = list(accumulate(coefficient_count(x.like) for x in made))
+        self._ends = list(accumulate(prod(coefficient_shape(x.like)) for x in made))
 
     def __call__(
         self, sources: Sources, modes: np.ndarray, on_the_grid: Callable[[np.ndarray, np.ndarray], None]

@@ -20,13 +20,14 @@ from ..timestepper.controllers import SolverController
 from ..timestepper.interior import Interior
 from .adjustments import STOP_TIME, Adjustments
 from .checkpoint import has_written_checkpoint
+from .diagnostics import Diagnostic, HasDiagnostics
 from .event_search import Events
 from .events import Event, SteadyState
 from .folder import RunFolder
 from .marching import March
 from .outputs import Outputs
 from .progress import Progress
-from .recorder import Diagnostic, HasDiagnostics, Recorder
+from .recorder import Recorder
 from .signals import INTERRUPTED, TERMINATED, catching_signals
 from .step_rules import StepSequence, Times, Timestep, chooser_of, may_ask_a_controller, rule_for
 

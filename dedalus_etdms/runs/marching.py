@@ -112,7 +112,7 @@ class March:
         if self.callback and events:
             events.notice_edits()
             events.act()
-        timestepper.solver.stop_sim_time = -timestepper.ranks.max(-self._stop_time())
+        timestepper.solver.stop_sim_time = timestepper.ranks.min(self._stop_time())
 
     def _stop_time(self) -> float:
         return require_number("solver.stop_sim_time", self.timestepper.solver.stop_sim_time, infinite=True)

@@ -3,33 +3,19 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..adapter.solver.structure_factor import StructureFactor
-from ..adapter.symbolic.scalars import require_scalar
-from ..adapter.symbolic.trees import is_expression
-from ..adapter.types import Expression
 from ..errors import FileFormatError
 from ..stepping.records import StateDict
 from ..timestepper import ModifiedEnergy, Timestepper
 from ..timestepper.interior import Interior
-from ..timestepper.probe import Probe
+from .diagnostics import Diagnostic, Diagnostics, HasDiagnostics
 from .event_search import Events
 from .history_file import FIXED_COLUMNS, STRUCTURE_FACTOR, Notes, as_series, write_history
-
-Diagnostic: TypeAlias = Expression | Callable[[], ArrayLike] | ModifiedEnergy
-
-
-@runtime_checkable
-class HasDiagnostics(Protocol):
-    """A gradient flow or a model, which stands for its diagnostics."""
-
-    diagnostics: dict[str, Expression]
 
 
 class Recorder:
@@ -43,42 +29,29 @@ class Recorder:
         events: Events,
     ) -> None:
         self._timestepper, self._interior, self._events = timestepper, interior, events
-        flow = getattr(timestepper.solver.problem, "flow", None)
-        if isinstance(diagnostics, HasDiagnostics):
-            flow, diagnostics = diagnostics, None
-        wants_structure = diagnostics is None and getattr(flow, "records_structure_factor", False)
-        if diagnostics is None:
-            diagnostics = flow.diagnostics if flow else {}
-        if not isinstance(diagnostics, Mapping) or not all(_is_column_name(name) for name in diagnostics):
+        self._diagnostics = chosen = Diagnostics(timestepper, diagnostics, timestepper.guarded_energy)
+        if not all(map(_is_column_name, chosen.names)):
             raise ValueError(
                 f"diagnostics must be a dict whose keys are plain names, other than {', '.join(FIXED_COLUMNS)}."
             )
-        energy = timestepper.guarded_energy
-        diagnostics = {**({} if energy is None else {"energy": energy}), **diagnostics}
-        functions = {name: getattr(x, "value", x) for name, x in diagnostics.items() if not is_expression(x)}
-        self._functions = {name: function for name, function in functions.items() if callable(function)}
-        dist = timestepper.solver.dist
-        expressions = {
-            name: require_scalar(name, x, dist) for name, x in diagnostics.items() if name not in self._functions
-        }
-        self.expressions = list(expressions.values())
-        self._probe = Probe(timestepper, expressions) if expressions else None
+        flow, self.expressions = chosen.flow, list(chosen.expressions.values())
+        wants_structure = chosen.are_default and getattr(flow, "records_structure_factor", False)
         self._notes = Notes(
             scaling_laws=getattr(flow, "scaling_laws", None), scaling_window=getattr(flow, "scaling_window", None)
         )
         self._structure: StructureFactor | None = None
-        if wants_structure and STRUCTURE_FACTOR not in diagnostics and (box := timestepper.adapter.box):
+        if wants_structure and STRUCTURE_FACTOR not in chosen.names and (box := timestepper.adapter.box):
             self._structure = StructureFactor(timestepper.adapter, box)
             self._notes["axes"] = {
                 STRUCTURE_FACTOR: {"name": "wavenumber", "values": self._structure.wavenumbers.tolist()}
             }
         #: A modified energy is defined only where a step ends.
         self.needs_whole_steps = any(
-            isinstance(getattr(x, "__self__", None), ModifiedEnergy) for x in functions.values()
+            isinstance(getattr(x, "__self__", None), ModifiedEnergy) for x in chosen.functions.values()
         )
-        self.has_diagnostics = bool(diagnostics)
+        self.has_diagnostics = bool(chosen.names)
         # A diagnostic of the user's may be called "implicit", and then takes the place of ours.
-        self.columns = list(dict.fromkeys([*FIXED_COLUMNS, *expressions, *self._functions, "implicit"]))
+        self.columns = list(dict.fromkeys([*FIXED_COLUMNS, *chosen.expressions, *chosen.functions, "implicit"]))
         timestepper.synchronize()
         self.start_time = timestepper.integrator.time
         self._rows: list[list[float]] = []
@@ -108,9 +81,9 @@ class Recorder:
             "order": integrator.memory.last_order,
         }
         row["implicit"] = int(integrator.memory.last_was_implicit)
-        row |= self._probe.at(state, time) if self._probe else {}
+        row |= self._diagnostics.of_expressions(state, time)
         arrays = {STRUCTURE_FACTOR: self._structure(state)} if self._structure else {}
-        for name, function in self._functions.items():
+        for name, function in self._diagnostics.functions.items():
             with self._interior.showing(state, time):
                 value = function()
             with timestepper.ranks.sharing_errors():

@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.krylov import LinearMap
 from ..numerics.newton import Experience, NewtonKrylov
 from ..propagators import Forcing
-from .equation import Equation, largest_entry
+from .equation import Equation
 
 _MOST_ROUNDS = 40
 #: Changes relative to the state: one that is round-off, and one that is if a round does not shrink it.
@@ -85,11 +85,11 @@ class AlgebraicVariables:
         for _ in range(_MOST_ROUNDS):
             if not self._ranks.all(self._solve(values, state)):
                 return
-            if (size := largest_entry(self._scratch - state, self._ranks)) > _SLOW * previous:
+            if (size := self._ranks.largest_entry(self._scratch - state)) > _SLOW * previous:
                 return self._finish(state, time, values, values - before, 0.0, self._response)
             state[:], before[:], previous = self._scratch, values, size
             self._right_side.evaluate(state, time, values)
-            if not largest_entry(values - before, self._ranks) > _ROUND_OFF * largest_entry(before, self._ranks):
+            if not self._ranks.largest_entry(values - before) > _ROUND_OFF * self._ranks.largest_entry(before):
                 return
 
     def correct(self, state: np.ndarray, values: np.ndarray, used: Forcing) -> None:
@@ -113,7 +113,7 @@ class AlgebraicVariables:
         feedback = first
         for count in range(_MOST_ROUNDS):
             correction = self._correction(change)
-            if not (size := largest_entry(correction, self._ranks)) > _ROUND_OFF * largest_entry(state, self._ranks):
+            if not (size := self._ranks.largest_entry(correction)) > _ROUND_OFF * self._ranks.largest_entry(state):
                 return gains
             if size > _SLOW * previous:
                 break
@@ -140,8 +140,8 @@ class AlgebraicVariables:
     ) -> None:
         """Go on by Newton's method, from a state that has yet to `respond` to this change of F."""
         equation, next_state = self._equation, state + respond(change)
-        size = largest_entry(next_state - state, self._ranks)
-        if not _AMPLIFIED_ROUND_OFF * largest_entry(state, self._ranks) < size < 1e300:
+        size = self._ranks.largest_entry(next_state - state)
+        if not _AMPLIFIED_ROUND_OFF * self._ranks.largest_entry(state) < size < 1e300:
             return
         if equation.right_side.volatile:
             return self._warn(time)
@@ -151,7 +151,7 @@ class AlgebraicVariables:
         if self._newton.solve(feedback, state, scales, lambda first: reduction * first, Experience())[0]:
             return
         feedback.image(state, next_state)
-        if largest_entry(next_state - state, self._ranks) > _NOISE_IN_MULTIPLIERS * largest_entry(state, self._ranks):
+        if self._ranks.largest_entry(next_state - state) > _NOISE_IN_MULTIPLIERS * self._ranks.largest_entry(state):
             self._warn(time)
 
     def _warn(self, time: float) -> None:

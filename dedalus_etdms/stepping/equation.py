@@ -98,6 +98,11 @@ class Equation:
         """For each variable, whether some equation holds its time derivative."""
         return [variable.differential for variable in self.variables]
 
+    @property
+    def has_feedback(self) -> bool:
+        """Whether F reads algebraic variables, and those follow F at once."""
+        return self.propagator.instant and self.right_side.reads_algebraic
+
     def zero_state(self) -> np.ndarray:
         return np.zeros(self.state_size, self.dtype)
 
@@ -128,11 +133,6 @@ class Equation:
     def sizes(self, state: np.ndarray) -> np.ndarray:
         """As `sizes_from`. Collective."""
         return sizes_from(self.mean_squares(state)[0])
-
-
-def largest_entry(vector: np.ndarray, ranks: Ranks) -> float:
-    """The largest magnitude on any rank. NaN counts as infinite. Collective."""
-    return ranks.max(np.nan_to_num(abs(vector), nan=np.inf).max(initial=0))
 
 
 def sizes_from(mean_squares: np.ndarray) -> np.ndarray:

@@ -238,7 +238,7 @@ class Integrator(Part[Moment]):
         right_side, again, ranks = self.equation.right_side, self.equation.zero_forcing(), self.equation.ranks
         self.evaluate_present()
         right_side.evaluate(self.state, self.time, again)
-        change, size = (ranks.max(float(abs(x).max(initial=0))) for x in (again - self.past.present, again))
+        change, size = (ranks.largest_entry(x) for x in (again - self.past.present, again))
         return change > 1e-9 * size
 
     def _require_finite_state(self) -> None:
@@ -263,9 +263,7 @@ class Integrator(Part[Moment]):
 
     def _cause(self) -> str:
         ranks, kept = self.equation.ranks, "The fields hold the state from before this step"
-        peaks = [
-            ranks.max(float(abs(self.state[variable.place]).max(initial=0))) for variable in self.equation.variables
-        ]
+        peaks = [ranks.largest_entry(self.state[variable.place]) for variable in self.equation.variables]
         if max(peaks) > _BLOWN_UP:
             return (
                 f"{self.equation.variables[int(np.argmax(peaks))].name} has blown up. Take smaller steps, or let Adaptive "

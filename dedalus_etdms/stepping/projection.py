@@ -8,7 +8,6 @@ import numpy as np
 
 from ..errors import StepSizeError, UnsupportedProblemError
 from ..parallel.ranks import Ranks
-from .equation import largest_entry
 from .records import Part
 from .step import Step
 
@@ -110,7 +109,7 @@ class Projection(Part[Targets]):
         return (amounts / scales) @ near.directions
 
     def _is_small(self, change: np.ndarray, part: float, state: np.ndarray) -> bool:
-        return largest_entry(change, self._ranks) <= part * largest_entry(state, self._ranks)
+        return self._ranks.largest_entry(change) <= part * self._ranks.largest_entry(state)
 
     def _fault(self, near: Linearization) -> str | None:
         """Why no multipliers exist at this state, if so."""

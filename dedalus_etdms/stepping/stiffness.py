@@ -31,7 +31,7 @@ class StiffnessProbe:
         self._equation, ranks = equation, equation.ranks
         spectrum = self._spectrum = equation.spectrum()
         squares = spectrum.squared_wavenumbers
-        lowest = -ranks.max(-squares[squares > 0].min(initial=np.inf))
+        lowest = ranks.min(squares[squares > 0].min(initial=np.inf))
         bands = np.where(squares > 0, 1 + np.log2(np.maximum(squares / lowest, 1) * (1 + 1e-9)), 0).astype(int)
         self._shape = spectrum.component_count, 1 + int(ranks.max(bands.max(initial=0)))
         self._cells = np.ravel_multi_index((spectrum.components, bands), self._shape)

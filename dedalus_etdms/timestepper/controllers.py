@@ -28,6 +28,11 @@ class HasEnergy(Protocol):
     energy: Expression
 
 
+def energy_of(given: Expression | HasEnergy, solver: Solver) -> Expression:
+    """The expression that the argument `energy` stands for."""
+    return require_scalar("energy", getattr(given, "energy", given), solver.dist)
+
+
 class _Counter:
     """One of the counters of the controller behind a `SolverController`."""
 
@@ -220,8 +225,7 @@ class Adaptive(SolverController):
         if not require_number("rtol", rtol, 0) and atol == 0:
             raise ValueError("rtol and atol must not both be 0.")
         atols = _by_variable(atol, solver.state)
-        if energy is not None:
-            energy = require_scalar("energy", getattr(energy, "energy", energy), solver.dist)
+        energy = None if energy is None else energy_of(energy, solver)
         initial_dt = None if initial_dt is None else require_positive("initial_dt", initial_dt)
         kind, tolerance = _kind_of_steps(implicit, integrator), Tolerance(integrator.equation, float(rtol), atols)
         final_time, has_parameters = lambda: solver.stop_sim_time, bool(timestepper.rhs.forcing_fields)

@@ -43,7 +43,7 @@ def integrator_for(rates, function, start, method, *arguments):
     """For u′ + rates u = function(u, t)."""
     size = len(rates)
     propagator = DiagonalPropagator(DiagonalSystem(np.ones(size), np.array(rates, float), None, np.arange(size)), None)
-    norm = CoefficientSquares([Expansion(slice(0, size), 1, np.ones(size) / size, np.zeros(size))])
+    norm = CoefficientSquares([Expansion(slice(0, size), 1, np.ones(size) / size, np.zeros(size))], float)
     variables = [Variable("u", slice(0, size), True)]
     spectrum = StateSpectrum(np.arange(size) ** 2.0, np.zeros(size, int), 1, (-1.0) ** (np.arange(size) // 2))
     equation = Equation(

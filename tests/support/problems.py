@@ -33,6 +33,14 @@ def solver_for(space, variables, equations, scheme, options=None, **names):
     return problem.build_solver(scheme, **options or {})
 
 
+def scalar_problem(equation, scheme=etd.ETDMS4, start=0.0, **names):
+    space = box((8,))
+    u, a = space.field(), space.field("a", ())
+    solver = solver_for(space, [u], equation, scheme, a=a, **names)
+    u["g"] = start
+    return solver, u, a
+
+
 def odes(equations, scheme, parameters=None, **values):
     """The solver for variables without bases that start at these values, and then the variables."""
     dist = d3.Distributor(d3.Coordinate("x"), dtype=float)

@@ -17,13 +17,13 @@ from ...compiler.geometry.axes import Axis, JacobiAxis, RealFourierAxis
 from ...parallel.ranks import Ranks
 from ..symbolic.trees import tensor_shape
 from ..types import Basis, Distributor, Expression
-from .periodic_box import PeriodicBox, transposing
 from .radial import between_two_radii, radial_transform
+from .region import Region, transposing
 
 _KINDS = (SphereBasis, DiskBasis, AnnulusBasis, ShellBasis, BallBasis)
 
 
-class CurvedDomain(PeriodicBox):
+class CurvedDomain(Region):
     """Its first axis is the azimuth. Its last runs through the colatitudes and the radii."""
 
     def __init__(self, dist: Distributor, basis: Basis) -> None:
@@ -62,7 +62,7 @@ class CurvedDomain(PeriodicBox):
     def transform_obstacle(self) -> str | None:
         if Ranks(self.comm).any(not self._radii):
             return "some ranks of the mesh have no radius"
-        return "a dealias factor is below 1" if min(self.domain.dealias) < 1 else None
+        return super().transform_obstacle()
 
     def three_axes(self, data: np.ndarray) -> np.ndarray:
         """Of values on the grid."""
@@ -114,12 +114,14 @@ class CurvedDomain(PeriodicBox):
 
     def _transform(self, operand: Expression, first_slot: int, to_modes: bool) -> TensorTransform:
         (spins, recombination), shape = _spin_components(operand), self._surface_shape
-        basis = _surface_of(*operand.domain.bases)  # In an annulus one matrix serves every spin.
-        parts = [self._spin(basis, spin * (type(basis) is not AnnulusBasis), to_modes) for spin in spins]
+        basis = _surface_of(*operand.domain.bases)
+        parts = [self._spin(basis, spin, to_modes) for spin in spins]
         radial = radial_transform(operand, to_modes) if self.dist.dim == 3 else None
         return TensorTransform(parts, recombination, prod(shape), shape[1], first_slot, radial)
 
     def _new_spin(self, basis: Basis, spin: int, to_modes: bool) -> Spin:
+        if spin and isinstance(basis, AnnulusBasis):  # One matrix serves every spin.
+            return self._spin(basis, 0, to_modes)
         matrices = self._matrices(basis, spin, to_modes)
         places = np.full((len(self.orders), self._basis.shape[1]), -1)
         for row, own, matrix in zip(places, self._places(), matrices):

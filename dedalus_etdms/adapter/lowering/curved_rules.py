@@ -20,7 +20,7 @@ from ...compiler.graph.recursion import deep_recursion
 from ...compiler.graph.values import Value, each
 from ..operators.pointwise import BinaryFunction
 from ..symbolic.rewriting import Keys
-from ..symbolic.trees import fields_in, is_expression, tensor_shape
+from ..symbolic.trees import coefficient_shape, fields_in, is_expression, tensor_shape
 from ..types import Expression, Field, Solver
 from .curved import CurvedDomain
 from .probing import NoMatrixError, OperatorProbe
@@ -160,9 +160,10 @@ class CurvedLowering(Lowering):
     def series(self, node: Expression) -> Series:
         """This rank's coefficients of an expression."""
         node = self._representative(node)
-        if self._varies(node):
-            values = self._lower(node).values  # That may show it to be unknown.
-        if not self._varies(node) or not (node in self._series or self._domain.is_covered_by(node)):
+        if not self._varies(node):
+            return {node: _identity(node)}
+        values = self._lower(node).values  # That may show it to be unknown.
+        if node in self._unknown or not (node in self._series or self._domain.is_covered_by(node)):
             return {node: _identity(node)}
         if node not in self._series:
             self._series[node] = {len(self.analyses): _identity(node)}
@@ -196,10 +197,5 @@ class CurvedLowering(Lowering):
 _NOT_ON_THE_GRID = np.empty(0, object)
 
 
-def coefficient_count(like: Expression) -> int:
-    """On this rank."""
-    return prod(tensor_shape(like) + like.dist.coeff_layout.local_shape(like.domain, 1))
-
-
 def _identity(like: Expression) -> sparse.csr_matrix:
-    return sparse.identity(coefficient_count(like), format="csr")
+    return sparse.identity(prod(coefficient_shape(like)), format="csr")

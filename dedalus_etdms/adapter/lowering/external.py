@@ -17,14 +17,13 @@ from ..solver.watch import ParameterWatch, present_coefficients
 from ..symbolic.trees import calls_user_code, fields_in
 from ..types import Expression
 from .periodic_box import PeriodicBox
+from .region import Region
 
 
 class ExternalInput:
     """One such expression, delivered by component as numbers, modes or grid values."""
 
-    def __init__(
-        self, expression: Expression, adapter: SolverAdapter, box: PeriodicBox, parameters: ParameterWatch
-    ) -> None:
+    def __init__(self, expression: Expression, adapter: SolverAdapter, box: Region, parameters: ParameterWatch) -> None:
         self._expression, self._box, self._parameters = expression, box, parameters
         self._fields = fields_in([expression])
         self._evaluation = None if expression in parameters.versions else Evaluation(adapter.solver, [expression])
@@ -57,6 +56,7 @@ class ExternalInput:
 
     @cached_property
     def _packing(self) -> ModePacking:
+        assert isinstance(self._box, PeriodicBox)  # On a curved domain the coefficients are read instead.
         return mode_packing([self._expression], self._box)
 
     def _numbers(self) -> np.ndarray:

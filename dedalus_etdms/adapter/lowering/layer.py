@@ -26,6 +26,10 @@ class Layer(PeriodicBox):
         self._points = int(self._across.grid_shape(self._across.dealias)[0])
         self.polynomials = Polynomials(dist, self._across, self._points)
         super().__init__(dist, bases, real)
+        places = [*self.places.values()]
+        #: The axes of `three_axes` in the order in which Dedalus stores them.
+        self._order = [0, *(1 + place for place in (*places, *{0, 1, 2}.difference(places)))]
+        self._inverse_order = np.argsort(self._order).tolist()
 
     @classmethod
     def around(cls, operands: list[Expression], dtype: type) -> Layer | None:
@@ -60,6 +64,10 @@ class Layer(PeriodicBox):
         if place < 2:
             return super().derivative(value, place, graph)
         return map_profiles(graph, value, self.polynomials.derivative, keeps_constants=False)
+
+    def arranged(self, data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """The axis across the layer need not be Dedalus's last."""
+        return data.reshape([shape[axis] for axis in self._order]).transpose(self._inverse_order)
 
     def basis_across(self, operand: Expression) -> Basis | None:
         return operand.domain.get_basis(self._across.coord)

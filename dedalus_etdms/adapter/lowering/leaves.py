@@ -14,13 +14,13 @@ from ..operators.fourier_symbol import Symbol
 from ..operators.mirror import is_odd, walls_of, zero_components
 from ..symbolic.trees import tensor_shape
 from ..types import Expression, Field
-from .periodic_box import PeriodicBox
+from .region import Region
 
 
 class Leaves:
     """Makes the leaves of one graph. `external` lists the expressions that Dedalus must evaluate for them."""
 
-    def __init__(self, graph: Graph, box: PeriodicBox, state: list[Field]) -> None:
+    def __init__(self, graph: Graph, box: Region, state: list[Field]) -> None:
         self.external: list[Expression] = []
         self._graph, self._box, self._state = graph, box, state
         self._tables: dict[tuple[Symbol, Domain], Table] = {}

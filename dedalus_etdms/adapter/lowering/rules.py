@@ -32,7 +32,7 @@ from ..symbolic.notation import notation
 from ..symbolic.trees import calls_user_code, fields_in, is_expression, is_literal, is_locked, is_zero, tensor_shape
 from ..types import Expression, Field, Solver
 from .leaves import Leaves
-from .periodic_box import PeriodicBox
+from .region import Region
 
 #: The two spaces. Each is the parity of the sweeps that end in it.
 COEFFICIENTS, GRID = 0, 1
@@ -59,7 +59,7 @@ class Lowering:
     needs. Otherwise parameter fields and unknown subtrees are listed in `external`, for Dedalus to supply.
     """
 
-    def __init__(self, box: PeriodicBox, solver: Solver | None = None, *, frozen: bool = False) -> None:
+    def __init__(self, box: Region, solver: Solver | None = None, *, frozen: bool = False) -> None:
         self.graph = Graph(box.walls, box.real)
         #: The external expressions that could be compiled, but seldom change.
         self.hoisted: dict[Expression, np.ndarray] = {}

@@ -16,13 +16,14 @@ from ..types import Expression
 from .layer import Layer
 from .layer_rules import LayerLowering
 from .periodic_box import PeriodicBox
+from .region import Region
 from .rules import Lowering
 
 _LINEAR_PARTS = (arithmetic.Add, arithmetic.MultiplyNumberField, operators.Convert)
 
 
 @deep_recursion()
-def require_symmetry(expressions: Sequence[Expression | float], box: PeriodicBox | None = None) -> None:
+def require_symmetry(expressions: Sequence[Expression | float], box: Region | None = None) -> None:
     """Raise unless each has the parity of its tensor about every wall, and integrates only what is even."""
     nodes = subtrees(expressions)
     if not any(map(walls_of, nodes)):

@@ -237,7 +237,7 @@ def warn_of_jumps(field: Field, ranks: Ranks) -> None:
         copy.require_local(axis)
         for index in (x for x in np.ndindex(tensor_shape(field)) if is_odd(field, x, basis)):
             inside = np.moveaxis(copy.data[index], axis, 0)[: basis.size // 2]
-            size = lambda values: ranks.max(abs(values).max(initial=0))
+            size = ranks.largest_entry
             for near in (inside[:_NEAR], inside[::-1][:_NEAR]):
                 if size(near[0]) > max(2 * size(np.diff(near, axis=0)), _VISIBLE * size(copy.data)):
                     component = "".join(system.coords[i].name for system, i in zip(field.tensorsig, index))

@@ -49,7 +49,7 @@ def disturb(field: Field, generator: np.random.Generator, ranks: Ranks, spared: 
     """
     copy = unlocked_copy(field)
     values, noise = copy["g"], copy.copy()
-    noise["g"] = (ranks.max(np.abs(values).max(initial=0)) or 1) * generator.uniform(0.05, 0.15, values.shape)
+    noise["g"] = (ranks.largest_entry(values) or 1) * generator.uniform(0.05, 0.15, values.shape)
     if spared is not None:
         noise.data[spared] = 0
     restore_symmetry(noise, ranks)

@@ -148,5 +148,5 @@ def _diagonal_of(operator: list[Expression], solver: Solver, variables: Packing,
 
     diagonal = apply(valid.astype(variables.dtype))
     probe = np.random.default_rng(0).uniform(1, 2, variables.size) * valid
-    scale = ranks.max(np.abs(diagonal).max(initial=0))
+    scale = ranks.largest_entry(diagonal)
     return diagonal if ranks.all(np.allclose(apply(probe), diagonal * probe, rtol=0, atol=1e-11 * scale)) else None

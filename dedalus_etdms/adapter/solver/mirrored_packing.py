@@ -41,13 +41,7 @@ class MirroredPacking(ModePacking):
         # Where a mode and its conjugate are both stored, round-off between them could grow unnoticed.
         self._plane = tuple(slice(int(origin)) if x.halved else slice(None) for x, origin in zip(box.axes, box.origin))
         self._opposites = [axis.opposites[part] for axis, part in zip(box.axes[1:], self._plane[1:])]
-        self._is_reordered = [*box.places.values()] != sorted(box.places.values())
         self._has_conjugates = any(axis.halved for axis in box.axes)
-
-    def _views(self, index: int, data: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._is_reordered:
-            return self.box.three_axes(data), vector[self.slices[index]].reshape(self._mode_shapes[index])
-        return super()._views(index, data, vector)
 
     def _component(self, missing: list[int], parity: int) -> _Component:
         places, maps = [], []

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from math import prod
 
-import dedalus.public as d3
 import numpy as np
 from dedalus.core.basis import Jacobi
 
 from ...numerics.norms import DEVIATION, MEAN, SEGMENT, CoefficientSquares, Expansion, MeanSquares, ModeSquares
 from ...parallel.ranks import Ranks
 from ..lowering.periodic_box import PeriodicBox
-from ..symbolic.trees import tensor_shape
+from ..symbolic.trees import has_curved_components, tensor_shape
 from ..types import Field
 from .connection import SolverAdapter
 
@@ -21,20 +20,8 @@ def mean_squares(adapter: SolverAdapter) -> MeanSquares:
     places = adapter.variables.slices
     if adapter.box:
         return ModeSquares(_segments(adapter.box, places), adapter.box.dtype)
-    return CoefficientSquares([_expansion(x, place, adapter.ranks) for x, place in zip(adapter.solver.state, places)])
-
-
-def mode_weights(adapter: SolverAdapter) -> np.ndarray:
-    """The weight of each real number of a packed state in its variable's mean square. Collective."""
-    weights, places = np.zeros(adapter.variables.size), adapter.variables.slices
-    if adapter.box:
-        for segment in _segments(adapter.box, places):
-            weights[segment["start"] : segment["stop"]] = segment["weight"]
-    else:
-        for field, place in zip(adapter.solver.state, places):
-            expansion = _expansion(field, place, adapter.ranks)
-            weights[place] = np.tile(expansion.weights, expansion.components)
-    return np.repeat(weights, np.dtype(adapter.variables.dtype).itemsize // 8)
+    expansions = [_expansion(x, place, adapter.ranks) for x, place in zip(adapter.solver.state, places)]
+    return CoefficientSquares(expansions, adapter.variables.dtype)
 
 
 def _segments(box: PeriodicBox, places: list[slice]) -> np.ndarray:
@@ -55,9 +42,9 @@ def _expansion(field: Field, place: slice, ranks: Ranks) -> Expansion:
     one = field.dist.Field(bases=field.domain.bases, dtype=field.dtype)
     one["g", one.domain.dealias] = 1  # At these scales Dedalus has its transforms planned already.
     constant, weights = one["c"].real.ravel().copy(), parseval_weights(field).ravel()
-    constant[abs(constant) < 1e-12 * ranks.max(abs(constant).max(initial=0))] = 0
+    constant[abs(constant) < 1e-12 * ranks.largest_entry(constant)] = 0
     weights /= ranks.sum(np.array([weights @ constant**2]))
-    if any(not isinstance(coordinates, d3.CartesianCoordinates) for coordinates in field.tensorsig):
+    if has_curved_components(field):
         constant[:] = 0  # Curved components have no constant mode.
     return Expansion(place, prod(tensor_shape(field)), weights, constant)
 

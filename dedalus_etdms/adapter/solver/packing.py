@@ -10,7 +10,7 @@ import numpy as np
 from ...jit.kernels import Variants
 from ..lowering.periodic_box import PeriodicBox
 from ..operators.mirror import own_parity
-from ..symbolic.trees import tensor_shape
+from ..symbolic.trees import coefficient_shape, tensor_shape
 from ..types import Expression
 from . import real_modes
 
@@ -21,7 +21,7 @@ class Packing:
     def __init__(self, operands: list[Expression], dtype: type) -> None:
         self.operands = operands
         self.dtype = dtype
-        self.shapes = [tensor_shape(x) + x.dist.coeff_layout.local_shape(x.domain, 1) for x in operands]
+        self.shapes = [*map(coefficient_shape, operands)]
         ends = list(accumulate(self._sizes(), initial=0))
         self.slices = [slice(start, stop) for start, stop in pairwise(ends)]
         self.size = ends[-1]
@@ -101,8 +101,12 @@ class ModePacking(Packing):
     def _sizes(self) -> list[int]:
         return [count * self.box.size for count in self.components]
 
+    def _modes(self, index: int, vector: np.ndarray) -> np.ndarray:
+        return vector[self.slices[index]].reshape(self._mode_shapes[index])
+
     def _views(self, index: int, data: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return data.reshape(self._data_shapes[index]), vector[self.slices[index]].reshape(self._mode_shapes[index])
+        """The coefficients and the modes, each by component and the box's three axes."""
+        return self.box.arranged(data, self._data_shapes[index]), self._modes(index, vector)
 
     def pack(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
         data, modes = self._views(index, data, vector)
@@ -119,6 +123,10 @@ class ModePacking(Packing):
             paired_data[_corner(data.shape)] = data
             real_modes.to_modes(paired_data, paired_modes, self.box.origin)
             modes[shared] = paired_modes[shared]
+
+    def pack_valid(self, index: int, data: np.ndarray, vector: np.ndarray) -> None:
+        super().pack_valid(index, data, vector)
+        self._modes(index, vector)[:] *= self.box.carried()
 
     def unpack(self, index: int, vector: np.ndarray, data: np.ndarray) -> None:
         if not data.size:

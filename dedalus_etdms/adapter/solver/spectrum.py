@@ -31,6 +31,4 @@ def spectrum_of(adapter: SolverAdapter) -> StateSpectrum:
         random = field.copy()
         random.fill_random("c", seed=index, distribution="standard_normal")
         variables.pack_valid(index, np.sign(random.data), noise)
-    if box:
-        noise *= np.tile(box.carried().ravel(), count)
     return StateSpectrum(np.concatenate(squares), np.concatenate(components), count, noise)

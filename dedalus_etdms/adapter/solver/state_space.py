@@ -5,11 +5,10 @@ from __future__ import annotations
 from contextlib import suppress
 from math import prod
 
-import dedalus.public as d3
 import numpy as np
 from scipy import sparse
 
-from ..symbolic.trees import tensor_shape
+from ..symbolic.trees import has_curved_components, tensor_shape
 from ..symbolic.variation import integral
 from ..types import Field
 from .connection import SolverAdapter
@@ -25,7 +24,7 @@ class StateSpace:
         self._axisymmetric = {
             n: _RealAxisymmetricPart(field)
             for n, field in self._evolving.items()
-            if field.is_real and field.domain.bases and _has_curved_components(field)
+            if field.is_real and field.domain.bases and has_curved_components(field)
         }
 
     def cleaned(self, vector: np.ndarray) -> np.ndarray:
@@ -36,8 +35,6 @@ class StateSpace:
             if index in self._axisymmetric:
                 self._axisymmetric[index].keep(data)
             self._variables.pack_valid(index, data, result)
-        if (box := self._adapter.box) and box.size:
-            result.reshape(-1, box.size)[:] *= box.carried().ravel()
         return result
 
     def random(self, seed: int) -> np.ndarray:
@@ -51,8 +48,9 @@ class StateSpace:
 
     def assign(self, vector: np.ndarray) -> None:
         """Put a state in the fields, as a user's edit would."""
+        vector = vector.copy()  # Unpacking may change its round-off.
         for index, field in self._fields.items():
-            field["c"] = self._variables.coefficients(index, vector.copy())
+            field["c"] = self._variables.coefficients(index, vector)
 
     def integrals(self) -> sparse.csr_matrix:
         """From a vector, viewed as real numbers, to this rank's share of the integral of each evolving component."""
@@ -65,7 +63,7 @@ class StateSpace:
 
     def _integrals_of(self, index: int) -> sparse.lil_matrix:
         field, box = self._fields[index], self._adapter.box
-        if _has_curved_components(field):
+        if has_curved_components(field):
             return self._no_rows(index)
         rows = self._no_rows(index, count := prod(tensor_shape(field)))
         if box:
@@ -80,10 +78,6 @@ class StateSpace:
                 places = numbers[subproblem.subsystems[0].field_slices(field)].ravel()
                 rows[:, places] = matrix[:: matrix.shape[0] // count].real
         return rows
-
-
-def _has_curved_components(field: Field) -> bool:
-    return not all(isinstance(coordinates, d3.CartesianCoordinates) for coordinates in field.tensorsig)
 
 
 class _RealAxisymmetricPart:

@@ -50,4 +50,4 @@ def response_to(unit: Field, field: Field, expression: Expression) -> float:
         before = small.evaluate()["c"].copy()
         moved["g"] += 0.1 * unit.allgather_data("g")
         change = small.evaluate()["c"] - before
-    return ranks.max(np.nan_to_num(abs(change), nan=1).max(initial=0)) / (ranks.max(abs(before).max(initial=0)) or 1)
+    return ranks.max(np.nan_to_num(abs(change), nan=1).max(initial=0)) / (ranks.largest_entry(before) or 1)

@@ -98,7 +98,7 @@ def _has_imaginary_part(node: Expression) -> bool:
         return False
     values = unlocked_copy(node)["g"]
     ranks = Ranks(node.dist.comm_cart)
-    return ranks.max(abs(values.imag).max(initial=0)) > 1e-12 * ranks.max(abs(values).max(initial=0))
+    return ranks.largest_entry(values.imag) > 1e-12 * ranks.largest_entry(values)
 
 
 def smooth_noise(like: Field, seed: int) -> np.ndarray:
@@ -109,7 +109,7 @@ def smooth_noise(like: Field, seed: int) -> np.ndarray:
     field["c"] *= field.valid_modes & (abs(groups) <= 2).all(axis=0)
     field.change_scales(field.domain.dealias)
     values = field["g"]
-    return values / Ranks(field.dist.comm_cart).max(abs(values).max(initial=0))
+    return values / Ranks(field.dist.comm_cart).largest_entry(values)
 
 
 def set_dealiased_values(field: Field, values: np.ndarray) -> None:
@@ -130,7 +130,7 @@ def largest_value(expression: Expression) -> float:
         result = expression.evaluate().copy()
         result.change_layout("c")  # Whether Dedalus has truncated it already depends on the number of ranks.
         values = result["g"]
-        return Ranks(expression.dist.comm_cart).max(abs(values).max(initial=0))
+        return Ranks(expression.dist.comm_cart).largest_entry(values)
 
 
 def truncated(expression: Expression) -> Expression:

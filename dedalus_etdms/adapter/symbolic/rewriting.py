@@ -15,6 +15,8 @@ from ..operators.uniform import Uniform, without_bases
 from ..types import Expression
 from .trees import is_expression, is_literal, split_number, subtrees
 
+#: These only rearrange or add the components at each point.
+AMONG_COMPONENTS = (operators.Trace, operators.TransposeComponents, operators.Skew)
 #: Operators that have no coefficients but real numbers.
 CALCULUS = (
     operators.Differentiate,
@@ -22,9 +24,7 @@ CALCULUS = (
     operators.Divergence,
     operators.Laplacian,
     operators.Curl,
-    operators.Trace,
-    operators.TransposeComponents,
-    operators.Skew,
+    *AMONG_COMPONENTS,
     operators.Integrate,
     operators.Average,
     operators.Interpolate,

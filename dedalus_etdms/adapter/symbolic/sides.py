@@ -8,11 +8,9 @@ from dedalus.core import arithmetic, operators
 from dedalus.core.basis import ConvertJacobi, DifferentiateJacobi, InterpolateJacobi, Jacobi
 
 from ..types import Basis, Expression, Field
-from .rewriting import COPIES, POINTWISE, can_rebuild, operands_of, rebuilt, times
+from .rewriting import AMONG_COMPONENTS, COPIES, POINTWISE, can_rebuild, operands_of, rebuilt, times
 from .trees import is_expression, split_number
 from .truncation import without_stray_truncations
-
-_AT_EACH_POINT = (*POINTWISE, *COPIES, operators.Trace, operators.TransposeComponents, operators.Skew)
 
 
 def sides_of(field: Field) -> list[Side]:
@@ -64,7 +62,7 @@ class Side:
 
     def at(self, expression: Expression) -> Expression:
         """The value at the wall. Products and functions are taken of their operands' values there."""
-        if self.is_crossed_by(expression) and isinstance(expression, _AT_EACH_POINT):
+        if self.is_crossed_by(expression) and isinstance(expression, (*POINTWISE, *AMONG_COMPONENTS, *COPIES)):
             return rebuilt(expression, [*map(self.at, operands_of(expression))])
         return self.of_series(expression)
 

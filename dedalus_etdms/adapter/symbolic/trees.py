@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from dedalus.core import arithmetic, operators
+from dedalus.core.coords import CartesianCoordinates
 from dedalus.core.field import Field, LockedField, Operand
 
 from ..types import Expression, Solver
@@ -61,6 +62,16 @@ def could_keep_a_constraint(solver: Solver) -> bool:
 
 def tensor_shape(operand: Expression) -> tuple[int, ...]:
     return tuple(coordinates.dim for coordinates in operand.tensorsig)
+
+
+def coefficient_shape(operand: Expression) -> tuple[int, ...]:
+    """On this rank."""
+    return tensor_shape(operand) + operand.dist.coeff_layout.local_shape(operand.domain, 1)
+
+
+def has_curved_components(operand: Expression) -> bool:
+    """Whether it is a tensor whose unit vectors turn from point to point."""
+    return not all(isinstance(coordinates, CartesianCoordinates) for coordinates in operand.tensorsig)
 
 
 def subtrees(expressions: Iterable[Expression | int]) -> list[Expression]:

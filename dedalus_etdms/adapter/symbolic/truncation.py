@@ -6,24 +6,17 @@ import functools
 
 import dedalus.public as d3
 import numpy as np
-from dedalus.core import arithmetic, operators
+from dedalus.core import arithmetic
 
 from ..solver.evaluation import preserving
 from ..solver.other_sides import spread
 from ..types import Expression, Field
 from .problems import truncated, varies_in_space
-from .rewriting import COPIES, POINTWISE, can_rebuild, evaluated_once, operands_of, rebuilt
+from .rewriting import AMONG_COMPONENTS, COPIES, POINTWISE, can_rebuild, evaluated_once, operands_of, rebuilt
 from .trees import fields_in, is_expression, unwritten
 
 #: Linear operators that act on each point by itself, and so in either space.
-_IN_EITHER_SPACE = (
-    arithmetic.Add,
-    arithmetic.MultiplyNumberField,
-    operators.Trace,
-    operators.TransposeComponents,
-    operators.Skew,
-    *COPIES,
-)
+_IN_EITHER_SPACE = (arithmetic.Add, arithmetic.MultiplyNumberField, *AMONG_COMPONENTS, *COPIES)
 
 
 def on_the_grid(expression: Expression) -> Expression:

@@ -117,9 +117,11 @@ class Harmonics:
         stacks = [stack for band in bands for stack in band]
         places = np.concatenate([np.zeros(0, int), *(stack.places.ravel() for stack in stacks)])
         rows = np.flatnonzero(places >= 0)
-        self._order = sparse.csr_matrix((np.ones(len(rows)), (rows, places[rows])), (len(places), offsets[-1]))
+        order = sparse.csr_matrix((np.ones(len(rows)), (rows, places[rows])), (len(places), offsets[-1]))
         radial = [x.radial for x in tensors if x.radial]
-        self._radii = Radii(radial, self._order, to_modes) if radial else None
+        self._radii = Radii(radial, order, to_modes) if radial else None
+        #: Gives the matrix from the coefficients of one tensor after another to `packed`. Its transpose is the way back.
+        self.packing = self._radii.packing if self._radii else order.copy
         self.packed = self._radii.packed if self._radii else np.zeros(len(places))
         series = self._radii.values if self._radii else self.packed
         parts = iter(np.split(series, np.cumsum([stack.places.size for stack in stacks])))
@@ -134,10 +136,6 @@ class Harmonics:
             )
             for first, band in zip(firsts, bands)
         ]
-
-    def packing(self) -> sparse.csr_matrix:
-        """From the coefficients of one tensor after another to `packed`. Its transpose is the way back."""
-        return self._radii.packing() if self._radii else self._order
 
     def __call__(self, modes: np.ndarray) -> None:
         """From `packed` to the modes, which are indexed by slot, m and point; or back."""

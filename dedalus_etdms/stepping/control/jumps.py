@@ -90,7 +90,7 @@ class Jumps(Part[Landings]):
             return values
 
         def distance(a: np.ndarray, b: np.ndarray) -> float:
-            return equation.ranks.max(np.nan_to_num(abs(a - b)).max(initial=0))
+            return equation.ranks.largest_entry(np.nan_to_num(a - b))
 
         (early, late), before = (step.start_time, step.end_time), integrator.past.present
         if not equation.right_side.depends_on_time:

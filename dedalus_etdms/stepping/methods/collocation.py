@@ -30,8 +30,7 @@ class Collocation(Method):
 
     def __init__(self, equation: Equation, order: int) -> None:
         self.order, self._equation = order, equation
-        reads_algebraic = equation.propagator.instant and equation.right_side.reads_algebraic
-        self._algebraic = AlgebraicVariables(equation) if reads_algebraic else None
+        self._algebraic = AlgebraicVariables(equation) if equation.has_feedback else None
 
     def step(self, state: np.ndarray, time: float, past: Past, size: float, order: int | None, out: np.ndarray) -> Step:
         equation = self._equation

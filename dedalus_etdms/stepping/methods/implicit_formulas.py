@@ -108,7 +108,7 @@ class BackwardDifferences:
         rates = np.concatenate(
             [rates[variable.place] for variable in self._equation.variables if variable.differential]
         )
-        lowest, highest = -ranks.max(-rates.min(initial=np.inf)), ranks.max(rates.max(initial=0))
+        lowest, highest = ranks.min(rates.min(initial=np.inf)), ranks.max(rates.max(initial=0))
         self._shift = lowest if 10 * lowest > highest else 0.0
 
     def prepare(self, past: Past, size: float, nodes: tuple[float, ...], slots: tuple[int, ...]) -> None:

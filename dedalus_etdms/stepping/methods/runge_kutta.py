@@ -34,8 +34,7 @@ class RungeKutta(Method):
         self.forcing = Forcing(self.tableau.result.taylor, self.values, tuple(range(stages)))
         row = max(i for i, responses in enumerate(self.tableau.stages, start=1) if responses[0].length == 1)
         self._end_stage = self.values[row].view(float)
-        reads_algebraic = equation.propagator.instant and equation.right_side.reads_algebraic
-        self._algebraic = AlgebraicVariables(equation) if reads_algebraic else None
+        self._algebraic = AlgebraicVariables(equation) if equation.has_feedback else None
         #: By stage, the weights of the rows of F in what its solve took for F at its end.
         self._used = np.zeros((stages - 1, stages))
         for weights, responses in zip(self._used, self.tableau.stages):

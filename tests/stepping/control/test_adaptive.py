@@ -1,10 +1,9 @@
-"""Error control: accuracy, landing, the energy guard, and every way in which it must not fail."""
+"""Error control: accuracy, landing, and every way in which it must not fail."""
 
 import dedalus.public as d3
 import h5py
 import numpy as np
 import pytest
-import scipy.fft
 from scipy.integrate import solve_ivp
 
 import dedalus_etdms as etd
@@ -20,17 +19,10 @@ from tests.support.problems import (
     relative_error,
     run_to,
     scalar,
+    scalar_problem,
     solver_for,
     waves,
 )
-
-
-def scalar_problem(equation, scheme=etd.ETDMS4, start=0.0, **names):
-    space = box((8,))
-    u, a = space.field(), space.field("a", ())
-    solver = solver_for(space, [u], equation, scheme, a=a, **names)
-    u["g"] = start
-    return solver, u, a
 
 
 def soliton():
@@ -105,42 +97,6 @@ def test_fixed_tau_bounds_the_steps_and_warns(warnings_logged):
     assert ["fixed tau" in message for message in warnings_logged()] == [True]
 
 
-@pytest.mark.parametrize("guarded", [True, False])
-def test_energy_guard_fires_and_holds(guarded):
-    solver, u = waves(etd.ETDMS4)
-    energy = nss_energy(u, 0.005) if guarded else None
-    control = etd.Adaptive(solver, rtol=1e-2, vary_order=False, implicit=False, energy=energy)
-    k = 0.5 * np.fft.fftfreq(128, 1 / 128)
-    energies = []
-
-    def record():
-        modes, half = scipy.fft.rfft2(grid(u)), k[:65]
-        ux, uy, lap = (scipy.fft.irfft2(f * modes) for f in (1j * k[:, None], 1j * half, k[:, None] ** 2 + half**2))
-        energies.append(np.mean(0.0025 * lap**2 - np.log1p(ux**2 + uy**2) / 2))
-
-    run_to(100, control, record)
-    assert (np.diff(energies) <= 1e-12 * np.abs(energies[1:])).all() == guarded
-    assert (control.energy_rejections > 0) == guarded
-
-
-@pytest.mark.parametrize(
-    ("equation", "start"), [("dt(u) - lap(u) = 1", 1), ("dt(u) - lap(u) = 1", -1), ("dt(u) - u = 0", 1)]
-)
-@pytest.mark.parametrize("vary_order", [True, False])
-def test_energy_of_another_flow(equation, start, vary_order):
-    solver, u, _ = scalar_problem(equation, start=start)
-    with pytest.raises(etd.EnergyRiseError, match="not a gradient flow"):
-        run_to(5, etd.Adaptive(solver, energy=d3.integ(1 + u**2), vary_order=vary_order))
-    assert solver.iteration < 1000
-
-
-@pytest.mark.parametrize("start", [0.5, 1 + 1e-9])
-def test_energy_guard_rests_at_an_equilibrium_of_energy_zero(start):
-    solver, u, _ = scalar_problem("dt(u) - lap(u) + 2*u = 3*u - u**3", start=start)
-    assert len(run_to(1e4, etd.Adaptive(solver, energy=d3.integ(u**4 / 4 - u**2 / 2 + 0.25)))) < 400
-    np.testing.assert_allclose(grid(u), 1, atol=1e-7)
-
-
 @pytest.mark.parametrize("compile", [True, False])
 def test_lands_on_every_time_and_writes_only_accepted_steps(compile, tmp_path):
     solver, u = film(etd.ETDMS(3, compile=compile))
@@ -155,46 +111,6 @@ def test_lands_on_every_time_and_writes_only_accepted_steps(compile, tmp_path):
         np.testing.assert_allclose(timed["scales/sim_time"][:], np.arange(7) / 10, rtol=1e-15)
         np.testing.assert_array_equal(every["scales/sim_time"][:], times[:-1])
         np.testing.assert_array_equal(every["scales/timestep"][:], steps)
-
-
-@pytest.mark.parametrize("compile", [True, False])
-def test_trials_change_nothing(compile):
-    solver, u = film(etd.ETDMS(3, compile=compile), dealias=1.5)
-    control = etd.Adaptive(solver, initial_dt=1, vary_order=False)
-    before = u["c"].copy()
-    step = control.compute_timestep()
-    evaluations = control.evaluations
-    assert solver.sim_time == 0 and u["g"].shape == (16, 16) and relative_error(u["c"], before) < 1e-14
-    assert control.compute_timestep() == step
-    solver.step(step)
-    assert control.evaluations == evaluations
-
-
-def test_smaller_steps_than_offered(warnings_logged):
-    solver, u, _ = scalar_problem("dt(u) = -u*u", start=1)
-    control = etd.Adaptive(solver, rtol=1e-7)
-    solver.stop_sim_time = 3
-    while solver.proceed:
-        solver.step(min(control.compute_timestep(), 1e-15 if solver.iteration == 100 else 0.02))
-    np.testing.assert_allclose(grid(u), 0.25, rtol=2e-6)
-    assert solver.sim_time == 3 and solver.iteration < 230 and not warnings_logged()
-
-
-@pytest.mark.parametrize("edited", ["state", "parameter"])
-def test_edits_between_offer_and_step(edited, warnings_logged):
-    solver, u, a = scalar_problem("dt(u) = -a*u", start=1)
-    a["g"] = 1
-    control = etd.Adaptive(solver, rtol=1e-6)
-    run_to(1, control)
-    solver.stop_sim_time = 9
-    step = control.compute_timestep()
-    if edited == "state":
-        u["g"] = 7
-    else:
-        a["g"] = 30
-    solver.step(step)
-    assert grid(u)[0] == pytest.approx(7 * np.exp(-step), rel=1e-6) if edited == "state" else grid(u)[0] < 0.3
-    assert ["fails the tolerance" in message for message in warnings_logged()] == [True] * (edited == "parameter")
 
 
 def test_forcing_that_switches_on_inside_a_step():
@@ -260,25 +176,6 @@ def test_atol_by_field():
     assert counts[0] > 5 * counts[1]
 
 
-@pytest.mark.parametrize(
-    "bad",
-    [{"rtol": -1}, {"atol": {"w": 1}}, {"atol": np.nan}, {"initial_dt": 0}, {"min_dt": 2, "max_dt": 1}, {"max_dt": 0},
-     {"energy": 3}, {"stops": 3}, {"stops": [np.nan]}, {"vary_order": "no"}],
-)  # fmt: skip
-def test_bad_arguments(bad):
-    with pytest.raises(ValueError, match=next(iter(bad))):
-        etd.Adaptive(scalar_problem("dt(u) = 0")[0], **bad)
-
-
-def test_solvers_that_cannot_be_controlled():
-    with pytest.raises(ValueError, match="ETDMS scheme"):
-        etd.Adaptive(film(d3.SBDF2)[0])
-    with pytest.raises(ValueError, match="max_ratio"):
-        etd.Adaptive(film(etd.ETDMS(2, regularization=nss_stabilizer(0.1, max_ratio=1)))[0])
-    with pytest.raises(ValueError, match="vary_order"):
-        etd.Adaptive(film(etd.ETDMS(2, regularization=nss_stabilizer(0.1)))[0], vary_order=True)
-
-
 def test_euler_comparison_follows_algorithm_one():
     """For u′ = t both solutions are known: the scheme's is exact, and Euler's misses h²/2."""
     steps = run_to(3, etd.EulerComparison(scalar_problem("dt(u) = t", etd.ETDMS2, start=1)[0], tol=1e-4))
@@ -339,50 +236,6 @@ def test_the_estimate_is_the_error_when_the_forcing_is_one_degree_too_high(shape
     assert estimate == pytest.approx(np.sqrt(np.mean(abs(local_error) ** 2)), rel=1e-9)
 
 
-def riccati_error(solver, u):
-    return abs(grid(u) - 1 / (1 + solver.sim_time)).max()
-
-
-@pytest.mark.parametrize("controller", [etd.Adaptive, etd.EulerComparison])
-def test_a_controller_acts_only_between_its_first_offer_and_detach(controller, warnings_logged):
-    solver, u, _ = scalar_problem("dt(u) = -u*u", start=1)
-    control = controller(solver)
-    march(solver, [0.01] * 100)
-    assert riccati_error(solver, u) < 4e-8 and control.accepted == 0
-    solver.step(control.compute_timestep())
-    control.detach()
-    march(solver, [0.01] * 100)
-    assert riccati_error(solver, u) < 4e-8 and control.accepted == 1 and not warnings_logged()
-    solver.step(control.compute_timestep())
-    assert control.accepted == 2
-
-
-@pytest.mark.parametrize("timestep", [0.01, [0.01] * 100])
-def test_evolve_takes_given_steps_at_full_order(timestep, warnings_logged):
-    solver, u, _ = scalar_problem("dt(u) = -u*u", start=1)
-    control = etd.Adaptive(solver, energy=d3.integ(u**3))
-    control.compute_timestep()
-    history = etd.evolve(solver, timestep, stop_time=1, history_stride=1).history
-    assert riccati_error(solver, u) < 4e-8 and set(history["order"][1:]) == {4}
-    assert control.accepted == 0 and "energy" in history and not warnings_logged()
-
-
-def test_any_number_of_clients_register_scalars():
-    solver, u = film(etd.ETDMS(2, regularization=nss_stabilizer(0.1)))
-    expressions = {"mean square": d3.ave(u**2), "energy": nss_energy(u, 0.1), "fourth": d3.integ(u**4)}
-    solver.timestepper.register_scalar("mean square", expressions["mean square"])
-    control = etd.Adaptive(solver, energy=expressions["energy"])
-    run_to(1e-3, control)
-    solver.timestepper.register_scalar("fourth", expressions["fourth"])
-    run_to(2e-3, control)
-    assert solver.timestepper.integrator.memory.scalars == pytest.approx(
-        {name: scalar(x) for name, x in expressions.items()}
-    )
-    control.detach()
-    solver.step(1e-5)
-    assert set(solver.timestepper.integrator.memory.scalars) == {"mean square", "fourth"}
-
-
 def test_a_pulse_that_vanishes_at_both_its_stops_is_seen():
     space = box((4,))
     u, pulse = space.field(), "np.sin(np.pi*(t - 5))**4*(np.sign(t - 5) - np.sign(t - 6))/2"
@@ -390,15 +243,6 @@ def test_a_pulse_that_vanishes_at_both_its_stops_is_seen():
     u["g"] = 1
     etd.evolve(solver, etd.Adaptive(solver, stops=[5, 6], rtol=1e-6), stop_time=10, progress=False)
     assert grid(u) == pytest.approx(1 + 3 / 8, rel=1e-4)
-
-
-def test_the_guard_allows_for_round_off_in_an_energy_whose_terms_cancel():
-    space = box((12, 12))
-    u = space.field()
-    solver = solver_for(space, [u], "dt(u) - lap(u) = u - u**3", etd.ETDMS4)
-    u["g"] = 1 + 1e-7 * np.sin(space.x + 1) * np.cos(space.y)
-    control = etd.Adaptive(solver, energy=d3.integ(d3.grad(u) @ d3.grad(u) / 2 + u**4 / 4 - u**2 / 2 + 1 / 4))
-    assert etd.evolve(solver, control, stop_time=100, progress=False).finished and control.evaluations < 1000
 
 
 def test_implicit_steps_that_do_not_pay_are_tried_ever_less_often():
@@ -415,22 +259,6 @@ def test_implicit_steps_that_do_not_pay_are_tried_ever_less_often():
         etd.evolve(solver, control := etd.Adaptive(solver, rtol=1e-3, implicit=implicit), stop_time=40, progress=False)
         counts.append(control.evaluations)
     assert counts[0] < 3 * counts[1]  # Trying again at once costs eight times as much.
-
-
-@pytest.mark.parametrize("constrained", [False, True])
-def test_the_guard_costs_little_while_a_callback_drives_the_energy(constrained):
-    results = []
-    for guarded in (False, True):
-        space = etd.Box((16,), 6, dealias=2)
-        u, potential = space.field("u", lambda x: 1 + np.cos(np.pi * x / 3) / 2), space.field("V")
-        drive = lambda solver, s=space, v=potential: s.assign(v, lambda x: np.sin(np.pi * x / 3 + solver.sim_time))
-        density = {"quadratic": d3.grad(u) @ d3.grad(u) / 2, "nonlinear": potential * u**2 + u**4}
-        flow = etd.GradientFlow(u, **density, constraints=[space.integ(u**2)] * constrained)
-        drive(solver := flow.problem.build_solver(etd.ETDMS4))
-        control, solver.stop_iteration = etd.Adaptive(solver, rtol=1e-5, energy=flow if guarded else None), 1000
-        assert etd.evolve(solver, control, stop_time=4, callback=drive, progress=False).finished
-        results.append((control.evaluations, grid(u)))
-    assert results[1][0] < 1.3 * results[0][0] and relative_error(results[1][1], results[0][1]) < 1e-4
 
 
 @pytest.mark.parametrize("scheme", [etd.ETDRK2, etd.ETDRK4])
