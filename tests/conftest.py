@@ -8,13 +8,14 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.on_ranks import Ranks
+from tests.support.on_ranks import Ranks, plan_quickly
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=list(HealthCheck), database=None
 )
 settings.load_profile("seeded")
 logging.getLogger("subsystems").setLevel(logging.WARNING)
+plan_quickly()
 
 TESTS = Path(__file__).parent
 

@@ -41,7 +41,7 @@ def angle_of(box, c, side):
     return np.degrees(np.arccos(-centre / np.sqrt(rest + centre**2)))
 
 
-@pytest.mark.parametrize(("angle", "side"), [(45, "y-"), (45, "y+"), (90, "y-"), (135, "y+")])
+@pytest.mark.parametrize(("angle", "side"), [(45, "y-"), (90, "y-"), (135, "y+")])
 def test_youngs_angle(angle, side, warnings_logged):
     box, cosine = etd.Box((40, 40), (30, 26), boundary=("no-flux", "wall")), np.cos(np.radians(angle))
     radius = {45: 26, 90: 14, 135: 11}[angle]

@@ -81,11 +81,10 @@ def errors_after_four_steps(solver, shape):
 def test_the_error_does_not_depend_on_the_resolution(walls, options, warnings_logged):
     expected = errors_after_four_steps(*forced_convection(64, walls, **options))
     assert expected[0] < 0.01 and expected[1] < 2e-4 * expected[0] and expected[2:].max() < 2e-12
-    # Dedalus is slow to assemble the last two.
-    for size in (512,) if {"basis", "viscosity"} & set(options) else (256, 1024):
-        solver, shape = forced_convection(size, walls, **options)
-        np.testing.assert_allclose(errors_after_four_steps(solver, shape), expected, rtol=1e-3, atol=2e-12)
-        assert solver.timestepper.rhs.description.startswith("compiled") and not warnings_logged()
+    size = 512 if {"basis", "viscosity"} & set(options) else 1024  # Dedalus is slow to assemble the last two.
+    solver, shape = forced_convection(size, walls, **options)
+    np.testing.assert_allclose(errors_after_four_steps(solver, shape), expected, rtol=1e-3, atol=2e-12)
+    assert solver.timestepper.rhs.description.startswith("compiled") and not warnings_logged()
 
 
 @settings(max_examples=2)

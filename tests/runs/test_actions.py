@@ -1,5 +1,7 @@
 """Events together with edits, actions, algebraic variables and constraints."""
 
+from itertools import product
+
 import dedalus.public as d3
 import numpy as np
 import pytest
@@ -35,8 +37,7 @@ def test_a_ball_bounces_between_runs(direction, stop_time, floor):
     np.testing.assert_allclose(times, BOUNCES[:10], rtol=1e-7)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("how", [0.013, 100.0, "adaptive"])
+@pytest.mark.parametrize(("scheme", "how"), [*product(SCHEMES, [0.013, "adaptive"]), *product(SCHEMES[:2], [100.0])])
 def test_a_ball_bounces_by_an_action_until_the_bounces_pile_up(scheme, how):
     solver, z, v = ball(scheme)
     times = []

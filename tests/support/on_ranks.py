@@ -66,12 +66,17 @@ def has_communicators(mpi):
     return len(taken) >= 1400
 
 
-def serve(directory):
+def plan_quickly():
+    """Timing FFTW's ways to transform and to transpose takes longer than most tests, above all on a shared core."""
     from dedalus.tools.config import config
+
+    config["transforms-fftw"]["PLANNING_RIGOR"] = config["parallelism-fftw"]["PLANNING_RIGOR"] = "estimate"
+
+
+def serve(directory):
     from mpi4py import MPI
 
-    # Timing the ways to transpose takes long on ranks that share a core, and only Dedalus's own transposes use them.
-    config["parallelism-fftw"]["PLANNING_RIGOR"] = "estimate"
+    plan_quickly()
     world = MPI.COMM_WORLD
     gc.set_threshold(50_000)
     with open(directory / str(world.rank), encoding="utf-8") as requests:

@@ -17,6 +17,8 @@ def box(shape, length=2 * np.pi, dtype=float, dealias=1, **distribution):
     kind = d3.RealFourier if dtype is float else d3.ComplexFourier
     bases = [kind(coord, size, bounds=(0, length), dealias=dealias) for coord, size in zip(coords.coords, shape)]
     space = SimpleNamespace(coords=coords, dist=dist, bases=bases, t=dist.Field(name="t"))
+    #: Dedalus assembles and solves one large subproblem much faster than many small ones.
+    space.options = {"matrix_coupling": dist.coeff_layout.local.tolist()}
     space.field = lambda name="u", bases=bases: dist.Field(name=name, bases=bases)
     space.vector = lambda name="w", bases=bases: dist.VectorField(coords, name=name, bases=bases)
     for coord, basis in zip(coords.coords, bases):
@@ -30,7 +32,7 @@ def solver_for(space, variables, equations, scheme, options=None, **names):
     problem = d3.IVP(variables, time=space.t, namespace={"np": np, "d3": d3, **derivatives, **names})
     for equation in [equations] if isinstance(equations, str) else equations:
         problem.add_equation(*equation) if isinstance(equation, list) else problem.add_equation(equation)
-    return problem.build_solver(scheme, **options or {})
+    return problem.build_solver(scheme, **getattr(space, "options", {}) if options is None else options)
 
 
 def scalar_problem(equation, scheme=etd.ETDMS4, start=0.0, **names):

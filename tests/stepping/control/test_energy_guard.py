@@ -20,14 +20,14 @@ from tests.support.problems import (
 
 @pytest.mark.parametrize("guarded", [True, False])
 def test_energy_guard_fires_and_holds(guarded):
-    solver, u = waves(etd.ETDMS4)
+    solver, u = waves(etd.ETDMS4, 64)
     energy = nss_energy(u, 0.005) if guarded else None
     control = etd.Adaptive(solver, rtol=1e-2, vary_order=False, implicit=False, energy=energy)
-    k = 0.5 * np.fft.fftfreq(128, 1 / 128)
+    k = 0.5 * np.fft.fftfreq(64, 1 / 64)
     energies = []
 
     def record():
-        modes, half = scipy.fft.rfft2(grid(u)), k[:65]
+        modes, half = scipy.fft.rfft2(grid(u)), k[:33]
         ux, uy, lap = (scipy.fft.irfft2(f * modes) for f in (1j * k[:, None], 1j * half, k[:, None] ** 2 + half**2))
         energies.append(np.mean(0.0025 * lap**2 - np.log1p(ux**2 + uy**2) / 2))
 
