@@ -61,6 +61,11 @@ class Arc:
         extended = self._extended(node.direction, node.slope)
         return extended / self._terrain.norm(extended)
 
+    @property
+    def share_of_parameter(self) -> float:
+        """The part of the bounds that it covers in a unit of distance, at the start."""
+        return abs(self._number(self._tangent)) * self._size / self._width
+
     def turn(self, node: Node) -> float:
         """The angle between the directions at the start and at this node."""
         return float(np.arccos(np.clip(self._terrain.dot(self._tangent, self._unit(node))[0], -1, 1)))

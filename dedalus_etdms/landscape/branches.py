@@ -17,6 +17,8 @@ from .terrain import Terrain
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.01, 0.05, 1e-8
 #: The angle by which the branch should turn in a step. Twice that is too much.
 _TURN = 0.25
+#: On a straight part, the derivative of the state by the parameter changes by less than this part in a step.
+_STRAIGHT = 0.02
 #: The part of a step beside a fold within which a bifurcation cannot be told from it.
 _BESIDE = 0.02
 
@@ -43,13 +45,16 @@ class Follower:
         self._set_value = set_value
 
     def points(self, point: np.ndarray, value: float, sense: float) -> Iterator[Point]:
-        """From this equilibrium, at first with the parameter moving in this sense, to a bound or back to the start."""
+        """From this equilibrium, at first with the parameter moving in this sense, to a bound or back to the start.
+
+        Each is in the terrain's present sizes, which may change before the next.
+        """
         terrain, (low, high), step = self._terrain, self._bounds, _FIRST_STEP
         try:
             prepare_for_rates(terrain, point)
             node = first = self._at_value(point, value, sense)
             if not terrain.norm(point) and terrain.norm(node.direction):  # The state has no size of its own yet.
-                terrain.measure(terrain.state(node.direction * (high - low) / node.slope))
+                terrain.measure(terrain.sizes(terrain.state(node.direction * (high - low) / node.slope)))
                 node = first = self._at_value(point, value, sense)
             spectrum = undamped_rates(terrain)
             yield Point(node, spectrum.unstable)
@@ -58,12 +63,19 @@ class Follower:
                 yield from points
                 if node is not first and self._passes(first, node, points[-1].node):
                     return
-                node = points[-1].node
+                node, first = self._remeasured(points[-1].node, first)
         except LostError:
             raise ConvergenceError(
                 "The branch cannot be followed, because Newton's method fails however short the step. It may end there, "
                 "or need a finer grid."
             ) from None
+
+    def _remeasured(self, *nodes: Node) -> list[Node]:
+        """With the sizes at the first of them. Otherwise a variable that has grown would hide the others."""
+        terrain = self._terrain
+        states = [(terrain.state(x.point), terrain.state(x.direction)) for x in nodes]
+        terrain.grow_to(states[0][0])
+        return [x._replace(point=terrain.vector(a), direction=terrain.vector(b)) for x, (a, b) in zip(nodes, states)]
 
     def _at_value(self, point: np.ndarray, value: float, sense: float) -> Node:
         node = self._arc_from(Node(point, value, 0 * point, sense)).corrected(point, value)
@@ -89,11 +101,17 @@ class Follower:
                 if (turn := arc.turn(arc.at(step))) <= 2 * _TURN:
                     points, spectrum = self._along(arc, step, spectrum)
                     factor = float(np.clip(_TURN / (turn or _TURN / 2), 0.5, 1.5))
-                    return points, spectrum, min(factor * step, _LONGEST_STEP)
+                    return points, spectrum, min(factor * step, self._longest_step(arc, node, points[-1].node))
             except LostError:
                 pass
             step /= 2
         raise LostError
+
+    def _longest_step(self, arc: Arc, before: Node, after: Node) -> float:
+        """Where the state is linear in the parameter it may double, as it must to leave a tiny first value behind."""
+        norm, old, new = self._terrain.norm, before.direction * after.slope, after.direction * before.slope
+        is_straight = norm(new - old) <= _STRAIGHT * norm(old)
+        return _LONGEST_STEP / max(arc.share_of_parameter, _LONGEST_STEP) if is_straight else _LONGEST_STEP
 
     def _along(self, arc: Arc, end: float, before: Spectrum) -> tuple[list[Point], Spectrum]:
         (low, high), node, near = self._bounds, arc.at(end), []
@@ -123,7 +141,7 @@ class Follower:
         return [*self._bifurcations(arc, first, left), *here, *self._bifurcations(arc, right, last)]
 
     def _undamped(self, arc: Arc, distance: float, like: Spectrum) -> Spectrum:
-        arc.at(distance)
+        prepare_for_rates(self._terrain, arc.at(distance).point)
         return undamped_rates(self._terrain, len(like.rates))
 
     def _bifurcations(self, arc: Arc, first: Sample, last: Sample) -> list[Point]:

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 
 from ..adapter.solver.evaluation import preserving
 from ..adapter.symbolic.trees import fields_in, is_expression
-from ..adapter.types import Expression, Field, Solver
+from ..adapter.types import Field, Solver
 from ..errors import (
     ConvergenceError,
     UnsupportedProblemError,
@@ -20,32 +21,36 @@ from ..errors import (
     require_number,
     require_positive,
 )
-from ..runs.diagnostics import Diagnostics, HasDiagnostics
+from ..runs.diagnostics import Diagnostic, Diagnostics, HasDiagnostics
 from ..timestepper import Timestepper
 from .branches import Follower, Point
 from .call import borrowing
-from .equilibria import seek
-from .newton import Search
+from .equilibria import searches
 from .pictures import draw_branch
-from .survey import find_conserved, surveyed
+from .survey import find_conserved, measure_small_variables
 from .terrain import Terrain
+
+
+class _Entry(NamedTuple):
+    """A point of a branch, as the user sees it."""
+
+    value: float
+    unstable: int
+    kind: str
+    state: np.ndarray
+    diagnostics: dict[str, float | np.ndarray]
 
 
 class Branch:
     """The result of `continuation`."""
 
-    def __init__(
-        self, terrain: Terrain, parameter: Field, points: list[Point], records: list[dict[str, float]], finished: bool
-    ) -> None:
-        self.parameters, self.unstable = (
-            np.array([x.node.value for x in points]),
-            np.array([x.unstable for x in points]),
-        )
+    def __init__(self, terrain: Terrain, parameter: Field, entries: list[_Entry], finished: bool) -> None:
+        values, unstable, kinds, self._states, records = zip(*entries)
+        self.parameters, self.unstable, self._kinds = map(np.array, (values, unstable, kinds))
         self.history = {name: np.array([record[name] for record in records]) for name in records[0]}
-        self._kinds = np.array([x.kind for x in points])
         self.folds, self.bifurcations = (self.parameters[self._kinds == kind] for kind in ("fold", "bifurcation"))
-        self.finished, self.evaluations = finished, terrain.evaluations
-        self._states = [terrain.state(x.node.point) for x in points]
+        self.finished, self.evaluations = finished, terrain.call.evaluations
+        self._sizes = np.array([*map(terrain.root_mean_square, self._states)])
         self._parameter, self._space, self._ranks = parameter, terrain.space, terrain.ranks
 
     def assign(self, n: int) -> None:
@@ -54,11 +59,14 @@ class Branch:
         self._parameter["g"] = self.parameters[n]
 
     def plot(self, path: str | PathLike[str]) -> None:
-        """Draw each diagnostic against the parameter to a file, with the stable parts solid. Collective."""
+        """Draw each diagnostic that is a number against the parameter to a file, with the stable parts solid. Collective."""
         with self._ranks.sharing_errors():
             if self._ranks.is_root:
                 name = self._parameter.name or "parameter"
-                draw_branch(path, name, self.parameters, self.history, self.unstable == 0, self._kinds)
+                numbers = {label: x for label, x in self.history.items() if x.ndim == 1}
+                draw_branch(
+                    path, name, self.parameters, numbers or {"rms": self._sizes}, self.unstable == 0, self._kinds
+                )
 
     def __repr__(self) -> str:
         return f"Branch(points={len(self.parameters)}, folds={self.folds}, bifurcations={self.bifurcations})"
@@ -69,7 +77,7 @@ def continuation(
     parameter: Field,
     *,
     bounds: Sequence[float],
-    diagnostics: Mapping[str, Expression | Callable[[], float]] | HasDiagnostics | None = None,
+    diagnostics: Mapping[str, Diagnostic] | HasDiagnostics | None = None,
     max_points: int = 200,
     downwards: bool = False,
     tolerance: float = 1e-10,
@@ -88,8 +96,8 @@ def continuation(
     bounds : pair of float
         Its least and its greatest value. The present one must lie within them.
     diagnostics : dict, optional
-        By name, Dedalus expressions whose value is one number, or functions that return one from the fields. The default
-        is a flow's own, and "rms", the root mean square of the evolving variables.
+        By name, Dedalus expressions whose value is one number, or functions that return a number or an array. The
+        default is a flow's own, and "rms", the root mean square of the evolving variables.
     max_points : int
         It also ends, with a warning, once it has so many.
     downwards : bool
@@ -125,8 +133,9 @@ def continuation(
     if not isinstance(bounds, Sequence | np.ndarray) or len(bounds) != 2:
         raise ValueError(f"bounds must be the least and the greatest value of the parameter, not {bounds!r}.")
     low, high = (require_number("Each of the bounds", x) for x in bounds)
-    points: list[Point] = []
-    records: list[dict[str, float]] = []
+    if not low < high:
+        raise ValueError(f"bounds must have the least value first, not {bounds!r}. To go down, give downwards=True.")
+    points: list[_Entry] = []
     with borrowing(solver, "continuation") as call:
         value = _value_of(parameter, call.timestepper)
         if not low <= value <= high or value == (low if downwards else high):
@@ -134,16 +143,17 @@ def continuation(
                 f"{parameter} is {value:g}, so it cannot move {'down' if downwards else 'up'} within bounds={bounds}. "
                 "Change its value, the bounds or downwards."
             )
-        terrain = surveyed(call, call.state)
         chosen, ending = Diagnostics(call.timestepper, diagnostics), None
-        seek(search := Search(terrain, terrain.origin, tolerance), None)
+        *_, search = searches(call, tolerance, None)
+        terrain, first = search.terrain, search.terrain.state(search.point)
         with _varying(parameter, terrain) as set_value:
-            # A term may vanish at the first value, and so seem to conserve something.
+            # A term may vanish at the first value, and so seem to conserve something, or to keep a variable small.
             set_value(value + (high - low) / 100 * (1 if 2 * value < low + high else -1))
+            measure_small_variables(terrain, terrain.sizes(first, terrain.state(terrain.origin)))
             find_conserved(terrain)
             set_value(value)
             found = Follower(terrain, set_value, (low, high), tolerance).points(
-                search.point, value, -1 if downwards else 1
+                terrain.vector(first), value, -1 if downwards else 1
             )
             try:
                 for point in islice(found, most + 1):
@@ -151,16 +161,15 @@ def continuation(
                         ending = f"It has max_points={most} points. Raise that, or go on from the last."
                         break
                     set_value(point.node.value)
-                    records.append(_record(terrain, chosen, terrain.state(point.node.point)))
-                    points.append(point)
+                    points.append(_entry(terrain, chosen, point))
                     call.status = f"point {len(points)}, at {parameter} = {point.node.value:.6g}"
             except (KeyboardInterrupt, ConvergenceError) as error:
                 if not points:
                     raise
                 ending = str(error) or "It was interrupted."
     if ending:
-        terrain.ranks.warn(f"The branch is unfinished, and ends at {parameter} = {points[-1].node.value:.8g}. {ending}")
-    return Branch(terrain, parameter, points, records[: len(points)], finished=not ending)
+        terrain.ranks.warn(f"The branch is unfinished, and ends at {parameter} = {points[-1].value:.8g}. {ending}")
+    return Branch(terrain, parameter, points, finished=not ending)
 
 
 def _value_of(parameter: Field, timestepper: Timestepper) -> float:
@@ -173,7 +182,7 @@ def _value_of(parameter: Field, timestepper: Timestepper) -> float:
     ):
         raise ValueError(
             f'parameter must be a field without bases that the right side reads, as dist.Field(name="r") makes, not '
-            f"{parameter!r}."
+            f"{parameter!r}. A model's numbers are fixed, so write its energy as a GradientFlow with such a field."
         )
     if parameter in timestepper.adapter.left_parameters.fields:
         raise UnsupportedProblemError(
@@ -202,12 +211,13 @@ def _varying(parameter: Field, terrain: Terrain) -> Iterator[Callable[[float], N
         terrain.notice_parameters()
 
 
-def _record(terrain: Terrain, diagnostics: Diagnostics, state: np.ndarray) -> dict[str, float]:
-    timestepper, time, values = terrain.call.timestepper, terrain.call.time, {}
+def _entry(terrain: Terrain, diagnostics: Diagnostics, point: Point) -> _Entry:
+    timestepper, time, state = terrain.call.timestepper, terrain.call.time, terrain.state(point.node.point)
+    values: dict[str, float | np.ndarray] = {}
     if diagnostics.are_default or not diagnostics.names:
         values["rms"] = terrain.root_mean_square(state)
     values |= diagnostics.of_expressions(state, time)
     for name, function in diagnostics.functions.items():
         timestepper.adapter.lend(state, time)
-        values[name] = float(np.asarray(function()).item())
-    return values
+        values[name] = np.squeeze(np.array(function(), float))
+    return _Entry(point.node.value, point.unstable, point.kind, state, values)

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..adapter.types import Solver
 from ..errors import ConvergenceError, require_integer, require_positive
-from .call import borrowing
+from .call import Call, borrowing
 from .newton import Search, seek_by_newton
 from .relaxation import seek_by_relaxation
 from .spectra import prepare_for_rates, undamped_rates
 from .survey import surveyed
+
+#: A reversed flow that keeps growing has no saddle to go to, so it gets fewer.
+_MOST_SURVEYS, _MOST_REVERSED_SURVEYS = 8, 3
+#: A result below the first part of its size is measured anew. Below the second part of the guess it counts as 0.
+_SHRUNK, _VANISHED = 1e-2, 1e-8
 
 
 class Equilibrium:
@@ -18,7 +26,7 @@ class Equilibrium:
 
     def __init__(self, search: Search) -> None:
         terrain = search.terrain
-        self.residual, self.evaluations = search.error, terrain.evaluations
+        self.residual, self.evaluations = search.error, terrain.call.evaluations
         self.solver, self.state = terrain.call.timestepper.solver, terrain.state(search.point)
         self._space = terrain.space
 
@@ -73,15 +81,45 @@ def find_equilibrium(solver: Solver, *, unstable: int | None = None, tolerance: 
     tolerance, search = require_positive("tolerance", tolerance), None
     try:
         with borrowing(solver, "find_equilibrium") as call:
-            terrain = surveyed(call, call.state)
-            seek(search := Search(terrain, terrain.origin, tolerance), index)
+            for search in searches(call, tolerance, index):  # noqa: B007
+                pass
     except KeyboardInterrupt:
         if search:
             Equilibrium(search).assign()
         raise
+    assert search
     found = Equilibrium(search)
     found.assign()
     return found
+
+
+def searches(call: Call, tolerance: float, index: int | None) -> Iterator[Search]:
+    """Each is yielded before it sets out, and the last has arrived.
+
+    A tolerance counts in the sizes at the start. So where those no longer fit, a new search goes on.
+    """
+    state, arrived, failures = call.state, None, []
+    for _ in range(_MOST_REVERSED_SURVEYS if index else _MOST_SURVEYS):
+        terrain = surveyed(call, state)
+        yield (search := Search(terrain, terrain.origin, tolerance))
+        only_refines = search.error < _SHRUNK
+        try:
+            seek(search, index)
+        except ConvergenceError as error:
+            if arrived and only_refines:  # In smaller sizes round-off may be above the tolerance.
+                yield arrived
+                return
+            failures.append(error)
+            if not (search.has_outgrown and search.error < math.inf):
+                break
+        else:
+            size, of_guess = terrain.norm(search.point), terrain.norm(terrain.vector(call.state))
+            if not (search.has_outgrown or _VANISHED * of_guess < size < _SHRUNK):
+                return
+            arrived = search
+        state = terrain.state(search.point)
+    if failures:
+        raise failures[0]
 
 
 def seek(search: Search, index: int | None) -> None:
@@ -91,7 +129,7 @@ def seek(search: Search, index: int | None) -> None:
         seek_by_newton(search)
         if search.is_done and index is not None:
             prepare_for_rates(terrain, search.point)
-            found = undamped_rates(terrain, index).unstable
+            found = search.index(undamped_rates(terrain, index), index)
         if search.is_done and found == index:
             return
         least = search.error
@@ -106,9 +144,7 @@ def seek(search: Search, index: int | None) -> None:
             "resolves it. The fields are as they were."
         )
     least = float(np.fmin(least, search.error))
-    remedy = (
-        "Start from a better guess, such as the end of a run in time, and check that there is one at these parameters"
-    )
+    remedy = "Start from a better guess, such as the end of a run in time. If such a run never rests, there may be none"
     raise ConvergenceError(
         f"No equilibrium was found: the residual stays at {least:.1e}, above the tolerance of {search.tolerance:.1e}. "
         f"{'That is round-off, so raise tolerance' if least < 1e-11 else remedy}. The fields are as they were."

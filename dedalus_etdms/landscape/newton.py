@@ -4,24 +4,36 @@ from __future__ import annotations
 
 import numpy as np
 
+from .spectra import Spectrum
 from .terrain import Terrain
 
 #: It gives up once so many iterations have not halved the residual, or so many trials have not lowered it.
 _PATIENCE, _MOST_TRIALS = 12, 12
+_MOST_GROWTH = 1e4
+#: The residual that may stay on a flat pass.
+_FLAT = 1e-8
 
 
 class Search:
     """The best point so far, and its residual relative to its size."""
 
-    def __init__(self, terrain: Terrain, point: np.ndarray, tolerance: float) -> None:
-        self.terrain, self.tolerance = terrain, tolerance
+    def __init__(self, terrain: Terrain, point: np.ndarray, tolerance: float, may_be_flat: bool = False) -> None:
+        """On a pass that `may_be_flat`, the flow is too slow to show its direction or to be followed to its end."""
+        self.terrain, self.tolerance, self._may_be_flat = terrain, tolerance, may_be_flat
         self.move_to(point)
 
     def move_to(self, point: np.ndarray, residual: np.ndarray | None = None) -> None:
         terrain = self.terrain
         self.point, self.residual = point, terrain.residual(point) if residual is None else residual
         self.error, self._rate = terrain.norm(self.residual) / terrain.size(point), terrain.rate
-        terrain.call.status = f"the residual is {self.error:.1e} after {terrain.evaluations} evaluations"
+        #: Whether the latest step has gained little.
+        self.is_slow = False
+        terrain.call.status = f"the residual is {self.error:.1e} after {terrain.call.evaluations} evaluations"
+
+    def step_to(self, point: np.ndarray, residual: np.ndarray) -> None:
+        before = self.error
+        self.move_to(point, residual)
+        self.is_slow = self.error > 0.5 * before
 
     def follow_rate(self) -> None:
         """The residual depends on ρ, so call this after anything that may have changed that."""
@@ -35,11 +47,16 @@ class Search:
 
     @property
     def is_done(self) -> bool:
-        return self.error <= self.tolerance
+        return self.error <= self.tolerance or (self._may_be_flat and self.is_slow and self.error <= _FLAT)
 
     @property
-    def reduction(self) -> float:
-        return forcing_term(self.error, 0.1 * self.tolerance)
+    def has_outgrown(self) -> bool:
+        """Whether a variable has grown so far beyond its size that it hides the others."""
+        return self.terrain.size(self.point) > _MOST_GROWTH
+
+    def index(self, spectrum: Spectrum, wanted: int) -> int:
+        """The number of unstable directions. On a flat pass a neutral one may be among them."""
+        return int(np.clip(wanted, spectrum.unstable, spectrum.unstable + self._may_be_flat * spectrum.neutral))
 
 
 def forcing_term(error: float, aim: float) -> float:
@@ -57,7 +74,8 @@ def seek_by_newton(search: Search) -> None:
     while not search.is_done and (len(errors) <= _PATIENCE or errors[-1] < 0.5 * errors[-1 - _PATIENCE]):
         search.linearize()
         right_side, before = terrain.allowed(search.residual), terrain.norm(search.residual)
-        cycle = terrain.gmres.cycle(terrain.operator(lambda _: 0.0), right_side, search.reduction * before)
+        reduction = forcing_term(search.error, 0.1 * search.tolerance)
+        cycle = terrain.gmres.cycle(terrain.operator(lambda _: 0.0), right_side, reduction * before)
         for _ in range(_MOST_TRIALS):
             step, expected = cycle.best_within(radius)
             point = terrain.constrained(search.point + terrain.allowed(terrain.cleaned(step)))
@@ -69,6 +87,7 @@ def seek_by_newton(search: Search) -> None:
             if gain > 0.01 * (before - expected) > 0:
                 break
         else:
+            search.is_slow = True
             return
-        search.move_to(point, residual)
+        search.step_to(point, residual)
         errors.append(search.error)

@@ -17,8 +17,9 @@ from .call import borrowing
 from .equilibria import Equilibrium, seek
 from .newton import Search
 from .pictures import draw_path
+from .spectra import leading_rates, prepare_for_rates
 from .strings import String
-from .survey import fast_modes, surveyed
+from .survey import surveyed
 from .terrain import Terrain
 
 #: The states that trace a first path, and the most first paths that are relaxed.
@@ -29,6 +30,8 @@ _ROUGH, _FINAL, _CLOSE = 0.02, 2e-3, 0.2
 _MOST_ITERATIONS, _MOST_PASSES = 40, 4
 #: The residual up to which an end counts as an equilibrium, and the difference up to which two states count as one.
 _AT_REST = 1e-6
+#: An end may have a mode that grows at this part of ρ, as when a drop drifts toward a far wall.
+_HARMLESS = 5e-3
 
 
 class TransitionPath:
@@ -41,7 +44,7 @@ class TransitionPath:
         self.saddle, self.finished = saddle, saddle is not None
         self.barrier = float(string.energies[string.pinned or string.top] - self.energies[0])
         self._states = [*map(terrain.state, string.images[order])]
-        self.evaluations, self._space, self._ranks = terrain.evaluations, terrain.space, terrain.ranks
+        self.evaluations, self._space, self._ranks = terrain.call.evaluations, terrain.space, terrain.ranks
 
     def assign(self, n: int) -> None:
         """Put an image in the fields. The first is the start."""
@@ -62,8 +65,9 @@ def transition_path(
 ) -> TransitionPath:
     """The minimum energy path of a gradient flow between two stable states, and the saddle at its top.
 
-    It tries the straight line, and nuclei that grow from the corners and from where the states differ least or most.
-    The lowest of those is relaxed by the string method. The fields stay as they are. Ctrl-C returns the path so far.
+    It tries the straight line, and nuclei that grow from the corners, from where the states differ least or most, and
+    from defects. The lowest of those is relaxed by the string method. The fields stay as they are. Ctrl-C returns the
+    path so far.
 
     Parameters
     ----------
@@ -109,7 +113,7 @@ def transition_path(
         terrain = surveyed(call, start.state, end.state)
 
         def energy_at(point: np.ndarray) -> float:
-            terrain.other_evaluations += 1
+            call.other_evaluations += 1
             return probe.at(terrain.state(point), call.time)["energy"]
 
         ends = [terrain.vector(x.state) for x in (start, end)]
@@ -136,9 +140,8 @@ def _require_fit(terrain: Terrain, start: np.ndarray, end: np.ndarray) -> None:
                 f"{name} is not an equilibrium at the present parameters: its residual is {error:.1e}. Find it again, "
                 "with the default tolerance."
             )
-        terrain.linearize(point)
-        # That misses slow growth, such as the drift of a drop toward a far wall, which does no harm.
-        if growth := fast_modes(terrain, terrain.rate / 8).growth:
+        prepare_for_rates(terrain, point)
+        if (growth := leading_rates(terrain, 1, _HARMLESS / 10).growth) > _HARMLESS * terrain.rate:
             raise ValueError(f"{name} is unstable, at a rate of about {growth:.2g}. Find it with unstable=0.")
     if terrain.length(end - start) <= _AT_REST:
         raise ValueError("start and end are the same state. Find one of them from another guess, with unstable=0.")
@@ -158,7 +161,9 @@ def _routes(
     yield trace(old + share * (new - old) for share in np.linspace(0, 1, _SAMPLES // 2)[1:-1])
     if (sweeps := Sweeps.between(terrain.call.timestepper.adapter, old, new)) is None:
         return
-    for site in sweeps.sites():
+    # The flow along the straight line shows where the way is easiest: up to the middle, and as a whole.
+    pushes = [terrain.residual(terrain.admitted(old + share * (new - old))) for share in np.arange(1, 8, 2) / 8]
+    for site in sweeps.sites(*map(terrain.state, np.cumsum(pushes, axis=0)[1::2])):
         distances = sweeps.distances(site)
         farthest = terrain.ranks.max(distances.max(initial=0))
         state = lambda radius, width, d=distances: sweeps.blend((1 + np.tanh((radius - d) / width)) / 2)
@@ -187,10 +192,9 @@ def _over_the_lowest_pass(terrain: Terrain, routes: Iterator[String]) -> Iterato
         for _ in range(_MOST_ITERATIONS):
             change = best.iterate()
             yield best
-            if change <= _FINAL * np.ptp(best.energies) and best.top == best.pinned:
+            if change <= _FINAL * np.ptp(best.energies) and _peaks_at_saddle(best):
                 break
-        saddle = best.energies[best.pinned]
-        if saddle > best.energies[0] and best.energies.max() - saddle <= _FINAL * (saddle - best.energies[0]):
+        if _peaks_at_saddle(best):
             return
         best.pinned = None  # The path has a higher pass elsewhere.
         yield from _pinning(terrain, best)
@@ -204,6 +208,11 @@ def _over_the_lowest_pass(terrain: Terrain, routes: Iterator[String]) -> Iterato
 
 def _height(string: String) -> float:
     return float(string.energies[string.top] - string.energies[0])
+
+
+def _peaks_at_saddle(string: String) -> bool:
+    barrier = string.energies[string.pinned] - string.energies[0]
+    return bool(barrier > 0 and _height(string) - barrier <= _FINAL * barrier)
 
 
 def _settling(string: String, accuracy: float) -> Iterator[String]:
@@ -222,7 +231,7 @@ def _pinning(terrain: Terrain, string: String) -> Iterator[String]:
     """Pin the saddle at its top, if there is one. One that lies far from the string shows that to be too rough still."""
     for accuracy in (_ROUGH / 10, _ROUGH / 100, None):
         with suppress(ConvergenceError):
-            seek(search := Search(terrain, string.images[string.top], 1e-10), 1)
+            seek(search := Search(terrain, string.images[string.top], 1e-10, may_be_flat=True), 1)
             if string.is_near_top(search.point) or accuracy is None:
                 return string.pin(search.point)
         if accuracy:

@@ -16,11 +16,16 @@ from .terrain import Terrain
 
 #: The second iteration for a step, as a part of the first: what is aimed at, and what is too much.
 _CONTRACTION, _WORST_CONTRACTION = 0.2, 0.5
+#: The drag falls to no less than this part in a step, and stays this factor above any growth rate.
+_FASTEST_FALL, _GROWTH_MARGIN = 0.4, 2
+#: That of the residual in the linear solve for a step, which need not be exact.
+_REDUCTION = 1e-3
 #: A step that fails is tried again, this many times shorter.
 _RETREAT = 4
-#: A state or a drag that has grown by the second factor is out of all proportion.
+#: A drag lies within the second factor of ρ.
 _ROUND_OFF, _VAST = 1e-12, 1e12
-_MOST_STEPS, _MOST_KICKS = 1500, 8
+#: A flow may coarsen for long. The reversed one has no energy to end its wandering.
+_MOST_STEPS, _MOST_REVERSED_STEPS, _MOST_KICKS = 1500, 300, 8
 #: The part of its size by which a state is pushed off an equilibrium of the wrong kind.
 _KICK = 0.02
 
@@ -54,22 +59,30 @@ def euler_step(
     if (length := terrain.length(step)) > reach:
         return Move(None, 2 * drag * length / reach)
     lag = terrain.respond(None, inertia(step))
-    # The rate at which the step's own shape grows. A step that is longer than its inverse would go against the flow.
-    along, square = terrain.dot(terrain.evolves * np.array([residual, lag]), lag)
-    growth = drag * (1 - along / square) if square else 0.0
+    growth = _growth(terrain, residual, lag, drag)
+    # Where modes are far from orthogonal, that may show growth which is not there. A second step tells.
+    if _GROWTH_MARGIN * growth > _FASTEST_FALL * drag and (again := terrain.solve(multiply, lag, 0.01)) is not None:
+        growth = min(growth, _growth(terrain, step, again, drag))
+    # A step that is longer than the inverse of that rate would go against the flow.
     if drag < 1.25 * growth:
-        return Move(None, 2 * growth)
+        return Move(None, _GROWTH_MARGIN * growth)
     multiply(step, solved := np.empty_like(step))
     # What GMRES has left is no sign of nonlinearity, so it is taken out.
     missed = terrain.allowed(terrain.residual(point + step) - residual) + solved - lag
     correction = terrain.solve(multiply, missed, 0.1)
     if correction is None or not (second := terrain.length(correction)) <= _WORST_CONTRACTION * length + _ROUND_OFF:
         return Move(None, _RETREAT * drag)
-    factor = max(second / (length + _ROUND_OFF) / _CONTRACTION, 1.5 * length / reach, 0.4)
+    factor = max(second / (length + _ROUND_OFF) / _CONTRACTION, 1.5 * length / reach, _FASTEST_FALL)
     return Move(
         terrain.constrained(point + terrain.allowed(terrain.cleaned(step + correction))),
-        max(factor * drag, 2 * growth),
+        max(factor * drag, _GROWTH_MARGIN * growth),
     )
+
+
+def _growth(terrain: Terrain, before: np.ndarray, after: np.ndarray, drag: float) -> float:
+    """The rate at which a disturbance grows, if a backward Euler step with this drag leads from one to the other."""
+    along, square = terrain.dot(terrain.evolves * np.array([before, after]), after)
+    return drag * (1 - along / square) if square else 0.0
 
 
 def seek_by_relaxation(search: Search, index: int | None) -> int | None:
@@ -81,7 +94,7 @@ def seek_by_relaxation(search: Search, index: int | None) -> int | None:
             return None
         prepare_for_rates(terrain, search.point)
         spectrum = undamped_rates(terrain, index)
-        if (found := spectrum.unstable) == index:
+        if (found := search.index(spectrum, index)) == index:
             break
         if found < index:
             spectrum = leading_rates(terrain, index + spectrum.neutral, ROUGH)
@@ -106,13 +119,13 @@ def _kick(terrain: Terrain, spectrum: Spectrum, index: int) -> np.ndarray | None
 
 
 def _relax(search: Search, index: int) -> None:
-    """Until the search is done, or stuck, or has run away."""
+    """Until the search is done, or stuck, or has outgrown its sizes."""
     terrain, growth, least, directions = search.terrain, 0.0, 0.0, None
     prepare_for_rates(terrain, search.point)
     search.follow_rate()
     drag = terrain.rate
-    for _ in range(_MOST_STEPS):
-        if search.is_done or not (search.error < math.inf and drag < math.inf and terrain.size(search.point) < _VAST):
+    for _ in range(_MOST_REVERSED_STEPS if index else _MOST_STEPS):
+        if search.is_done or search.has_outgrown or not (search.error < math.inf and drag < math.inf):
             return
         search.linearize(growth)
         if index:
@@ -128,9 +141,9 @@ def _take_step(search: Search, drag: float, reversed_along: np.ndarray | None) -
     """Shorten it until it succeeds. Returns the drag for the next step, which is infinite if none does."""
     terrain = search.terrain
     while drag < _VAST * terrain.rate:
-        point, following = euler_step(terrain, search.point, search.residual, drag, search.reduction, reversed_along)
+        point, following = euler_step(terrain, search.point, search.residual, drag, _REDUCTION, reversed_along)
         if point is not None and terrain.norm(residual := terrain.residual(point)) < math.inf:
-            search.move_to(point, residual)
+            search.step_to(point, residual)
             return following
         drag = following if point is None else _RETREAT * drag
     return math.inf

@@ -7,6 +7,7 @@ import numpy as np
 from ..adapter.types import Solver
 from ..errors import require_index, require_integer
 from .call import borrowing
+from .newton import Search
 from .spectra import EXACT, Spectrum, leading_rates, prepare_for_rates
 from .survey import surveyed
 from .terrain import Terrain
@@ -17,7 +18,8 @@ class Stability:
 
     def __init__(self, terrain: Terrain, spectrum: Spectrum, count: int) -> None:
         self.rates, self.unstable = spectrum.rates[:count], min(spectrum.unstable, count)
-        self.evaluations, self._space = terrain.evaluations, terrain.space
+        self.residual = Search(terrain, terrain.origin, 0).error
+        self.evaluations, self._space = terrain.call.evaluations, terrain.space
         modes = [terrain.state(spectrum.mode(index)) for index in range(len(self.rates))]
         self._modes = [mode / terrain.root_mean_square(mode) for mode in modes]
 
@@ -26,7 +28,8 @@ class Stability:
         self._space.assign(self._modes[require_index("n", n, len(self._modes))])
 
     def __repr__(self) -> str:
-        return f"Stability(unstable={self.unstable}, rates={np.array2string(self.rates, precision=6)})"
+        rates = np.array2string(self.rates, precision=6)
+        return f"Stability(unstable={self.unstable}, rates={rates}, residual={self.residual:.1e})"
 
 
 def stability(solver: Solver, *, count: int = 6) -> Stability:
@@ -47,7 +50,8 @@ def stability(solver: Solver, *, count: int = 6) -> Stability:
     Stability
         `.rates` are the complex growth rates, largest real part first. `.unstable` counts those that grow, and not
         neutral ones such as translations. `.assign(n)` puts a mode in the fields, with a root mean square of 1. Of a
-        complex pair, the first gives the real part and the second the imaginary one.
+        complex pair, the first gives the real part and the second the imaginary one. `.residual` is as for
+        `find_equilibrium`, and shows how far the fields are from an equilibrium.
 
     Raises
     ------

@@ -16,6 +16,8 @@ from .terrain import MARGIN, Terrain
 _STRIDE, _VISIBLE = 8.0, 0.05
 #: A combination of integrals is conserved if its change is below this part of the state's.
 _UNCHANGED = 1e-8
+#: Parts of a variable's size: a source that counts, a change that is linear but for round-off, and a small round-off.
+_NOTICEABLE, _NUDGE, _RESOLVED = 1e-3, 1e-7, 1e-11
 
 
 class FastModes(NamedTuple):
@@ -33,8 +35,29 @@ def surveyed(call: Call, *states: np.ndarray) -> Terrain:
     terrain.least_rate = max(least, MARGIN * fast_modes(terrain, least, of_left_side=True).growth)
     terrain.linearize(terrain.origin)
     terrain.adapt()
+    measure_small_variables(terrain, terrain.sizes(*states))
     find_conserved(terrain)
     return terrain
+
+
+def measure_small_variables(terrain: Terrain, sizes: np.ndarray) -> None:
+    """A variable that is tiny beside another may be in other units, or may stand for 0.
+
+    Its size means something only if its equation has a source or is nonlinear at that size, and if round-off in that
+    equation is far smaller still.
+    """
+    if not (small := terrain.small).any():
+        return
+    origin, entries, size_of = terrain.origin, terrain.by_entry(small), lambda x: terrain.sizes(terrain.state(x))
+    without, present, doubled = (terrain.residual(origin + (n - 1) * entries * origin) for n in range(3))
+    source, bend = size_of(without), size_of(doubled - 2 * present + without)
+    terrain.linearize(origin)
+    nudge = terrain.allowed(_NUDGE * (origin + entries * without))
+    terrain.operator(lambda _: 0.0)(nudge, expected := np.empty_like(nudge))
+    round_off = size_of(terrain.allowed(terrain.residual(origin + nudge) - present) + expected)
+    own = np.maximum(sizes, source)
+    trusted = small & (np.maximum(source, bend) > _NOTICEABLE * sizes) & (round_off < _RESOLVED * own)
+    terrain.measure(np.where(trusted, own, sizes), trusted)
 
 
 def _rate_of_smooth_modes(terrain: Terrain) -> float:

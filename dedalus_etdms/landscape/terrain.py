@@ -38,15 +38,13 @@ class Terrain:
         self.call, self.ranks, timestepper = call, call.timestepper.ranks, call.timestepper
         self._integrator, self._equation = timestepper.integrator, timestepper.integrator.equation
         self._adapter, self._evaluator, self._time = timestepper.adapter, timestepper.rhs.evaluator, call.time
-        self._first_evaluation, self.space = self._evaluator.evaluations, StateSpace(self._adapter)
-        #: Those of other things than F, such as an energy.
-        self.other_evaluations = 0
+        self.space = StateSpace(self._adapter)
         self._resolvent = functools.lru_cache(2)(functools.partial(self._factorize, timestepper.left_side()))
         self._values, self._product, self._nothing = (self._equation.zero_forcing() for _ in range(3))
         self._weights = self._equation.norm().weights()
         #: Covectors of the conserved integrals, and an orthonormal basis of all the directions that are forbidden.
         self._integrals = self._normals = np.zeros((0, self._weights.size))
-        self.measure(*states)
+        self.measure(self.sizes(*states))
         self.gmres = Gmres(self._weights.size + 1, self.ranks)
         self._projection = self._integrator.projection and self._integrator.projection.keeping(states[0], self._time)
         self._jacobian: Jacobian = lambda direction, out: None
@@ -54,8 +52,7 @@ class Terrain:
         self.fastest_rate = self.ranks.max(self._equation.propagator.typical_rate())
         #: ρ, and two bounds from below: the left side's, and the frequency of waves whose growth is wanted.
         self.rate, self.least_rate, self.frequency = self.fastest_rate or 1.0, 0.0, 0.0
-        #: The first state, once it meets the algebraic equations.
-        self.origin = self._consistent(self.space.cleaned(states[0]))
+        self._origin = self._consistent(self.space.cleaned(states[0]))
         if not self.norm(self.residual(self.origin)) < math.inf:
             raise ValueError(
                 "The right side is not finite at the present fields. Give them values where it is defined."
@@ -67,16 +64,29 @@ class Terrain:
 
     # Vectors
 
-    def measure(self, *states: np.ndarray) -> None:
-        """Take the size of each variable from these states. One that is 0 there gets the size of the largest."""
-        variables, sizes = self._equation.variables, self._equation.root_mean_squares(*states).max(axis=0)
+    def sizes(self, *states: np.ndarray) -> np.ndarray:
+        """The largest root mean square of each variable in these states."""
+        return self._equation.root_mean_squares(*states).max(axis=0)
+
+    def measure(self, sizes: np.ndarray, trusted: np.ndarray | bool = False) -> None:
+        """Scale the variables by these sizes. One that is about 0 gets the size of the largest, unless it is `trusted`."""
         evolves = np.array(self._equation.differential)
         largest = sizes[evolves].max() or 1.0
-        sizes = np.where(sizes > _LEAST_SIZE**2 * largest, np.maximum(sizes, _LEAST_SIZE * largest), largest)
+        #: The evolving variables whose sizes may mean nothing.
+        self.small = evolves & (sizes < _LEAST_SIZE * largest)
+        bounded = np.where(sizes > _LEAST_SIZE**2 * largest, np.maximum(sizes, _LEAST_SIZE * largest), largest)
+        self._sizes = sizes = np.where(trusted, sizes, bounded)
         factors = np.where(evolves, 1 / sizes, _ALGEBRAIC / np.maximum(sizes, largest))
-        counts = [states[0][variable.place].view(float).size for variable in variables]
-        self._scales, self.evolves = np.sqrt(self._weights) * np.repeat(factors, counts), np.repeat(evolves, counts)
+        self._scales, self.evolves = np.sqrt(self._weights) * self.by_entry(factors), self.by_entry(evolves)
         self._units = 1 / self._scales
+
+    def grow_to(self, state: np.ndarray) -> None:
+        """Raise each variable's size to that in this state. Vectors from before are then void."""
+        self.measure(np.maximum(self._sizes, self.sizes(state)), trusted=True)
+
+    def by_entry(self, by_variable: np.ndarray) -> np.ndarray:
+        reals = np.dtype(self._equation.dtype).itemsize // 8
+        return np.repeat(by_variable, [reals * (x.place.stop - x.place.start) for x in self._equation.variables])
 
     def vector(self, state: np.ndarray) -> np.ndarray:
         return state.view(float) * self._scales
@@ -111,11 +121,8 @@ class Terrain:
 
     def random(self) -> np.ndarray:
         """A new direction at each call, which meets the left side's algebraic equations."""
-        return self.respond(None, self.rate * self.vector(self.space.random(next(self._seeds))))
-
-    @property
-    def evaluations(self) -> int:
-        return self._evaluator.evaluations - self._first_evaluation + self.other_evaluations
+        noise = self.space.random(next(self._seeds)).view(float)
+        return self.respond(None, self.rate * np.sqrt(self._weights) * noise)
 
     def notice_parameters(self) -> None:
         """Take over their present values."""
@@ -125,16 +132,22 @@ class Terrain:
 
     # Points
 
+    @property
+    def origin(self) -> np.ndarray:
+        """The first state, once it meets the algebraic equations."""
+        return self.vector(self._origin)
+
     def _consistent(self, state: np.ndarray) -> np.ndarray:
         self._integrator.get_ready()
         self._integrator.make_consistent(state, self._time)
-        return self.vector(state)
+        return state
 
     def admitted(self, state: np.ndarray) -> np.ndarray:
         """A point near any state that meets the algebraic equations, and has the conserved values."""
         normals = self._orthonormal(self._integrals)
         point = self.vector(self.space.cleaned(state))
-        return self.constrained(self._consistent(self.state(point - self.dot(normals, point - self.origin) @ normals)))
+        point -= self.dot(normals, point - self.origin) @ normals
+        return self.constrained(self.vector(self._consistent(self.state(point))))
 
     def constrained(self, point: np.ndarray) -> np.ndarray:
         """Back on a flow's constraints after a step along them. If that fails, it is not finite."""

@@ -352,6 +352,7 @@ def timestepper_of(solver: Solver, user: str) -> Timestepper:
     timestepper = getattr(solver, "timestepper", None)
     if not isinstance(timestepper, Timestepper):
         raise ValueError(
-            f"{user} needs a solver that was built with an ETDMS scheme or an ETDRK one, such as build_solver(etd.ETDMS4)."
+            f"{user} needs a solver that was built with an ETDMS scheme or an ETDRK one, such as "
+            f"problem.build_solver(etd.ETDMS4) returns, not a {type(timestepper or solver).__name__}."
         )
     return timestepper

@@ -80,6 +80,44 @@ def test_a_mass_that_is_conserved_only_at_the_first_value():
     assert branch.bifurcations == approx([0, 1], abs=1e-9) and branch.unstable[-1] == 2
 
 
+def test_waves_that_the_parameter_switches_on_are_seen():
+    """Their rates are r − 1 − k² ± 5ir, beside many that are slower."""
+    box = etd.Box((16,), 10, boundary="no-flux")
+    (a, b, c), r = map(box.field, "abc"), box.dist.Field(name="r")
+    equations = [
+        "dt(a) - lap(a) + a = r*(a - 5*b)",
+        "dt(b) - lap(b) + b = r*(b + 5*a)",
+        "dt(c) - lap(c)/100 + c/10 = 0",
+    ]
+    branch = etd.continuation(solver_for([a, b, c], equations, locals()), r, bounds=(0, 1.05))
+    assert branch.bifurcations == approx([1], abs=1e-9) and branch.unstable[-1] == 2
+
+
+def test_a_tiny_first_value_is_left_behind(tmp_path):
+    box = etd.Box((4,), 1, boundary="no-flux")
+    u, heat = box.field("u"), box.dist.Field(name="heat")
+    heat["g"] = 1e-8
+    solver = solver_for([u], ["dt(u) - lap(u) + u = heat*(1 + u**2)"], locals())
+    branch = etd.continuation(solver, heat, bounds=(0, 1), diagnostics={"u": lambda: box.values(u)}, max_points=150)
+    assert branch.folds == approx([0.5], abs=1e-9)
+    assert branch.history["u"] / (1 + branch.history["u"] ** 2) == approx(np.outer(branch.parameters, np.ones(4)))
+    branch.plot(tmp_path / "branch.png")
+
+
+def test_a_variable_that_grows_from_nothing_does_not_hide_another():
+    """An imperfect pitchfork in v, which drives u."""
+    box = etd.Box((4,), 1, boundary="no-flux")
+    u, v, gain = box.field("u", 1), box.field("v", 1e-5), box.dist.Field(name="gain")
+    solver = solver_for([u, v], ["dt(u) = 1 + v - u**3", "dt(v) - lap(v) + v = 1e-5 + gain*v - v**3"], locals())
+    branch = etd.continuation(solver, gain, bounds=(0, 2), max_points=500)
+    branch.assign(-1)
+    assert (
+        branch.finished
+        and box.values(v) == approx(1 + 5e-6)
+        and box.values(u) ** 3 == approx(1 + box.values(v), rel=1e-9)
+    )
+
+
 def circle(diagnostics=None, **options):
     dist = d3.Distributor(d3.Coordinate("x"), dtype=np.float64)
     u, a = dist.Field(name="u"), dist.Field(name="a")
@@ -113,6 +151,7 @@ def test_parameters_that_cannot_serve():
         (0.5, (0, 1), "without bases"),
         (right, (1, 2), "right is 0"),
         (right, (-1, 0), "cannot move up"),
+        (right, (1, -1), "least value first"),
         (right, 1, "bounds must be"),
     ):
         with pytest.raises(ValueError, match=message):

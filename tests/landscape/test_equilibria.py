@@ -103,6 +103,43 @@ def test_the_work_does_not_grow_with_the_grid_or_depend_on_units():
     assert max(counts) < 1.5 * min(counts)
 
 
+@pytest.mark.parametrize("unit", [1e-7, 1e-15])
+def test_a_variable_in_other_units_is_found_to_its_own_size(unit):
+    box = etd.Box((8,), 10, boundary="no-flux")
+    u, v = box.field("u", 0.9), box.field("v", lambda x: unit * (0.5 + 0.1 * np.cos(np.pi * x / 10)))
+    w = box.field("w")
+    equations = ["dt(u) - lap(u) = u - u**3", "dt(v) - lap(v) = 2*u*v - 2*v**3/unit**2", "dt(w) + 3*w = unit*u"]
+    etd.find_equilibrium(solver := solver_for([u, v, w], equations, locals()), unstable=0)
+    assert box.values(v) / unit == approx(1, rel=1e-9) and box.values(w) / unit == approx(1 / 3, rel=1e-9)
+    found = etd.stability(solver, count=2)
+    assert found.rates == approx([-2, -2 - np.pi**2 / 100]) and found.residual < 1e-9
+
+
+@pytest.mark.parametrize("unstable", [None, 0])
+@pytest.mark.parametrize("guess", [1e-20, 1e6])
+def test_a_guess_may_be_of_another_size_than_the_result(guess, unstable):
+    box = etd.Box((8,), 1, boundary="no-flux")
+    u = box.field("u", guess)
+    etd.find_equilibrium(solver_for([u], ["dt(u) - lap(u) = 2 - u - u**3"], locals()), unstable=unstable)
+    assert box.values(u) == approx(1, rel=1e-9)
+
+
+@pytest.mark.parametrize("offset", [0, 1e-9])
+def test_a_source_near_round_off_is_no_size(offset):
+    box = etd.Box((8,), 1, boundary="no-flux")
+    u = box.field("u")
+    etd.find_equilibrium(solver_for([u], [f"dt(u) - lap(u) = sin({np.pi + offset} + u)"], {"u": u}))
+    assert box.values(u) == approx(-offset, abs=1e-10)
+
+
+def test_a_mode_is_right_in_all_variables_beside_one_that_has_died_down():
+    box = etd.Box((8,), 1, boundary="no-flux")
+    u, v = box.field("u", 1), box.field("v", 1e-13)
+    solver = solver_for([u, v], ["dt(u) - lap(u) = u - u**3 + 3*v", "dt(v) - lap(v) = u*v - v**3"], locals())
+    etd.stability(solver, count=2).assign(0)
+    assert box.values(u) == approx(box.values(v), rel=1e-8)
+
+
 @pytest.mark.parametrize("scheme", [etd.ETDRK3, etd.ETDMS(3, compile=False), etd.ETDMS(2, implicit=True)])
 def test_a_run_goes_on_as_if_nothing_had_happened(scheme):
     results = []

@@ -61,6 +61,36 @@ def test_a_nucleus_sits_on_the_wall_that_it_wets():
     assert barriers[0] == approx(barriers[1]) and barriers[0] < TiltedWell((4,), 1, 0.1).barrier_on_a_line() / 2
 
 
+def test_a_nucleus_sits_on_a_defect_that_leaves_both_ends_uniform():
+    box = etd.Box((32, 32), 20, boundary="no-flux")
+    u = box.field("u", -1)
+    drive = box.field("drive", lambda x, y: 0.15 + 0.6 * np.exp(-((x - 9) ** 2 + (y - 11) ** 2) / 25))
+    densities = {"quadratic": d3.grad(u) @ d3.grad(u) / 2, "nonlinear": (u**2 - 1) ** 2 / 4 - drive * (u - u**3 / 3)}
+    solver = (flow := etd.GradientFlow(u, **densities)).problem.build_solver(etd.ETDMS2)
+    start = etd.find_equilibrium(solver)
+    box.assign(u, 1)
+    etd.transition_path(solver, start, etd.find_equilibrium(solver), energy=flow, images=6).saddle.assign()
+    i, j = np.unravel_index(np.argmax(box.values(u)), box.shape)
+    assert [box.grids[0].flat[i], box.grids[1].flat[j]] == approx([9, 11], abs=0.5)
+
+
+def test_a_flat_pass_is_as_high_as_one_interface():
+    path = TiltedWell((72,), 24, tilt=0, boundary="no-flux").path(images=6)
+    assert path.barrier == approx(8**0.5 / 3, rel=1e-6) and path.saddle.residual < 1e-8
+
+
+def test_ends_are_stable_though_the_left_side_grows():
+    """Rolls lose a wavelength, as they would by themselves beyond Eckhaus's limit."""
+    model, ends = etd.models.SwiftHohenberg(shape=(64,), length=10 * np.pi, r=0.8), []
+    solver = model.problem.build_solver(etd.ETDMS2)
+    for wavenumber in (1.2, 1):
+        model.box.assign(model.u, np.cos(wavenumber * model.box.grids[0]))
+        ends.append(etd.find_equilibrium(solver))
+    path = etd.transition_path(solver, *ends, energy=model, images=6)
+    path.saddle.assign()
+    assert path.barrier > 0 and etd.stability(solver, count=3).unstable == 1
+
+
 def test_a_conserved_path_keeps_its_mass():
     well = TiltedWell((48,), 20, tilt=0, conserved=True, boundary="no-flux")
     drop = well.equilibrium(lambda x: np.tanh((3.5 - x) / 2**0.5), unstable=0)

@@ -151,7 +151,7 @@ def test_a_derived_flow_assembles_matrices_only_for_a_scheme_that_reads_them():
 def test_a_plain_problem_with_many_subproblems_is_told_of_the_shortcut(caplog):
     space = box((30, 30, 2))
     with caplog.at_level(logging.INFO):
-        solver_for(space, [space.field()], "dt(u) - lap(u) = 0", etd.ETDRK4)
+        solver_for(space, [space.field()], "dt(u) - lap(u) = 0", etd.ETDRK4, {})
     assert "matrix_coupling=[False, True, True]" in caplog.text
 
 

@@ -151,7 +151,7 @@ def test_inconsistent_data_is_projected_before_f_reads_it():
 def test_conditions_choose_the_equation():
     space = box((8, 8))
     u = space.field()
-    solver = solver_for(space, [u], [["dt(u) - lap(u) = 1", "nx != 0"], ["u = 3*t", "nx == 0"]], etd.ETDMS2)
+    solver = solver_for(space, [u], [["dt(u) - lap(u) = 1", "nx != 0"], ["u = 3*t", "nx == 0"]], etd.ETDMS2, {})
     u["g"] = np.sin(space.x) + np.cos(space.y)
     march(solver, STEPS)
     assert solver.timestepper.propagator.description == "block propagator"

@@ -14,6 +14,7 @@ from .connection import SolverAdapter
 
 #: A point, by its index along each axis of the dealiased grid.
 Site = tuple[int, ...]
+_MOST_DEFECTS = 4
 
 
 class Sweeps:
@@ -23,7 +24,7 @@ class Sweeps:
         self._variables, self._old, self._change, self._ranks = adapter.variables, old, new - old, adapter.ranks
         evolving = {n: x for n, x in enumerate(adapter.solver.state) if adapter.differential[n]}
         domain = max((x.domain for x in evolving.values()), key=lambda domain: domain.dim)
-        self._changes = {n: self._on_the_grid(n, x) for n, x in evolving.items() if x.domain is domain}
+        self._changes = {n: self._on_the_grid(n, x, self._change) for n, x in evolving.items() if x.domain is domain}
         self._domain, self._dist = domain, domain.dist
         self._shape = tuple(self._dist.grid_layout.global_shape(domain, domain.dealias))
         self._own = self._dist.grid_layout.slices(domain, domain.dealias)
@@ -38,25 +39,36 @@ class Sweeps:
         has_extent = any(x.domain.bases for x in compress(adapter.solver.state, adapter.differential))
         return cls(adapter, old, new) if has_extent else None
 
-    def _on_the_grid(self, index: int, like: Field) -> Field:
+    def _on_the_grid(self, index: int, like: Field, vector: np.ndarray) -> Field:
         field = like.copy()
-        field["c", field.domain.dealias] = self._variables.coefficients(index, self._change)
+        field["c", field.domain.dealias] = self._variables.coefficients(index, vector)
         field.change_layout("g")
         return field
 
-    def sites(self) -> list[Site]:
-        """Where a nucleus may be cheapest: in the corners, and where the two states differ least or most."""
+    def sites(self, *pushes: np.ndarray) -> list[Site]:
+        """Where a nucleus may be cheapest.
+
+        That is in the corners, where the two states differ least or most, and where these packed vectors point most
+        strongly from the old state to the new.
+        """
         choices = [[0]] * len(self._shape)
         for basis in (x for x in self._domain.bases if isinstance(x, IntervalBasis)):
             points = self._shape[axis := self._dist.get_basis_axis(basis)]
             last = points // 2 - 1 if isinstance(basis, MirroredFourier) else points - 1
             choices[axis] = [points // 2] if _is_periodic(basis) else [0, last]
-        squares = sum(
-            (abs(x.allgather_data("g")) ** 2).reshape(-1, *self._shape).sum(0) for x in self._changes.values()
-        )
-        levels = np.round(squares / np.max(squares), 6)  # Round-off must not choose among equal places.
-        extremes = [np.unravel_index(find(levels), self._shape) for find in (np.argmin, np.argmax)]
-        return [*product(*choices), *(tuple(map(int, x)) for x in extremes if np.ptp(levels))]
+        squares = self._along_the_change(self._change)
+        fields = [-squares, squares, *map(self._along_the_change, pushes)]
+        counts = [1, 1, *[_MOST_DEFECTS] * len(pushes)]
+        peaks = (site for values, count in zip(fields, counts) for site in _peaks(values)[:count])
+        return list(dict.fromkeys([*product(*choices), *peaks]))
+
+    def _along_the_change(self, vector: np.ndarray) -> np.ndarray:
+        """The product of the two at each point of the whole grid."""
+        total = np.zeros(self._shape)
+        for index, change in self._changes.items():
+            values = self._on_the_grid(index, change, vector).allgather_data("g")
+            total += (change.allgather_data("g").conj() * values).real.reshape(-1, *self._shape).sum(0)
+        return total
 
     def distances(self, site: Site) -> np.ndarray:
         """Those of this rank's points from the site."""
@@ -77,6 +89,16 @@ class Sweeps:
             part.data *= shares
             self._variables.pack(index, part["c"], change)
         return self._old + change
+
+
+def _peaks(values: np.ndarray) -> list[Site]:
+    """The local maxima, highest first, and one of each height. Uniform values have none."""
+    from scipy.ndimage import maximum_filter  # Its import would slow the start of every run.
+
+    levels = np.round(values / (abs(values).max() or 1), 6)  # Round-off must not choose among equal places.
+    places = np.argwhere((levels == maximum_filter(levels, 3)) & (levels > levels.min()))
+    firsts = np.unique(-levels[tuple(places.T)], return_index=True)[1]
+    return [*map(tuple, places[firsts].tolist())]
 
 
 def _is_periodic(basis: Basis) -> bool:

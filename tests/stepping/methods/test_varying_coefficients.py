@@ -16,7 +16,7 @@ LEFT_BY_THE_ITERATION = 3e-6
 def test_a_drop_spreads_as_scipy_has_it(scheme, warnings_logged):
     box, flow = varying.drop((96,), 12, film=0.05)
     start, solver = box.values(flow.fields[0]), flow.problem.build_solver(scheme)
-    control = etd.Adaptive(solver, energy=flow)
+    control = etd.Adaptive(solver, rtol=3e-5, energy=flow)  # At 1e-4 the steps, and the error, depend on round-off.
     etd.evolve(solver, control, stop_time=10, progress=False)
     values = box.values(flow.fields[0])
     assert relative_error(values, varying.drop_by_scipy(start, 12, 10, 1e-7)[0]) < 3e-4
