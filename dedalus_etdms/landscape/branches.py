@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
 
 class Follower:
-    """Iterating over it gives the points in order, and raises ConvergenceError if the branch is lost."""
+    """`points` gives them in order, and raises ConvergenceError if the branch is lost."""
 
     def __init__(
         self, terrain: Terrain, set_value: Callable[[float], None], bounds: tuple[float, float], tolerance: float
@@ -56,25 +56,25 @@ class Follower:
             if not terrain.norm(point) and terrain.norm(node.direction):  # The state has no size of its own yet.
                 terrain.measure(terrain.sizes(terrain.state(node.direction * (high - low) / node.slope)))
                 node = first = self._at_value(point, value, sense)
-            spectrum = undamped_rates(terrain)
+            spectrum, first_sizes = undamped_rates(terrain), terrain.yardsticks
             yield Point(node, spectrum.unstable)
             while node.value < high if node.slope > 0 else node.value > low:
                 points, spectrum, step = self._advance(node, spectrum, step)
                 yield from points
                 if node is not first and self._passes(first, node, points[-1].node):
                     return
-                node, first = self._remeasured(points[-1].node, first)
+                node, first = self._remeasured(first_sizes, points[-1].node, first)
         except LostError:
             raise ConvergenceError(
                 "The branch cannot be followed, because Newton's method fails however short the step. It may end there, "
                 "or need a finer grid."
             ) from None
 
-    def _remeasured(self, *nodes: Node) -> list[Node]:
-        """With the sizes at the first of them. Otherwise a variable that has grown would hide the others."""
+    def _remeasured(self, least: np.ndarray, *nodes: Node) -> list[Node]:
+        """In the sizes at the first of them, or the `least`. Otherwise a variable that has grown would hide the others."""
         terrain = self._terrain
         states = [(terrain.state(x.point), terrain.state(x.direction)) for x in nodes]
-        terrain.grow_to(states[0][0])
+        terrain.measure(np.maximum(least, terrain.sizes(states[0][0])), trusted=True)
         return [x._replace(point=terrain.vector(a), direction=terrain.vector(b)) for x, (a, b) in zip(nodes, states)]
 
     def _at_value(self, point: np.ndarray, value: float, sense: float) -> Node:
@@ -111,7 +111,7 @@ class Follower:
         """Where the state is linear in the parameter it may double, as it must to leave a tiny first value behind."""
         norm, old, new = self._terrain.norm, before.direction * after.slope, after.direction * before.slope
         is_straight = norm(new - old) <= _STRAIGHT * norm(old)
-        return _LONGEST_STEP / max(arc.share_of_parameter, _LONGEST_STEP) if is_straight else _LONGEST_STEP
+        return max(_LONGEST_STEP, is_straight * _FIRST_STEP / max(arc.share_of_parameter, _FIRST_STEP))
 
     def _along(self, arc: Arc, end: float, before: Spectrum) -> tuple[list[Point], Spectrum]:
         (low, high), node, near = self._bounds, arc.at(end), []

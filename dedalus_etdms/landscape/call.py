@@ -52,5 +52,7 @@ def borrowing(solver: Solver, name: str) -> Iterator[Call]:
     with catching_signals() as signals, np.errstate(all="ignore"):
         try:
             yield Call(timestepper, name, signals)
+            if timestepper.ranks.any(signals.flags & TERMINATED):  # It came after the last `check_in`.
+                raise SystemExit(128 + signal.SIGTERM)
         finally:
             timestepper.adapter.restore(timestepper.integrator.state)

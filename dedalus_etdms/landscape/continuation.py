@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
 from os import PathLike
 from typing import NamedTuple
@@ -23,11 +24,12 @@ from ..errors import (
 )
 from ..runs.diagnostics import Diagnostic, Diagnostics, HasDiagnostics
 from ..timestepper import Timestepper
+from ..timestepper.interior import Interior
 from .branches import Follower, Point
 from .call import borrowing
 from .equilibria import searches
 from .pictures import draw_branch
-from .survey import find_conserved, measure_small_variables
+from .survey import find_conserved, measure_variables
 from .terrain import Terrain
 
 
@@ -144,12 +146,14 @@ def continuation(
                 "Change its value, the bounds or downwards."
             )
         chosen, ending = Diagnostics(call.timestepper, diagnostics), None
+        if chosen.need_whole_steps:
+            raise ValueError("A ModifiedEnergy belongs to steps in time. Give the energy itself in diagnostics.")
         *_, search = searches(call, tolerance, None)
         terrain, first = search.terrain, search.terrain.state(search.point)
         with _varying(parameter, terrain) as set_value:
             # A term may vanish at the first value, and so seem to conserve something, or to keep a variable small.
             set_value(value + (high - low) / 100 * (1 if 2 * value < low + high else -1))
-            measure_small_variables(terrain, terrain.sizes(first, terrain.state(terrain.origin)))
+            measure_variables(terrain, first, terrain.sizes(first, terrain.state(terrain.origin)))
             find_conserved(terrain)
             set_value(value)
             found = Follower(terrain, set_value, (low, high), tolerance).points(
@@ -161,7 +165,7 @@ def continuation(
                         ending = f"It has max_points={most} points. Raise that, or go on from the last."
                         break
                     set_value(point.node.value)
-                    points.append(_entry(terrain, chosen, point))
+                    points.append(_entry(terrain, chosen, point, points[0] if points else None))
                     call.status = f"point {len(points)}, at {parameter} = {point.node.value:.6g}"
             except (KeyboardInterrupt, ConvergenceError) as error:
                 if not points:
@@ -211,13 +215,12 @@ def _varying(parameter: Field, terrain: Terrain) -> Iterator[Callable[[float], N
         terrain.notice_parameters()
 
 
-def _entry(terrain: Terrain, diagnostics: Diagnostics, point: Point) -> _Entry:
+def _entry(terrain: Terrain, diagnostics: Diagnostics, point: Point, first: _Entry | None) -> _Entry:
     timestepper, time, state = terrain.call.timestepper, terrain.call.time, terrain.state(point.node.point)
     values: dict[str, float | np.ndarray] = {}
     if diagnostics.are_default or not diagnostics.names:
         values["rms"] = terrain.root_mean_square(state)
     values |= diagnostics.of_expressions(state, time)
-    for name, function in diagnostics.functions.items():
-        timestepper.adapter.lend(state, time)
-        values[name] = np.squeeze(np.array(function(), float))
+    shapes = {name: np.shape(value) for name, value in first.diagnostics.items()} if first else {}
+    values |= diagnostics.of_functions(partial(Interior(timestepper).showing, state, time), shapes)
     return _Entry(point.node.value, point.unstable, point.kind, state, values)

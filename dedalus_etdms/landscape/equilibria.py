@@ -15,10 +15,12 @@ from .relaxation import seek_by_relaxation
 from .spectra import prepare_for_rates, undamped_rates
 from .survey import surveyed
 
-#: A reversed flow that keeps growing has no saddle to go to, so it gets fewer.
+#: The searches in one call. A reversed flow that keeps growing has no saddle to go to, so it is given up sooner.
 _MOST_SURVEYS, _MOST_REVERSED_SURVEYS = 8, 3
-#: A result below the first part of its size is measured anew. Below the second part of the guess it counts as 0.
-_SHRUNK, _VANISHED = 1e-2, 1e-8
+#: A result below this part of the size at the start of its search is refined in its own size.
+_SHRUNK = 1e-2
+#: A result below this part of the guess counts as 0.
+_VANISHED = 1e-8
 
 
 class Equilibrium:
@@ -94,32 +96,42 @@ def find_equilibrium(solver: Solver, *, unstable: int | None = None, tolerance: 
 
 
 def searches(call: Call, tolerance: float, index: int | None) -> Iterator[Search]:
-    """Each is yielded before it sets out, and the last has arrived.
+    """Yields each search as it starts, so that Ctrl-C finds its latest point. The last one is at the equilibrium.
 
-    A tolerance counts in the sizes at the start. So where those no longer fit, a new search goes on.
+    A tolerance counts in the sizes at the start of a search. So where those no longer fit, a new one goes on.
     """
-    state, arrived, failures = call.state, None, []
+    state, arrived, failures = call.state, None, list[ConvergenceError]()
     for _ in range(_MOST_REVERSED_SURVEYS if index else _MOST_SURVEYS):
-        terrain = surveyed(call, state)
-        yield (search := Search(terrain, terrain.origin, tolerance))
-        only_refines = search.error < _SHRUNK
+        search, only_refines = None, True
         try:
+            terrain = surveyed(call, state)
+            yield (search := Search(terrain, terrain.origin, tolerance))
+            only_refines = search.error < _SHRUNK
             seek(search, index)
         except ConvergenceError as error:
             if arrived and only_refines:  # In smaller sizes round-off may be above the tolerance.
                 yield arrived
                 return
-            failures.append(error)
-            if not (search.has_outgrown and search.error < math.inf):
+            arrived, failures = None, [*failures, error]
+            if not (search and search.has_outgrown and search.error < math.inf):
                 break
         else:
             size, of_guess = terrain.norm(search.point), terrain.norm(terrain.vector(call.state))
-            if not (search.has_outgrown or _VANISHED * of_guess < size < _SHRUNK):
+            if size <= _VANISHED * of_guess:
+                return _clear_remains(search)
+            if not (search.has_outgrown or size < _SHRUNK):
                 return
             arrived = search
         state = terrain.state(search.point)
-    if failures:
+    if not arrived:
         raise failures[0]
+
+
+def _clear_remains(search: Search) -> None:
+    """What is left of a state that has gone to 0 would pass for its size in the next call."""
+    terrain, kept = search.terrain, search.point - search.terrain.allowed(search.point)
+    if terrain.norm(residual := terrain.residual(kept)) <= search.error:
+        search.move_to(kept, residual)
 
 
 def seek(search: Search, index: int | None) -> None:
@@ -129,7 +141,7 @@ def seek(search: Search, index: int | None) -> None:
         seek_by_newton(search)
         if search.is_done and index is not None:
             prepare_for_rates(terrain, search.point)
-            found = search.index(undamped_rates(terrain, index), index)
+            found = search.index(undamped_rates(terrain, index))
         if search.is_done and found == index:
             return
         least = search.error

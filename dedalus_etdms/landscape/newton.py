@@ -17,9 +17,14 @@ _FLAT = 1e-8
 class Search:
     """The best point so far, and its residual relative to its size."""
 
-    def __init__(self, terrain: Terrain, point: np.ndarray, tolerance: float, may_be_flat: bool = False) -> None:
-        """On a pass that `may_be_flat`, the flow is too slow to show its direction or to be followed to its end."""
-        self.terrain, self.tolerance, self._may_be_flat = terrain, tolerance, may_be_flat
+    def __init__(
+        self, terrain: Terrain, point: np.ndarray, tolerance: float, tangent: np.ndarray | None = None
+    ) -> None:
+        """For the top of a path, give the path's unit `tangent`.
+
+        Such a pass may be so flat that the rate along it counts as 0, and that the last of the residual stays.
+        """
+        self.terrain, self.tolerance, self._tangent = terrain, tolerance, tangent
         self.move_to(point)
 
     def move_to(self, point: np.ndarray, residual: np.ndarray | None = None) -> None:
@@ -47,16 +52,18 @@ class Search:
 
     @property
     def is_done(self) -> bool:
-        return self.error <= self.tolerance or (self._may_be_flat and self.is_slow and self.error <= _FLAT)
+        return self.error <= self.tolerance or (self._tangent is not None and self.is_slow and self.error <= _FLAT)
 
     @property
     def has_outgrown(self) -> bool:
         """Whether a variable has grown so far beyond its size that it hides the others."""
         return self.terrain.size(self.point) > _MOST_GROWTH
 
-    def index(self, spectrum: Spectrum, wanted: int) -> int:
-        """The number of unstable directions. On a flat pass a neutral one may be among them."""
-        return int(np.clip(wanted, spectrum.unstable, spectrum.unstable + self._may_be_flat * spectrum.neutral))
+    def index(self, undamped: Spectrum) -> int:
+        """The number of unstable directions. A neutral one counts if it leads along the path."""
+        if undamped.unstable or self._tangent is None:
+            return undamped.unstable
+        return int(np.linalg.norm(self.terrain.dot(undamped.space.basis, self._tangent)) > 0.5)
 
 
 def forcing_term(error: float, aim: float) -> float:

@@ -66,7 +66,7 @@ def transition_path(
     """The minimum energy path of a gradient flow between two stable states, and the saddle at its top.
 
     It tries the straight line, and nuclei that grow from the corners, from where the states differ least or most, and
-    from defects. The lowest of those is relaxed by the string method. The fields stay as they are. Ctrl-C returns the
+    from defects. The lowest three are relaxed by the string method. The fields stay as they are. Ctrl-C returns the
     path so far.
 
     Parameters
@@ -145,7 +145,7 @@ def _require_fit(terrain: Terrain, start: np.ndarray, end: np.ndarray) -> None:
             raise ValueError(f"{name} is unstable, at a rate of about {growth:.2g}. Find it with unstable=0.")
     if terrain.length(end - start) <= _AT_REST:
         raise ValueError("start and end are the same state. Find one of them from another guess, with unstable=0.")
-    if abs(terrain.conserved_values(end) - terrain.conserved_values(start)).max(initial=0) > _AT_REST:
+    if not abs(terrain.conserved_values(end) - terrain.conserved_values(start)).max(initial=0) <= _AT_REST:
         raise ValueError(
             "start and end differ in what the flow conserves, such as the mass, so no path leads from one to the other. "
             "Give their guesses equal values of that."
@@ -231,7 +231,7 @@ def _pinning(terrain: Terrain, string: String) -> Iterator[String]:
     """Pin the saddle at its top, if there is one. One that lies far from the string shows that to be too rough still."""
     for accuracy in (_ROUGH / 10, _ROUGH / 100, None):
         with suppress(ConvergenceError):
-            seek(search := Search(terrain, string.images[string.top], 1e-10, may_be_flat=True), 1)
+            seek(search := Search(terrain, string.images[string.top], 1e-10, string.tangent_at_top), 1)
             if string.is_near_top(search.point) or accuracy is None:
                 return string.pin(search.point)
         if accuracy:

@@ -18,12 +18,13 @@ from .terrain import Terrain
 _CONTRACTION, _WORST_CONTRACTION = 0.2, 0.5
 #: The drag falls to no less than this part in a step, and stays this factor above any growth rate.
 _FASTEST_FALL, _GROWTH_MARGIN = 0.4, 2
-#: That of the residual in the linear solve for a step, which need not be exact.
+#: The linear solve for a step reduces its residual to this part. A step need not be exact.
 _REDUCTION = 1e-3
 #: A step that fails is tried again, this many times shorter.
 _RETREAT = 4
-#: A drag lies within the second factor of ρ.
-_ROUND_OFF, _VAST = 1e-12, 1e12
+_ROUND_OFF = 1e-12
+#: The drag stays within this factor of ρ.
+_VAST = 1e12
 #: A flow may coarsen for long. The reversed one has no energy to end its wandering.
 _MOST_STEPS, _MOST_REVERSED_STEPS, _MOST_KICKS = 1500, 300, 8
 #: The part of its size by which a state is pushed off an equilibrium of the wrong kind.
@@ -94,7 +95,7 @@ def seek_by_relaxation(search: Search, index: int | None) -> int | None:
             return None
         prepare_for_rates(terrain, search.point)
         spectrum = undamped_rates(terrain, index)
-        if (found := search.index(spectrum, index)) == index:
+        if (found := search.index(spectrum)) == index:
             break
         if found < index:
             spectrum = leading_rates(terrain, index + spectrum.neutral, ROUGH)

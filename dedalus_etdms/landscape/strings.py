@@ -38,6 +38,12 @@ class String:
         """Along the string, from its start."""
         return np.cumsum([0, *(self._terrain.length(b - a) for a, b in pairwise(self.images))])
 
+    @property
+    def tangent_at_top(self) -> np.ndarray:
+        """A unit vector."""
+        chord = self.images[self.top + 1] - self.images[self.top - 1]
+        return chord / (self._terrain.norm(chord) or 1)
+
     def is_near_top(self, point: np.ndarray) -> bool:
         """Whether it is nearer to the highest image than that one's neighbours are."""
         top = self.top

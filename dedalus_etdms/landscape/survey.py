@@ -16,8 +16,12 @@ from .terrain import MARGIN, Terrain
 _STRIDE, _VISIBLE = 8.0, 0.05
 #: A combination of integrals is conserved if its change is below this part of the state's.
 _UNCHANGED = 1e-8
-#: Parts of a variable's size: a source that counts, a change that is linear but for round-off, and a small round-off.
-_NOTICEABLE, _NUDGE, _RESOLVED = 1e-3, 1e-7, 1e-11
+#: A source or a nonlinear term counts if it changes a variable by this part of its size.
+_NOTICEABLE = 1e-3
+#: The response to a relative change this small is linear, but for round-off.
+_NUDGE = 1e-7
+#: A variable can be solved for in its own size if round-off is below this part of that.
+_RESOLVED = 1e-11
 
 
 class FastModes(NamedTuple):
@@ -35,29 +39,43 @@ def surveyed(call: Call, *states: np.ndarray) -> Terrain:
     terrain.least_rate = max(least, MARGIN * fast_modes(terrain, least, of_left_side=True).growth)
     terrain.linearize(terrain.origin)
     terrain.adapt()
-    measure_small_variables(terrain, terrain.sizes(*states))
+    measure_variables(terrain, terrain.state(terrain.origin), terrain.sizes(*states))
     find_conserved(terrain)
     return terrain
 
 
-def measure_small_variables(terrain: Terrain, sizes: np.ndarray) -> None:
-    """A variable that is tiny beside another may be in other units, or may stand for 0.
+def measure_variables(terrain: Terrain, state: np.ndarray, sizes: np.ndarray) -> None:
+    """Scale them by these sizes, as far as those mean something near this state.
 
-    Its size means something only if its equation has a source or is nonlinear at that size, and if round-off in that
-    equation is far smaller still.
+    A variable that is tiny beside another may be in other units, or may stand for 0. In the second case it gets the
+    size of the largest, or more if the others drive it to more, as they may a velocity.
     """
+    terrain.measure(sizes)
     if not (small := terrain.small).any():
         return
-    origin, entries, size_of = terrain.origin, terrain.by_entry(small), lambda x: terrain.sizes(terrain.state(x))
-    without, present, doubled = (terrain.residual(origin + (n - 1) * entries * origin) for n in range(3))
-    source, bend = size_of(without), size_of(doubled - 2 * present + without)
-    terrain.linearize(origin)
-    nudge = terrain.allowed(_NUDGE * (origin + entries * without))
+    terrain.linearize(point := terrain.vector(state))
+    others = ~terrain.by_entry(small) * terrain.respond(None, terrain.rate * terrain.smooth)
+    driven = _sizes(terrain, terrain.respond(others, terrain.rate * others) / (terrain.length(others) or 1))
+    own = _own_sizes(terrain, point, sizes)
+    found = small * np.where(own > 0, own, driven * (driven > terrain.largest))
+    terrain.measure(np.where(found > 0, found, sizes), trusted=found > 0)
+
+
+def _own_sizes(terrain: Terrain, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """0 unless a small variable's equation has a source or is nonlinear at its size, and has far less round-off."""
+    entries = terrain.by_entry(terrain.small)
+    less, present, more = (terrain.residual(point + part * entries * point) for part in (-0.5, 0, 0.5))
+    without = 2 * less - present  # F need not be defined at 0 itself.
+    source, bend = _sizes(terrain, without), _sizes(terrain, more - 2 * present + less)
+    nudge = terrain.allowed(_NUDGE * (point + entries * without))
     terrain.operator(lambda _: 0.0)(nudge, expected := np.empty_like(nudge))
-    round_off = size_of(terrain.allowed(terrain.residual(origin + nudge) - present) + expected)
+    round_off = _sizes(terrain, terrain.allowed(terrain.residual(point + nudge) - present) + expected)
     own = np.maximum(sizes, source)
-    trusted = small & (np.maximum(source, bend) > _NOTICEABLE * sizes) & (round_off < _RESOLVED * own)
-    terrain.measure(np.where(trusted, own, sizes), trusted)
+    return np.where((np.maximum(source, bend) > _NOTICEABLE * sizes) & (round_off < _RESOLVED * own), own, 0)
+
+
+def _sizes(terrain: Terrain, vector: np.ndarray) -> np.ndarray:
+    return terrain.sizes(terrain.state(vector))
 
 
 def _rate_of_smooth_modes(terrain: Terrain) -> float:

@@ -69,22 +69,23 @@ class Terrain:
         return self._equation.root_mean_squares(*states).max(axis=0)
 
     def measure(self, sizes: np.ndarray, trusted: np.ndarray | bool = False) -> None:
-        """Scale the variables by these sizes. One that is about 0 gets the size of the largest, unless it is `trusted`."""
+        """Scale the variables by these sizes. One that is about 0 gets the size of the largest, unless it is `trusted`.
+
+        Vectors from before are then void.
+        """
         evolves = np.array(self._equation.differential)
-        largest = sizes[evolves].max() or 1.0
+        self.largest = largest = sizes[evolves].max() or 1.0
         #: The evolving variables whose sizes may mean nothing.
         self.small = evolves & (sizes < _LEAST_SIZE * largest)
         bounded = np.where(sizes > _LEAST_SIZE**2 * largest, np.maximum(sizes, _LEAST_SIZE * largest), largest)
-        self._sizes = sizes = np.where(trusted, sizes, bounded)
+        #: The size by which each variable counts.
+        self.yardsticks = sizes = np.where(trusted, sizes, bounded)
         factors = np.where(evolves, 1 / sizes, _ALGEBRAIC / np.maximum(sizes, largest))
         self._scales, self.evolves = np.sqrt(self._weights) * self.by_entry(factors), self.by_entry(evolves)
         self._units = 1 / self._scales
 
-    def grow_to(self, state: np.ndarray) -> None:
-        """Raise each variable's size to that in this state. Vectors from before are then void."""
-        self.measure(np.maximum(self._sizes, self.sizes(state)), trusted=True)
-
     def by_entry(self, by_variable: np.ndarray) -> np.ndarray:
+        """Each variable's value, repeated for all its entries in a vector."""
         reals = np.dtype(self._equation.dtype).itemsize // 8
         return np.repeat(by_variable, [reals * (x.place.stop - x.place.start) for x in self._equation.variables])
 
@@ -225,13 +226,18 @@ class Terrain:
     def adapt(self, growth: float = 0.0) -> None:
         """Renew ρ for the present F′, whose modes may grow up to this rate. Residuals from before are then void."""
         for _ in range(8):  # What is measured depends a little on ρ itself.
-            smooth = self.respond(None, self.rate * self.smooth)
-            of_right, of_mass = self.respond(smooth, 0 * smooth), self.respond(None, smooth)
-            rate = self.length(of_right) / (self.length(of_mass) or 1)
+            first, image = self._action_on(self.respond(None, self.rate * self.smooth))
+            # One variable may drive another far more strongly than it is driven in return. Only the product counts.
+            rate = math.sqrt(first * min(first, self._action_on(image)[0]))
             aim = max(rate, self.least_rate, MARGIN * growth, self.frequency) or self.rate
             if not (aim > 1.5 * self.rate or aim * MARGIN < self.rate):
                 return
             self.rate = aim
+
+    def _action_on(self, direction: np.ndarray) -> tuple[float, np.ndarray]:
+        """The rate at which F′ acts on it, and its image."""
+        image = self.respond(direction, 0 * direction)
+        return self.length(image) / (self.length(self.respond(None, direction)) or 1), image
 
     # What is conserved
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from ..adapter.solver.structure_factor import StructureFactor
 from ..errors import FileFormatError
 from ..stepping.records import StateDict
-from ..timestepper import ModifiedEnergy, Timestepper
+from ..timestepper import Timestepper
 from ..timestepper.interior import Interior
 from .diagnostics import Diagnostic, Diagnostics, HasDiagnostics
 from .event_search import Events
@@ -45,10 +46,7 @@ class Recorder:
             self._notes["axes"] = {
                 STRUCTURE_FACTOR: {"name": "wavenumber", "values": self._structure.wavenumbers.tolist()}
             }
-        #: A modified energy is defined only where a step ends.
-        self.needs_whole_steps = any(
-            isinstance(getattr(x, "__self__", None), ModifiedEnergy) for x in chosen.functions.values()
-        )
+        self.needs_whole_steps = chosen.need_whole_steps
         self.has_diagnostics = bool(chosen.names)
         # A diagnostic of the user's may be called "implicit", and then takes the place of ours.
         self.columns = list(dict.fromkeys([*FIXED_COLUMNS, *chosen.expressions, *chosen.functions, "implicit"]))
@@ -83,38 +81,16 @@ class Recorder:
         row["implicit"] = int(integrator.memory.last_was_implicit)
         row |= self._diagnostics.of_expressions(state, time)
         arrays = {STRUCTURE_FACTOR: self._structure(state)} if self._structure else {}
-        for name, function in self._diagnostics.functions.items():
-            with self._interior.showing(state, time):
-                value = function()
-            with timestepper.ranks.sharing_errors():
-                values = self._checked(name, value)
+        shapes = dict.fromkeys(self.columns if self._rows else (), tuple[int, ...]())
+        shapes |= {name: next(iter(known.values())).shape for name, known in self._arrays.items()}
+        for name, values in self._diagnostics.of_functions(
+            partial(self._interior.showing, state, time), shapes
+        ).items():
             row[name] = np.nan if values.ndim else float(values)
             arrays |= {name: values} if values.ndim else {}
         for name, values in arrays.items():
             self._arrays.setdefault(name, {})[len(self._rows)] = values
         self._rows.append([row[name] for name in self.columns])
-
-    def _checked(self, name: str, value: object) -> np.ndarray:
-        """A copy of the value. An array of one entry is a number, as Dedalus's integrals are."""
-        if value is None and not self._timestepper.ranks.is_root:  # It was gathered to the root.
-            return np.array(np.nan)
-        try:
-            values = np.asarray(value)
-            if value is None or np.iscomplexobj(values):
-                raise TypeError
-            values = values.astype(float).reshape(() if values.size == 1 else values.shape)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"The diagnostic {name!r} must return a real number or an array of them, not {value!r:.80}. Of complex "
-                "values, record the size or each part."
-            ) from None
-        earlier = next(iter(self._arrays.get(name, {}).values()), np.zeros(()))
-        if self._rows and self._timestepper.ranks.is_root and values.shape != earlier.shape:
-            raise ValueError(
-                f"The diagnostic {name!r} has the shape {values.shape} now, and had {earlier.shape} before. Keep it fixed, "
-                "for example with fixed bins."
-            )
-        return values
 
     def _stacked(self, name: str) -> np.ndarray:
         """NaN stands for the records that lack it, as those of an earlier release do."""

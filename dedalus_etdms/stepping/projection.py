@@ -109,7 +109,7 @@ class Projection(Part[Targets]):
         return (amounts / scales) @ near.directions
 
     def _is_small(self, change: np.ndarray, part: float, state: np.ndarray) -> bool:
-        return self._ranks.largest_entry(change) <= part * self._ranks.largest_entry(state)
+        return self._ranks.largest_entry(change) <= part * self._ranks.largest_entry(state) < np.inf
 
     def _fault(self, near: Linearization) -> str | None:
         """Why no multipliers exist at this state, if so."""

@@ -133,6 +133,17 @@ def test_a_closed_branch_ends_by_itself(warnings_logged):
     assert len(branch.parameters) == 3 and not branch.finished and "max_points" in warnings_logged()[0]
 
 
+def test_a_diagnostic_that_cannot_be_recorded_is_named_at_once():
+    lengths = iter(range(2, 99))
+    for function, message in (
+        (lambda: None, "must return a real number"),
+        (lambda: [0] * next(lengths), "Keep it fixed"),
+    ):
+        with pytest.raises(ValueError, match=f"'own' .*{message}"):
+            circle({"own": function})
+    assert next(lengths) == 4
+
+
 def test_ctrl_c_returns_the_branch_so_far(warnings_logged):
     calls = iter(range(99))
     branch = circle({"calls": lambda: 0 if next(calls) < 3 else os.kill(os.getpid(), signal.SIGINT) or 0})

@@ -124,6 +124,20 @@ def test_a_guess_may_be_of_another_size_than_the_result(guess, unstable):
     assert box.values(u) == approx(1, rel=1e-9)
 
 
+def test_a_small_variable_whose_equation_is_not_defined_at_zero():
+    box = etd.Box((4,), 1, boundary="no-flux")
+    u, v = box.field("u", 1), box.field("v", 2e-12)
+    etd.find_equilibrium(solver_for([u, v], ["dt(u) + u = 1", "dt(v) - lap(v) = v*log(1e-12/v)"], locals()))
+    assert box.values(v) / 1e-12 == approx(1, rel=1e-9)
+
+
+def test_a_state_that_goes_to_zero_leaves_no_remains():
+    u = etd.Box((4,), 1, boundary="no-flux").field("u", 0.3)
+    solver = solver_for([u], ["dt(u) - lap(u) = 1 - exp(u)"], {"u": u}, etd.ETDMS(2, compile=False))
+    etd.find_equilibrium(solver, unstable=0)
+    assert (found := etd.stability(solver, count=1)).rates == approx([-1]) and found.residual == 0
+
+
 @pytest.mark.parametrize("offset", [0, 1e-9])
 def test_a_source_near_round_off_is_no_size(offset):
     box = etd.Box((8,), 1, boundary="no-flux")

@@ -65,7 +65,7 @@ class PeriodicBox(Region):
         return self.arranged(data, (prod(data.shape[:rank]), *shape))
 
     def arranged(self, data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        """The same, if the shape of the result is known."""
+        """As `three_axes`, but faster, for a caller that knows the shape of the result."""
         return data.reshape(shape)
 
     def _build_axis(self, axis: int, place: int) -> Axis:
