@@ -12,19 +12,19 @@ _PATIENCE, _MOST_TRIALS = 12, 12
 _MOST_GROWTH = 1e4
 #: The residual that may stay on a flat pass.
 _FLAT = 1e-8
+#: A mode leads along a path if its cosine with it is above this. That of a mere symmetry is usually 0.
+_ONWARD = 1e-3
 
 
 class Search:
     """The best point so far, and its residual relative to its size."""
 
-    def __init__(
-        self, terrain: Terrain, point: np.ndarray, tolerance: float, tangent: np.ndarray | None = None
-    ) -> None:
-        """For the top of a path, give the path's unit `tangent`.
+    def __init__(self, terrain: Terrain, point: np.ndarray, tolerance: float, onward: np.ndarray | None = None) -> None:
+        """For the top of a path, give the unit vector `onward`, from the path's start to its end.
 
         Such a pass may be so flat that the rate along it counts as 0, and that the last of the residual stays.
         """
-        self.terrain, self.tolerance, self._tangent = terrain, tolerance, tangent
+        self.terrain, self.tolerance, self._onward = terrain, tolerance, onward
         self.move_to(point)
 
     def move_to(self, point: np.ndarray, residual: np.ndarray | None = None) -> None:
@@ -52,7 +52,7 @@ class Search:
 
     @property
     def is_done(self) -> bool:
-        return self.error <= self.tolerance or (self._tangent is not None and self.is_slow and self.error <= _FLAT)
+        return self.error <= self.tolerance or (self._onward is not None and self.is_slow and self.error <= _FLAT)
 
     @property
     def has_outgrown(self) -> bool:
@@ -61,9 +61,9 @@ class Search:
 
     def index(self, undamped: Spectrum) -> int:
         """The number of unstable directions. A neutral one counts if it leads along the path."""
-        if undamped.unstable or self._tangent is None:
+        if undamped.unstable or self._onward is None:
             return undamped.unstable
-        return int(np.linalg.norm(self.terrain.dot(undamped.space.basis, self._tangent)) > 0.5)
+        return int(np.linalg.norm(self.terrain.dot(undamped.space.basis, self._onward)) > _ONWARD)
 
 
 def forcing_term(error: float, aim: float) -> float:

@@ -216,22 +216,22 @@ def _peaks_at_saddle(string: String) -> bool:
 
 
 def _settling(string: String, accuracy: float) -> Iterator[String]:
-    """Iterate until its height falls by less than this part. At first it falls slowly only because the steps are short."""
+    """Iterate until its height changes by less than this part. At first it changes slowly only because the steps are short."""
     previous = -np.inf
     for _ in range(_MOST_ITERATIONS):
         before = _height(string)
         string.iterate()
         yield string
-        if (fall := before - _height(string)) <= min(previous, accuracy * abs(before)):
+        if (change := abs(before - _height(string))) <= min(previous, accuracy * abs(before)):
             return
-        previous = abs(fall)
+        previous = change
 
 
 def _pinning(terrain: Terrain, string: String) -> Iterator[String]:
     """Pin the saddle at its top, if there is one. One that lies far from the string shows that to be too rough still."""
     for accuracy in (_ROUGH / 10, _ROUGH / 100, None):
         with suppress(ConvergenceError):
-            seek(search := Search(terrain, string.images[string.top], 1e-10, string.tangent_at_top), 1)
+            seek(search := Search(terrain, string.images[string.top], 1e-10, string.direction), 1)
             if string.is_near_top(search.point) or accuracy is None:
                 return string.pin(search.point)
         if accuracy:

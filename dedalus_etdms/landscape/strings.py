@@ -12,7 +12,7 @@ from .terrain import Terrain
 
 #: In one step an image moves at most this part of the way to a neighbour.
 _REACH = 0.5
-_MOST_TRIALS, _HALVINGS = 5, 6
+_MOST_STEPS, _MOST_TRIALS, _HALVINGS = 12, 5, 6
 
 
 class String:
@@ -39,9 +39,9 @@ class String:
         return np.cumsum([0, *(self._terrain.length(b - a) for a, b in pairwise(self.images))])
 
     @property
-    def tangent_at_top(self) -> np.ndarray:
-        """A unit vector."""
-        chord = self.images[self.top + 1] - self.images[self.top - 1]
+    def direction(self) -> np.ndarray:
+        """The unit vector from its start to its end."""
+        chord = self.images[-1] - self.images[0]
         return chord / (self._terrain.norm(chord) or 1)
 
     def is_near_top(self, point: np.ndarray) -> bool:
@@ -65,7 +65,7 @@ class String:
         for n in range(1, self._count - 1):
             if not (pinned and n == pivot):
                 reach = _REACH * np.diff(places[n - 1 : n + 2]).min()
-                images[n], energies[n], drags[n] = self._descend(images[n], drags[n], reach)
+                images[n], energies[n], drags[n] = self._settle(images[n], drags[n], reach, old[1][1:-1].max())
         drags[[0, -1]] = drags[[1, -2]]
         # All at once, so that Ctrl-C finds a whole string.
         self.images, self.energies, self._drags, self.pinned = images, energies, drags, pinned and pivot
@@ -83,10 +83,23 @@ class String:
                 self.energies = np.insert(self.energies, 1, energy)
                 self._drags = np.insert(self._drags, 1, self._terrain.rate)
 
-    def _descend(self, image: np.ndarray, drag: float, reach: float) -> tuple[np.ndarray, float, float]:
+    def _settle(self, image: np.ndarray, drag: float, reach: float, highest: float) -> tuple[np.ndarray, float, float]:
+        """One step, or more while it is above the `highest` of the old images. Returns it with its energy and its drag.
+
+        A mix of two images whose fronts lie far apart has a high energy, but is no pass.
+        """
+        image = self._terrain.constrained(image)
+        energy = self._energy(image)
+        for _ in range(_MOST_STEPS):
+            before = energy
+            image, energy, drag = self._descend(image, energy, drag, reach)
+            if not highest < energy < before:
+                break
+        return image, energy, drag
+
+    def _descend(self, image: np.ndarray, before: float, drag: float, reach: float) -> tuple[np.ndarray, float, float]:
         terrain = self._terrain
-        image = terrain.constrained(image)
-        before, residual = self._energy(image), terrain.residual(image)
+        residual = terrain.residual(image)
         terrain.linearize(image)
         for _ in range(_MOST_TRIALS):
             point, following = euler_step(terrain, image, residual, drag, 0.1, reach=reach)

@@ -74,9 +74,16 @@ def test_a_nucleus_sits_on_a_defect_that_leaves_both_ends_uniform():
     assert [box.grids[0].flat[i], box.grids[1].flat[j]] == approx([9, 11], abs=0.5)
 
 
-def test_a_flat_pass_is_as_high_as_one_interface():
-    path = TiltedWell((72,), 24, tilt=0, boundary="no-flux").path(images=6)
+@pytest.mark.parametrize("length", [15, 40])
+def test_a_flat_pass_is_as_high_as_one_interface(length):
+    path = TiltedWell((4 * length,), length, tilt=0, boundary="no-flux").path(images=6)
     assert path.barrier == approx(8**0.5 / 3, rel=1e-6) and path.saddle.residual < 1e-8
+
+
+def test_images_whose_fronts_lie_far_apart_make_no_false_pass():
+    well = TiltedWell((1024,), 400, tilt=0.03)
+    path = well.path()
+    assert path.barrier == approx(well.barrier_on_a_line(), rel=1e-6) and path.evaluations < 30000
 
 
 def test_ends_are_stable_though_the_left_side_grows():
