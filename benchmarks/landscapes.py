@@ -39,9 +39,7 @@ def against_dedalus():
     for size in (16, 32, 64, 96):
         ours(size)  # This loads the kernels.
         mine, theirs = ours(size), by_dedalus(size)
-        report(
-            f"hexagons at {size}²: NLBVP's {theirs[0]:.1f} s / ours", theirs[0] / mine[0], at_least=100 * (size > 16)
-        )
+        report(f"hexagons at {size}²: NLBVP's {theirs[0]:.1f} s / ours", theirs[0] / mine[0], at_least=100)
         report(f"hexagons at {size}²: the same, with our solver's set-up", theirs[0] / (mine[0] + mine[3]))
         report(f"hexagons at {size}²: the relative difference of the results", abs(theirs[2] / mine[2] - 1))
 

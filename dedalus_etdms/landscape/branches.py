@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
 
 class Follower:
-    """`points` gives them in order, and raises ConvergenceError if the branch is lost."""
+    """Finds the points of a branch in order, and raises ConvergenceError if the branch is lost."""
 
     def __init__(
         self, terrain: Terrain, set_value: Callable[[float], None], bounds: tuple[float, float], tolerance: float

@@ -22,15 +22,16 @@ class Call:
     def __init__(self, timestepper: Timestepper, name: str, signals: Signals) -> None:
         self.timestepper, self._name, self._signals = timestepper, name, signals
         self.state, self.time = timestepper.integrator.state.copy(), timestepper.integrator.time
-        #: Those of other things than F, such as an energy, less those of F before this call.
-        self.other_evaluations = -timestepper.rhs.evaluations
+        self._earlier_evaluations = timestepper.rhs.evaluations
+        #: Those of other things than F, such as an energy.
+        self.other_evaluations = 0
         #: What the next line of progress says.
         self.status = "starting"
         self._due = time.monotonic() + _LOG_INTERVAL
 
     @property
     def evaluations(self) -> int:
-        return self.timestepper.rhs.evaluations + self.other_evaluations
+        return self.timestepper.rhs.evaluations - self._earlier_evaluations + self.other_evaluations
 
     def check_in(self) -> None:
         """Call it often. Collective."""

@@ -9,6 +9,7 @@ from .terrain import Terrain
 
 #: It gives up once so many iterations have not halved the residual, or so many trials have not lowered it.
 _PATIENCE, _MOST_TRIALS = 12, 12
+#: By this factor a variable may outgrow the size that it had at the start.
 _MOST_GROWTH = 1e4
 #: The residual that may stay on a flat pass.
 _FLAT = 1e-8

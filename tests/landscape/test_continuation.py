@@ -144,6 +144,14 @@ def test_a_diagnostic_that_cannot_be_recorded_is_named_at_once():
     assert next(lengths) == 4
 
 
+def test_a_modified_energy_is_refused():
+    u, a = (box := etd.Box((4,), 1)).field("u"), box.dist.Field(name="a")
+    scheme = etd.ETDMS(2, regularization=etd.DupontDouglas(epsilon=1, lipschitz=1, beta=0, gamma=0))
+    solver = solver_for([u], ["dt(u) - lap(u) = a - u"], locals(), scheme)
+    with pytest.raises(ValueError, match="ModifiedEnergy belongs to steps"):
+        etd.continuation(solver, a, bounds=(0, 1), diagnostics={"own": etd.ModifiedEnergy(solver, d3.integ(u**2))})
+
+
 def test_ctrl_c_returns_the_branch_so_far(warnings_logged):
     calls = iter(range(99))
     branch = circle({"calls": lambda: 0 if next(calls) < 3 else os.kill(os.getpid(), signal.SIGINT) or 0})
