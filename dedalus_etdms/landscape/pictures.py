@@ -9,12 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..runs.figures import panels
-
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_INCHES = 3.8, 3.0
 _STABLE, _UNSTABLE = ("C0-", "stable"), ("C0:", "unstable")
 
 
@@ -22,7 +19,7 @@ def draw_path(path: str | PathLike[str], distances: np.ndarray, energies: np.nda
     """A second panel enlarges the pass, if the whole path dwarfs it."""
     rise, top = energies - energies[0], int(np.argmax(energies))
     height = energies[top] - energies[[0, -1]].max()
-    figure, _ = panels(1 + (np.ptp(energies) > 4 * height > 0), *_INCHES)
+    figure = _figure(1 + (np.ptp(energies) > 4 * height > 0))
     near = np.flatnonzero(energies >= energies[top] - 2.5 * height)
     for axis, part in zip(figure.axes, (slice(None), slice(near[0], near[-1] + 1))):
         axis.plot(distances[part], rise[part], "o-", markersize=4)
@@ -40,7 +37,7 @@ def draw_branch(
     stable: np.ndarray,
     kinds: np.ndarray,
 ) -> None:
-    figure, _ = panels(len(history), *_INCHES, columns=3)
+    figure = _figure(len(history))
     for axis, (label, values) in zip(figure.axes, history.items()):
         for is_stable, group in groupby(range(len(parameters) - 1), key=lambda n: stable[n] and stable[n + 1]):
             first, *others = group
@@ -54,6 +51,18 @@ def draw_branch(
     if lines := {str(line.get_label()): line for line in figure.axes[0].lines}:
         figure.axes[0].legend(lines.values(), lines)
     _save(figure, path)
+
+
+def _figure(panels: int) -> Figure:
+    """With the automatic layout, unlike the pictures of a run, because a user's numbers may be of any width."""
+    from matplotlib.figure import Figure  # Importing it at the top would slow the start of every run.
+
+    columns = min(panels, 3)
+    rows = -(-panels // columns)
+    figure = Figure(figsize=(4.5 * columns, 3.8 * rows), layout="constrained")
+    for index in range(panels):
+        figure.add_subplot(rows, columns, index + 1)
+    return figure
 
 
 def _save(figure: Figure, path: str | PathLike[str]) -> None:
