@@ -216,7 +216,7 @@ def _peaks_at_saddle(string: String) -> bool:
 
 
 def _settling(string: String, accuracy: float) -> Iterator[String]:
-    """Iterate until its height changes by less than this part. At first it changes slowly only because the steps are short."""
+    """Iterate until its height changes by less than this part. At first that is so only because the steps are short."""
     previous = -np.inf
     for _ in range(_MOST_ITERATIONS):
         before = _height(string)
