@@ -100,7 +100,7 @@ def searches(call: Call, tolerance: float, index: int | None) -> Iterator[Search
 
     A tolerance counts in the sizes at the start of a search. So where those no longer fit, a new one goes on.
     """
-    state, arrived, failures = call.state, None, list[ConvergenceError]()
+    state, arrived, failure = call.state, None, None
     for _ in range(_MOST_REVERSED_SURVEYS if index else _MOST_SURVEYS):
         search, only_refines = None, True
         try:
@@ -112,7 +112,7 @@ def searches(call: Call, tolerance: float, index: int | None) -> Iterator[Search
             if arrived and only_refines:  # In smaller sizes round-off may be above the tolerance.
                 yield arrived
                 return
-            arrived, failures = None, [*failures, error]
+            arrived, failure = None, failure or error
             if not (search and search.has_outgrown and search.error < math.inf):
                 break
         else:
@@ -123,8 +123,8 @@ def searches(call: Call, tolerance: float, index: int | None) -> Iterator[Search
                 return
             arrived = search
         state = terrain.state(search.point)
-    if not arrived:
-        raise failures[0]
+    if failure and not arrived:
+        raise failure
 
 
 def _clear_remains(search: Search) -> None:

@@ -21,7 +21,7 @@ _FASTEST_FALL, _GROWTH_MARGIN = 0.4, 2
 #: The linear solve for a step reduces its residual to this part. A step need not be exact.
 _REDUCTION = 1e-3
 #: A step that fails is tried again, this many times shorter.
-_RETREAT = 4
+RETREAT = 4
 _ROUND_OFF = 1e-12
 #: The drag stays within this factor of ρ.
 _VAST = 1e12
@@ -56,7 +56,7 @@ def euler_step(
 
     multiply = terrain.operator(inertia)
     if (step := terrain.solve(multiply, terrain.allowed(residual), reduction)) is None:
-        return Move(None, _RETREAT * drag)
+        return Move(None, RETREAT * drag)
     if (length := terrain.length(step)) > reach:
         return Move(None, 2 * drag * length / reach)
     lag = terrain.respond(None, inertia(step))
@@ -72,7 +72,7 @@ def euler_step(
     missed = terrain.allowed(terrain.residual(point + step) - residual) + solved - lag
     correction = terrain.solve(multiply, missed, 0.1)
     if correction is None or not (second := terrain.length(correction)) <= _WORST_CONTRACTION * length + _ROUND_OFF:
-        return Move(None, _RETREAT * drag)
+        return Move(None, RETREAT * drag)
     factor = max(second / (length + _ROUND_OFF) / _CONTRACTION, 1.5 * length / reach, _FASTEST_FALL)
     return Move(
         terrain.constrained(point + terrain.allowed(terrain.cleaned(step + correction))),
@@ -146,5 +146,5 @@ def _take_step(search: Search, drag: float, reversed_along: np.ndarray | None) -
         if point is not None and terrain.norm(residual := terrain.residual(point)) < math.inf:
             search.step_to(point, residual)
             return following
-        drag = following if point is None else _RETREAT * drag
+        drag = following if point is None else RETREAT * drag
     return math.inf

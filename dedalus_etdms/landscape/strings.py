@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .relaxation import euler_step
+from .relaxation import RETREAT, euler_step
 from .terrain import Terrain
 
 #: In one step an image moves at most this part of the way to a neighbour.
@@ -106,7 +106,7 @@ class String:
             # A long step is drawn to any equilibrium, so it could go uphill.
             if point is not None and (after := self._energy(point)) <= before:
                 return point, after, max(following, drag / 4, 1e-6 * terrain.rate)
-            drag = min(following if point is None else 4 * drag, 1e6 * terrain.rate)
+            drag = min(following if point is None else RETREAT * drag, 1e6 * terrain.rate)
         return image, before, drag
 
 

@@ -56,19 +56,20 @@ class Sweeps:
             points = self._shape[axis := self._dist.get_basis_axis(basis)]
             last = points // 2 - 1 if isinstance(basis, MirroredFourier) else points - 1
             choices[axis] = [points // 2] if _is_periodic(basis) else [0, last]
-        squares = self._along_the_change(self._change)
-        fields = [-squares, squares, *map(self._along_the_change, pushes)]
+        changes = self._gathered(self._change)
+        squares = self._product(changes, changes)
+        fields = [-squares, squares, *(self._product(changes, self._gathered(push)) for push in pushes)]
         counts = [1, 1, *[_MOST_DEFECTS] * len(pushes)]
         peaks = (site for values, count in zip(fields, counts) for site in _peaks(values)[:count])
         return list(dict.fromkeys([*product(*choices), *peaks]))
 
-    def _along_the_change(self, vector: np.ndarray) -> np.ndarray:
-        """The product of the two at each point of the whole grid."""
-        total = np.zeros(self._shape)
-        for index, change in self._changes.items():
-            values = self._on_the_grid(index, change, vector).allgather_data("g")
-            total += (change.allgather_data("g").conj() * values).real.reshape(-1, *self._shape).sum(0)
-        return total
+    def _gathered(self, vector: np.ndarray) -> list[np.ndarray]:
+        """Each changing variable on the whole grid."""
+        return [self._on_the_grid(n, like, vector).allgather_data("g") for n, like in self._changes.items()]
+
+    def _product(self, first: list[np.ndarray], second: list[np.ndarray]) -> np.ndarray:
+        """The scalar product at each point."""
+        return np.sum([(a.conj() * b).real.reshape(-1, *self._shape).sum(0) for a, b in zip(first, second)], axis=0)
 
     def distances(self, site: Site) -> np.ndarray:
         """Those of this rank's points from the site."""
